@@ -1,0 +1,30 @@
+# Each target installs what it needs into a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint bench
+
+demo: $(VENV)/all.installed
+	$(BIN)/jaxprox sweep
+
+test: $(VENV)/test.installed
+	$(BIN)/pytest -n 2 -m "not slow"
+
+test-slow: $(VENV)/test.installed
+	$(BIN)/pytest -n 2 -m slow
+
+lint: $(VENV)/lint.installed $(VENV)/all.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Benchmarks. Run all with `python -m bench`, or some with `python -m bench NAME ...`."""

@@ -1,0 +1,12 @@
+"""Runs each benchmark in a process of its own, so that none warms another's caches."""
+
+import subprocess
+import sys
+
+NAMES = ["paper", "step_cost"]
+
+unknown = set(sys.argv[1:]) - set(NAMES)
+if unknown:
+    sys.exit(f"unknown benchmarks {sorted(unknown)}; choose from {NAMES}")
+for name in sys.argv[1:] or NAMES:
+    subprocess.run([sys.executable, "-m", f"bench.{name}"], check=True)

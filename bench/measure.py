@@ -1,0 +1,57 @@
+"""Timing and reporting."""
+
+import os
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxprox as jp
+
+
+def begin(title: str) -> None:
+    """Switches to float64, and names the benchmark and the device."""
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jp.ConvergenceWarning)  # Accuracy is checked in NumPy.
+    device = jax.devices()[0]
+    print(f"\n## {title}\n")
+    print(f"Device: {device.device_kind}, {os.cpu_count()} {platform.machine()} cores.", end=" ")
+    print(f"JAX {jax.__version__}.", flush=True)
+
+
+def once(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def best_time(call: Callable[[], Any], budget: float = 1.0) -> float:
+    """The least time, in seconds, over the repeats that fit in `budget` seconds."""
+    times = [once(call)[0]]
+    while sum(times) < budget and len(times) < 200:
+        times.append(once(call)[0])
+    return min(times)
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def ms(seconds: float) -> str:
+    if not np.isfinite(seconds):
+        return "-"
+    return f"{1e3 * seconds:.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
+
+
+def header(*names: Any) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

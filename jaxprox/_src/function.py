@@ -1,0 +1,49 @@
+"""A user's smooth function, held with its arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+from jaxprox._src.checks import Checked, as_floats
+from jaxprox._src.node import Node
+from jaxprox._src.trees import PyTree
+
+
+class _Held(Node):
+    """One value, as a leaf if it is numeric and as structure if not."""
+
+    def __init__(self, value: Any) -> None:
+        if scipy.sparse.issparse(value):
+            value = BCOO.from_scipy_sparse(value)
+        elif hasattr(value, "__array__") and not isinstance(value, Array):
+            value = np.asarray(value)
+        self.value = value
+
+
+class Function(Checked):
+    """`fn(x, *args)`, seen as a loss whose prediction is `x` itself."""
+
+    def __init__(self, fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        # A callable may be a pytree too, and mix arrays with other things.
+        self._parts = jax.tree.map(_Held, (fn, args))
+
+    def __call__(self, x: PyTree) -> Array:
+        fn, args = jax.tree.map(
+            lambda held: held.value, self._parts, is_leaf=lambda node: isinstance(node, _Held)
+        )
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+            value = fn(x, *args)
+        if not isinstance(value, (Array, np.ndarray, float, int)) or jnp.shape(value) != ():
+            raise TypeError(f"loss must return a scalar, not {jax.tree.map(jnp.shape, value)}")
+        if jnp.iscomplexobj(value):
+            raise TypeError("loss must return a real number, not a complex one")
+        return jnp.asarray(value)
+
+    def _as_variable(self, name: str, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.asarray, as_floats(name, x))

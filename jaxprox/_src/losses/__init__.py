@@ -1,0 +1,1 @@
+"""Smooth losses of a linear prediction."""

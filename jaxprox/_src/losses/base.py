@@ -1,0 +1,139 @@
+"""The base of the built-in losses."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._src import checks
+from jaxprox._src.checks import Checked, Rule
+from jaxprox._src.matrices.convert import check_matrix, to_matrix
+from jaxprox._src.numerics import dot
+from jaxprox._src.trees import PyTree
+
+
+class LinearModel(NamedTuple):
+    """The variable `x` of a loss with an intercept."""
+
+    coef: Array
+    intercept: Array
+
+
+def _as_column(name: str, value: Any, num_rows: int) -> Any:
+    array = checks.as_array(name, value)
+    if array.shape not in ((num_rows,), (num_rows, 1)):
+        raise ValueError(f"{name} has shape {array.shape}, but A has {num_rows} rows")
+    local = isinstance(array, Array) and checks.is_concrete(array) and len(array.devices()) == 1
+    return (jax.device_get(array) if local else array).reshape(num_rows)
+
+
+def _normalise(sample_weight: Any, num_rows: int, dtype: np.dtype) -> Any:
+    if sample_weight is None:
+        return np.full(num_rows, 1 / num_rows, dtype)
+    weights = _as_column("sample_weight", sample_weight, num_rows).astype(dtype)
+    checks.nonnegative("sample_weight", weights).enforce()
+    total = abs(weights).sum()  # Traced negative weights must stay negative, to be seen.
+    checks.positive("the sum of sample_weight", total).enforce()
+    return weights / total
+
+
+class Loss(Checked, abc.ABC):
+    """A weighted mean over rows of a function of the prediction `A @ x`.
+
+    Args:
+        A: The data, one row a sample: NumPy, JAX, SciPy sparse, BCOO, a list or a DataFrame.
+        b: The targets, one a row.
+        sample_weight: Nonnegative weights of the rows. Equal by default.
+        intercept: Whether to add an unpenalised constant to the prediction. If so, `x` is a
+            `LinearModel`.
+    """
+
+    def __init__(
+        self, A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False
+    ) -> None:
+        if not isinstance(intercept, (bool, np.bool_)):
+            raise TypeError(f"intercept must be True or False, not {intercept!r}")
+        A = check_matrix(A)
+        b = _as_column("b", b, A.shape[0])
+        dtype = checks.working_dtype(A.dtype, b.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
+            self._weights = _normalise(sample_weight, A.shape[0], dtype)
+            self._matrix, self._column_squares = to_matrix(A, dtype, self._weights)
+            self._targets = self._encode(b.astype(dtype))
+        self.intercept = bool(intercept)
+        self._enforce()
+
+    def __call__(self, x: PyTree) -> Array:
+        """Returns the loss at `x`."""
+        return self._evaluate(self._predict(self._as_variable("x", x)))[0]
+
+    def __repr__(self) -> str:
+        rows, columns = self._matrix.shape
+        return f"{type(self).__name__}({rows} x {columns}, intercept={self.intercept})"
+
+    @abc.abstractmethod
+    def _row_losses(self, prediction: Array) -> Array:
+        """The loss of each row."""
+
+    @abc.abstractmethod
+    def _reach(self, value: Array) -> Array:
+        """A change of prediction that moves the loss by about its own size, `value`."""
+
+    def _encode(self, b: Any) -> Any:
+        """The targets in the form that `_row_losses` reads."""
+        return b
+
+    @property
+    def _output_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _rules(self) -> Iterator[Rule]:
+        message = "A must be free of NaN, infinity and entries whose squares overflow"
+        yield Rule(message, self._column_squares, lambda squares: squares < np.inf)
+        yield checks.finite("b", self._targets)
+        yield checks.nonnegative("sample_weight", self._weights)
+
+    def _variable(self, coef: Array, intercept: Array) -> PyTree:
+        return LinearModel(coef, intercept) if self.intercept else coef
+
+    def _zeros(self) -> PyTree:
+        coef = jnp.zeros((self._matrix.shape[1], *self._output_shape), self._matrix.dtype)
+        return self._variable(coef, coef[0])
+
+    def _as_variable(self, name: str, x: PyTree) -> PyTree:
+        """Checks the shapes of a user's `x`, and gives it the dtype of the data."""
+        if self.intercept and not (isinstance(x, tuple) and len(x) == 2):
+            raise ValueError(f"{name} must be a pair (coef, intercept), since intercept=True")
+
+        def convert(given: Any, zeros: Array) -> Array:
+            array = checks.as_array(name, given)
+            if array.shape != zeros.shape:
+                raise ValueError(f"{name} has shape {array.shape}, but A needs {zeros.shape}")
+            return jnp.asarray(array, zeros.dtype)
+
+        if self.intercept:
+            return LinearModel(*map(convert, x, self._zeros()))
+        return convert(x, self._zeros())
+
+    def _predict(self, x: PyTree) -> Array:
+        if self.intercept:
+            return self._matrix.matvec(x.coef) + x.intercept[None]
+        return self._matrix.matvec(x)
+
+    def _evaluate(self, prediction: Array) -> tuple[Array, Array]:
+        """The loss, and its gradient in the prediction."""
+        return jax.value_and_grad(lambda z: dot(self._weights, self._row_losses(z)))(prediction)
+
+    def _pull_back(self, dual: Array) -> PyTree:
+        """The transpose of `_predict`."""
+        return self._variable(self._matrix.rmatvec(dual), dual.sum(axis=0))
+
+    def _mean_squares(self) -> PyTree:
+        """For each coordinate, the mean square of the data that it multiplies."""
+        shape = (self._matrix.shape[1], *self._output_shape)
+        coef = jnp.broadcast_to(self._column_squares, shape[::-1]).T
+        return self._variable(coef, jnp.ones_like(coef[0]))

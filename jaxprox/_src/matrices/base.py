@@ -1,0 +1,32 @@
+"""What a loss needs of its matrix."""
+
+import abc
+from typing import Any
+
+from jax import Array
+
+from jaxprox._src.node import Node
+
+
+class Matrix(Node, abc.ABC):
+    """An `m` by `n` matrix. Both products also take a matrix of vectors, one a column."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> Any: ...
+
+    @abc.abstractmethod
+    def matvec(self, x: Array) -> Array:
+        """Returns `A x`."""
+
+    @abc.abstractmethod
+    def rmatvec(self, r: Array) -> Array:
+        """Returns `A' r`."""
+
+    @abc.abstractmethod
+    def column_squares(self, weights: Array) -> Array:
+        """Returns the diagonal of `A' diag(weights) A`."""

@@ -1,0 +1,134 @@
+"""Turns the matrices that users have into the ones that losses use."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse as jax_sparse
+
+from jaxprox._src import platform
+from jaxprox._src.checks import as_array, is_concrete
+from jaxprox._src.matrices.base import Matrix
+from jaxprox._src.matrices.dense import Dense
+from jaxprox._src.matrices.sparse import Sparse
+
+_ALIGNMENT = 64  # Bytes. XLA adopts a host buffer aligned like this, and copies any other.
+_RUN_LENGTHS = (8, 4, 2, 1)
+_MOST_PADDING = 1.5
+
+
+def check_matrix(A: Any) -> Any:
+    """Returns `A` as a real two-dimensional NumPy, JAX, SciPy or BCOO matrix."""
+    if isinstance(A, jax_sparse.BCSR):
+        A = A.to_bcoo()
+    if scipy.sparse.issparse(A) or isinstance(A, jax_sparse.BCOO):
+        as_array("A", np.empty(0, A.dtype))
+    else:
+        A = as_array("A", A)
+    if A.ndim != 2 or 0 in A.shape:
+        raise ValueError(f"A must be a matrix with rows and columns, but has shape {A.shape}")
+    if isinstance(A, jax_sparse.BCOO):
+        A = A.update_layout(n_batch=0, n_dense=0) if A.n_sparse < 2 else A
+        if is_concrete(A.data) and is_concrete(A.indices):
+            values, indices = jax.device_get((A.data, A.indices))
+            stored = (indices < A.shape).all(axis=1)  # BCOO pads with indices out of range.
+            return scipy.sparse.coo_array((values[stored], indices[stored].T), A.shape)
+    return A
+
+
+def to_matrix(A: Any, dtype: np.dtype, weights: Any) -> tuple[Matrix, Any]:
+    """Returns a checked matrix on the device, and the diagonal of `A' diag(weights) A`."""
+    matrix: Matrix
+    if isinstance(A, jax_sparse.BCOO):
+        matrix = _from_traced_bcoo(A, dtype)
+    elif isinstance(A, jax.Array):
+        by_columns = _is_tall(A) and not isinstance(A, jax.core.Tracer)
+        matrix = Dense((A.T if by_columns else A).astype(dtype), by_columns)
+    else:
+        matrix = _from_scipy(A, dtype) if scipy.sparse.issparse(A) else _from_numpy(A, dtype)
+        if isinstance(weights, np.ndarray):
+            return jax.device_put(matrix), _host_column_squares(matrix, weights)
+        matrix = jax.device_put(matrix)
+    return matrix, _column_squares(matrix, jax.device_put(weights))
+
+
+@jax.jit
+def _column_squares(matrix: Matrix, weights: Any) -> Any:
+    return jax.lax.stop_gradient(matrix.column_squares(weights))
+
+
+def _host_column_squares(matrix: Any, weights: np.ndarray) -> np.ndarray:
+    uniform = weights.min() == weights.max()
+    if isinstance(matrix, Dense):
+        array = matrix.array.T if matrix.by_columns else matrix.array
+        if uniform:
+            return np.einsum("ij,ij->j", array, array) * weights[0]
+        return np.einsum("ij,ij,i->j", array, array, weights)
+    row_weights = weights[0] if uniform else weights[matrix.rows]
+    runs = np.einsum("ij,ij->i", matrix.values * row_weights, matrix.values)
+    return np.bincount(matrix.columns, runs, matrix.shape[1]).astype(weights.dtype)
+
+
+def _is_tall(A: Any) -> bool:
+    return A.shape[0] >= platform.tuning().tall_ratio * A.shape[1]
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+def _from_numpy(A: np.ndarray, dtype: np.dtype) -> Dense:
+    by_columns = _is_tall(A)
+    source = A.T if by_columns else A
+    array = _aligned(source.shape, dtype)
+    # A transposing copy goes in strips that stay in the cache.
+    strip = source.shape[1] if source.flags.c_contiguous else 256
+    for start in range(0, source.shape[1], strip):
+        array[:, start : start + strip] = source[:, start : start + strip]
+    return Dense(array, by_columns)
+
+
+def _from_scipy(A: Any, dtype: np.dtype) -> Matrix:
+    size = A.shape[0] * A.shape[1]
+    A = A.astype(dtype, copy=False) if A.dtype == dtype else A.copy().astype(dtype)
+    fits = size * dtype.itemsize <= platform.DENSE_BYTES
+    if fits and A.nnz >= platform.tuning().dense_fraction * size:
+        by_columns = _is_tall(A)
+        source = A.T if by_columns else A
+        return Dense(source.toarray(out=_aligned(source.shape, dtype)), by_columns)
+    A = A.tocsc(copy=True)
+    A.sum_duplicates()
+    counts = np.diff(A.indptr)
+    length = next(n for n in _RUN_LENGTHS if (-(-counts // n)).sum() * n <= _MOST_PADDING * A.nnz)
+    runs = -(-counts // length)
+    starts = np.concatenate([[0], np.cumsum(runs)]).astype(np.int32)
+    capacity = _round_up(int(starts[-1]))
+    places = np.arange(A.nnz) + np.repeat(starts[:-1] * np.int64(length) - A.indptr[:-1], counts)
+    values, rows = _aligned((capacity, length), dtype), _aligned((capacity, length), np.int32)
+    for padded, entries in ((values, A.data), (rows, A.indices)):
+        padded.fill(0)
+        padded.reshape(-1)[places] = entries
+    runs[-1] += capacity - starts[-1]
+    columns = np.repeat(np.arange(A.shape[1], dtype=np.int32), runs)
+    return Sparse(values, rows, columns, starts, int(A.shape[0]))
+
+
+def _round_up(count: int) -> int:
+    """Rounds to four leading bits, so that matrices of similar fill share compiled code."""
+    unit = 2 ** max(count.bit_length() - 4, 8)
+    return max(-(-count // unit), 1) * unit
+
+
+def _from_traced_bcoo(A: Any, dtype: np.dtype) -> Sparse:
+    rows, columns = A.indices.astype(jnp.int32).T
+    stored = (rows < A.shape[0]) & (columns < A.shape[1])
+    order = jnp.argsort(jnp.where(stored, columns, 0))
+    values, rows, columns = (jnp.where(stored, a, 0)[order] for a in (A.data, rows, columns))
+    starts = jnp.searchsorted(columns, jnp.arange(A.shape[1] + 1, dtype=jnp.int32))
+    return Sparse(values.astype(dtype)[:, None], rows[:, None], columns, starts, A.shape[0])

@@ -1,0 +1,37 @@
+"""Dense matrices."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.matrices.base import Matrix
+from jaxprox._src.numerics import matmul
+
+
+class Dense(Matrix):
+    """A dense matrix; `array` holds its transpose if `by_columns`."""
+
+    def __init__(self, array: Any, by_columns: bool = False) -> None:
+        self.array = array
+        self.by_columns = by_columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[::-1] if self.by_columns else self.array.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.array.dtype
+
+    # Only vectors are transposed: on the CPU, XLA would copy a transposed matrix.
+    def matvec(self, x: Array) -> Array:
+        return matmul(x.T, self.array).T if self.by_columns else matmul(self.array, x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return matmul(self.array, r) if self.by_columns else matmul(r.T, self.array).T
+
+    def column_squares(self, weights: Array) -> Array:
+        if self.by_columns:
+            return jnp.sum(self.array**2 * weights[None, :], axis=1)
+        return jnp.sum(self.array**2 * weights[:, None], axis=0)

@@ -1,0 +1,1 @@
+"""One method a file, beside the parts that they share."""

@@ -1,0 +1,103 @@
+"""The line search, and the proximal quasi-Newton step around it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.methods.base import State
+from jaxprox._src.numerics import dot, epsilon
+from jaxprox._src.objective import Objective, Trial
+from jaxprox._src.trees import select
+
+_SHORTEST = 1e-30
+
+
+def backtrack(attempt: Callable[..., tuple[Array, Any]], beta: Any, *operands: Any) -> Any:
+    """Returns the first `t` of `1, beta, beta^2, ...` that is accepted, and its result.
+
+    `attempt(t, *operands)` returns whether it accepts `t`, and a result. `t` is zero if none
+    is accepted. Derivatives treat `t` as a constant, so reverse mode passes through the loop.
+    """
+
+    @jax.custom_jvp
+    def search(beta: Array, *operands: Any) -> tuple[Array, Any]:
+        def retry(loop: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+            t = loop[1]
+            accepted, result = attempt(t, *operands)
+            return accepted | ~(t * beta >= _SHORTEST), t * beta, jnp.where(accepted, t, 0), result
+
+        one = jnp.ones_like(beta)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, one, *operands)[1])
+        return lax.while_loop(lambda loop: ~loop[0], retry, (jnp.array(False), one, one, blank))[2:]
+
+    @search.defjvp
+    def search_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        t = lax.stop_gradient(search(*lax.stop_gradient(primals))[0])
+        result, tangent = jax.jvp(lambda *rest: attempt(t, *rest)[1], primals[1:], tangents[1:])
+        return (t, result), (jnp.zeros_like(t), tangent)
+
+    return search(beta, *operands)
+
+
+def decides(old: Trial, new: Trial, by_value: Array, by_curvature: Array) -> Array:
+    """Takes the verdict from values, or from gradients once the values differ only by noise.
+
+    Values resolve `x` to only half the digits that gradients do.
+    """
+    resolved = ~(jnp.abs(new.value - old.value) <= epsilon(old.x) ** (2 / 3) * old.size)
+    usable = jnp.isfinite(new.value) & jnp.isfinite(jnp.sum(new.dual))
+    return usable & jnp.where(resolved, by_value, by_curvature)
+
+
+def _armijo_attempt(
+    t: Array, objective: Objective, old: Trial, *line: Array
+) -> tuple[Array, Trial]:
+    target, target_prediction, decrease, curvature, delta = line
+    direction = target_prediction - old.prediction
+    # A full step lands on the prox's output exactly, and leaves no drift in the prediction.
+    new = objective.trial(
+        jnp.where(t == 1, target, old.x + t * (target - old.x)),
+        jnp.where(t == 1, target_prediction, old.prediction + t * direction),
+    )
+    by_value = new.value <= old.value + delta * t * jnp.minimum(decrease, 0)
+    # The same test for a quadratic `g`, given that `decrease <= -curvature`.
+    by_curvature = dot(new.dual - old.dual, direction) / 2 <= (1 - delta) * curvature
+    return decides(old, new, by_value, by_curvature), new
+
+
+def armijo(
+    objective: Objective,
+    state: State,
+    target: Array,
+    curvature: Array,
+    delta: Any = 1e-3,
+    beta: Any = 0.5,
+) -> State:
+    """Moves along `d = target - x` by Armijo's rule, for two matrix products in all.
+
+    Args:
+        objective: The problem.
+        state: Where to start.
+        target: The minimiser of a model with the metric `B`.
+        curvature: `d'Bd`.
+        delta: The share of the predicted decrease that a step must achieve.
+        beta: The factor that shortens a step.
+    """
+    old = state.point
+    decrease = dot(state.gradient, target - old.x) + objective.penalty(target) - old.penalty
+    delta, beta = jnp.asarray(delta, target.dtype), jnp.asarray(beta, target.dtype)
+    line = target, objective.predict(target), decrease, curvature, delta
+    t, new = backtrack(_armijo_attempt, beta, objective, old, *line)
+    point = select(t > 0, new, old)
+    gradient = objective.pull_back(point.dual)
+    return state._replace(point=point, gradient=gradient, proposal=target, step_size=t)
+
+
+def descend(objective: Objective, state: State, metric: Any, *options: Any) -> State:
+    """One step in `metric`: the scaled prox, then `armijo` with `options`."""
+    x = state.point.x
+    target = metric.minimise(objective.penalty, x, state.gradient)
+    return armijo(objective, state, target, dot(target - x, metric.apply(target - x)), *options)

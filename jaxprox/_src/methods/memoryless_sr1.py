@@ -1,0 +1,78 @@
+"""The proximal memoryless SR1 method, as published.
+
+Reference:
+    Nakayama and Narushima, "Global convergence of a proximal memoryless symmetric rank one
+    method for minimizing composite functions", Proceedings of NACA-ICOTA 2019, II, 99-108.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.checks import Rule, as_scalar, fraction, positive
+from jaxprox._src.methods.base import Method, State
+from jaxprox._src.methods.line_search import descend
+from jaxprox._src.methods.metrics import RankOne, symmetric_rank_one
+from jaxprox._src.numerics import divide, dot
+from jaxprox._src.objective import Objective
+
+
+class Secant(NamedTuple):
+    """The last change in `x`, and the change in the gradient that it caused."""
+
+    s: Array
+    y: Array
+
+    @classmethod
+    def between(cls, old: State, new: State) -> "Secant":
+        return cls(new.point.x - old.point.x, new.gradient - old.gradient)
+
+    def regularised(self, nu_bar: Any) -> Array:
+        """Returns `z = y + nu s`, where `nu` makes `s'z` positive even if `g` is not convex."""
+        curvature = divide(dot(self.s, self.y), dot(self.s, self.s))
+        nu = jnp.where(curvature >= 0, nu_bar * (1 - curvature), nu_bar - curvature)
+        return self.y + jnp.where(curvature >= nu_bar, 0, nu) * self.s
+
+
+class MemorylessSR1(Method):
+    """Nakayama and Narushima's method, with the metric `B = I + w w' / w's`, `w = gamma z - s`.
+
+    It is not scale-free: off the direction `w` it always steps by 1.
+
+    Args:
+        rho: Sets `gamma`: `rho s'z / z'z` if below 1, and `rho s's / s'z` if above.
+        nu_bar: The curvature below which `y` is regularised to `z`.
+        delta: The share of the predicted decrease that Armijo's rule demands.
+        beta: The factor that shortens a step.
+    """
+
+    def __init__(
+        self, rho: Any = 0.9, nu_bar: Any = 1e-3, delta: Any = 1e-3, beta: Any = 0.5
+    ) -> None:
+        self.rho = as_scalar("rho", rho)
+        self.nu_bar = as_scalar("nu_bar", nu_bar)
+        self.delta = as_scalar("delta", delta)
+        self.beta = as_scalar("beta", beta)
+        self._enforce()
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("rho", self.rho)
+        yield Rule("rho must not be 1, where the metric is singular", self.rho, lambda v: v != 1)
+        yield fraction("nu_bar", self.nu_bar)
+        yield fraction("delta", self.delta)
+        yield fraction("beta", self.beta)
+
+    def _first_memory(self, objective: Objective, state: State) -> Secant:
+        return Secant.between(state, state)  # With `s = 0`, the metric is the identity.
+
+    def _metric(self, secant: Secant) -> RankOne:
+        s, z = secant.s, secant.regularised(self.nu_bar)
+        below, above = divide(dot(s, z), dot(z, z)), divide(dot(s, s), dot(s, z))
+        gamma = self.rho * jnp.where(self.rho < 1, below, above)
+        return symmetric_rank_one(s, z, gamma, steps=jnp.ones_like(gamma))
+
+    def _advance(self, objective: Objective, state: State) -> State:
+        new = descend(objective, state, self._metric(state.memory), self.delta, self.beta)
+        return new._replace(memory=Secant.between(state, new))

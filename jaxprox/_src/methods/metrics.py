@@ -1,0 +1,120 @@
+"""Metrics `B`, each able to minimise the model `gradient'(p - x) + |p - x|_B^2 / 2 + h(p)`.
+
+The minimiser is the scaled prox of `x - inv(B) gradient`, found without forming `inv(B)`.
+
+Reference:
+    Becker, Fadili and Ochs, "On quasi-Newton forward-backward splitting: proximal calculus
+    and convergence", SIAM Journal on Optimization 29 (2019).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.numerics import divide, dot, epsilon
+from jaxprox._src.objective import FlatPenalty
+
+_MOST_ROOT_STEPS = 100
+
+
+class Diagonal(NamedTuple):
+    """`B = diag(1 / steps)`, for a scalar or for steps that the penalty has pooled."""
+
+    steps: Array
+
+    def apply(self, d: Array) -> Array:
+        return d / self.steps
+
+    def minimise(self, penalty: FlatPenalty, x: Array, gradient: Array) -> Array:
+        return penalty.prox(x - self.steps * gradient, self.steps)
+
+
+class RankOne(NamedTuple):
+    """`B = base + sign * u u'`.
+
+    Attributes:
+        base: Any metric, so that two of these nest to rank two.
+        u: The direction of the update.
+        sign: +1 or -1.
+        ratio: `det(B) / det(base) = 1 + sign * u' inv(base) u`. It must be positive. Callers
+            supply it, since they can compute it without cancellation.
+    """
+
+    base: Any
+    u: Array
+    sign: Array
+    ratio: Array
+
+    def apply(self, d: Array) -> Array:
+        return self.base.apply(d) + self.sign * dot(self.u, d) * self.u
+
+    def minimise(self, penalty: FlatPenalty, x: Array, gradient: Array) -> Array:
+        return self._candidate(_find_root(self, penalty, x, gradient), penalty, x, gradient)
+
+    def _candidate(self, a: Array, penalty: FlatPenalty, x: Array, gradient: Array) -> Array:
+        """The minimiser, if `a` is its `u'(p - x)`."""
+        return self.base.minimise(penalty, x, gradient + self.sign * a * self.u)
+
+
+def _mismatch(a: Array, metric: RankOne, penalty: FlatPenalty, x: Array, gradient: Array) -> Array:
+    return a - dot(metric.u, metric._candidate(a, penalty, x, gradient) - x)
+
+
+def _mismatch_and_slope(a: Array, metric: RankOne, *model: Any) -> tuple[Array, Array]:
+    value, slope = jax.jvp(lambda a: _mismatch(a, metric, *model), (a,), (jnp.ones_like(a),))
+    return value, jnp.clip(slope, jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio))
+
+
+@jax.custom_jvp
+def _find_root(metric: RankOne, penalty: FlatPenalty, x: Array, gradient: Array) -> Array:
+    """Newton's method on `_mismatch`, which rises with a slope between 1 and `metric.ratio`.
+
+    Those slopes turn each value into a bracket. Where the prox is piecewise linear, a Newton
+    step from the root's own piece lands on the root.
+    """
+    least, most = jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio)
+    rounding = epsilon(x) * dot(jnp.abs(metric.u), jnp.abs(x))
+
+    def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, count, a, lower, upper, last_move = search
+        value, slope = _mismatch_and_slope(a, metric, penalty, x, gradient)
+        near, far = a - value / most, a - value / least
+        lower = jnp.maximum(lower, jnp.minimum(near, far))
+        upper = jnp.minimum(upper, jnp.maximum(near, far))
+        newton = a - value / slope
+        # Newton's method can cycle between two pieces; halving cannot.
+        trusted = (lower <= newton) & (newton <= upper) & (jnp.abs(newton - a) < 0.9 * last_move)
+        following = jnp.where(trusted, newton, (lower + upper) / 2)
+        move = jnp.abs(following - a)
+        exact = jnp.abs(value) <= rounding + 4 * epsilon(x) * jnp.abs(a)
+        resolved = ~(upper - lower > 4 * epsilon(x) * jnp.abs(following))
+        done = exact | resolved | (move == 0) | (count >= _MOST_ROOT_STEPS)
+        return done, count + 1, jnp.where(exact & ~trusted, a, following), lower, upper, move
+
+    zero, infinity = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
+    start = jnp.array(False), jnp.int32(0), zero, -infinity, infinity, infinity
+    return lax.while_loop(lambda search: ~search[0], refine, start)[2]
+
+
+@_find_root.defjvp
+def _root_tangent(model: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    a = _find_root(*model)
+    drift = jax.jvp(lambda *model: _mismatch(a, *model), model, tangents)[1]
+    slope = jax.jvp(lambda a: _mismatch(a, *model), (a,), (jnp.ones_like(a),))[1]
+    return a, -drift / slope
+
+
+def symmetric_rank_one(s: Array, z: Array, gamma: Array, steps: Array) -> RankOne:
+    """The metric `(I + w w' / w's) / steps` with `w = gamma z - s`; it maps `s` to `gamma z / steps`.
+
+    Where `w's` is lost in rounding, as for `s = 0`, the update is left out.
+    """
+    w = gamma * z - s
+    ws = dot(w, s)
+    ratio = divide(gamma * dot(w, z), ws)
+    usable = (jnp.abs(ws) > 4 * epsilon(s) * dot(s, s)) & (ratio > 0) & jnp.isfinite(ratio)
+    u = jnp.where(usable, w * lax.rsqrt(jnp.where(usable, jnp.abs(ws) * steps, 1)), 0)
+    sign = jnp.where(ws > 0, 1, -1).astype(s.dtype)
+    return RankOne(Diagonal(steps), u, sign, jnp.where(usable, ratio, 1))

@@ -1,0 +1,47 @@
+"""Small numerical and control-flow tools."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Carry = TypeVar("Carry")
+
+
+def epsilon(array: Any) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product, as a sum: it fuses with its inputs and never loses precision."""
+    return jnp.sum(a * b)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def divide(numerator: Any, denominator: Array, otherwise: Any = 0.0) -> Array:
+    """The quotient, or `otherwise` where the denominator is zero; derivatives stay finite."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def root(square: Array) -> Array:
+    """The square root, with derivative zero at zero."""
+    zero = square <= 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
+
+
+def run_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Applies `update` where `condition` holds.
+
+    This is a loop of at most one trip. Under `vmap`, `lax.cond` would always run, and would
+    copy the data that `update` closes over once for each member.
+    """
+    return lax.while_loop(
+        lambda loop: loop[0], lambda loop: (jnp.array(False), update(loop[1])), (condition, carry)
+    )[1]

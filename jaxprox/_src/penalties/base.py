@@ -1,0 +1,65 @@
+"""The base of all penalties and constraints."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxprox._src.checks import Checked
+from jaxprox._src.trees import PyTree
+
+
+class Penalty(Checked, abc.ABC):
+    """A convex function `h` with a cheap prox. Subclasses define `__call__` and `prox`.
+
+    A subclass is a pytree as it stands. Attributes that are floats or arrays are its leaves,
+    so solves can be batched over them and differentiated in them.
+
+    Attributes:
+        separable: Set this to True if `h` is a sum over coordinates and `prox` accepts one
+            step for each. Methods then scale the coordinates one by one.
+
+    Example:
+        >>> class Near(jp.Penalty):
+        ...     def __init__(self, centre):
+        ...         self.centre = centre
+        ...     def __call__(self, x):
+        ...         return jnp.sum((x - self.centre) ** 2) / 2
+        ...     def prox(self, v, step):
+        ...         return (v + step * self.centre) / (1 + step)
+        >>> print(jp.minimize(lambda x: x @ x / 2, Near(4.0), jnp.zeros(2)).x.round(3))
+        [2. 2.]
+    """
+
+    separable: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, x: PyTree) -> Array:
+        """Returns `h(x)`, which must be finite at every point that `prox` returns."""
+
+    @abc.abstractmethod
+    def prox(self, v: PyTree, step: Any) -> PyTree:
+        """Returns the minimiser over `x` of `h(x) + ||x - v||^2 / (2 step)`.
+
+        Args:
+            v: A pytree of arrays.
+            step: A nonnegative scalar or, if `h` is separable, a pytree like `v`.
+        """
+
+    def _pool(self, values: PyTree) -> PyTree:
+        """Replaces each value by the largest among the coordinates that must share a step."""
+        if self.separable:
+            return values
+        return optax.tree.full_like(values, optax.tree.max(values))
+
+    def _pooled_prox(self, v: PyTree, steps: PyTree) -> PyTree:
+        """The prox for one step a coordinate, where the steps have passed through `_pool`."""
+        return self.prox(v, steps if self.separable else jax.tree.leaves(steps)[0].ravel()[0])
+
+
+def indicator(feasible: Array, x: PyTree) -> Array:
+    """The value of a constraint at `x`: zero or infinity."""
+    return jnp.where(feasible, 0, jnp.inf).astype(jnp.result_type(jax.tree.leaves(x)[0]))

@@ -1,0 +1,64 @@
+"""The L1 norm."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxprox._src.checks import Rule, as_floats, as_scalar, nonnegative
+from jaxprox._src.penalties.base import Penalty, indicator
+from jaxprox._src.trees import PyTree, broadcast_like
+
+
+def soft_threshold(v: Array, threshold: Any) -> Array:
+    """Moves `v` towards zero by `threshold`, and no further."""
+    return jnp.where(jnp.abs(v) < threshold, 0, v - jnp.sign(v) * threshold)
+
+
+class L1(Penalty):
+    """The lasso penalty `lam * sum(weights * |x|)`.
+
+    Args:
+        lam: The strength.
+        weights: Nonnegative factors that broadcast to `x`. Zero leaves a coordinate free.
+        positive: Whether to require `x >= 0` too.
+
+    Example:
+        >>> print(jp.L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0))
+        [2. 0.]
+    """
+
+    separable = True
+
+    def __init__(self, lam: Any, weights: PyTree = None, positive: bool = False) -> None:
+        self.lam = as_scalar("lam", lam)
+        self.weights = as_floats("weights", weights)
+        self.positive = bool(positive)
+        self._enforce()
+
+    def __call__(self, x: PyTree) -> Array:
+        x = as_floats("x", x)
+        value = optax.tree.sum(jax.tree.map(lambda s, a: s * jnp.abs(a), self._slopes(x), x))
+        return value + indicator(optax.tree.min(x) >= 0, x) if self.positive else value
+
+    def prox(self, v: PyTree, step: Any) -> PyTree:
+        def shrink(leaf: Array, slope: Array, step: Array) -> Array:
+            if self.positive:
+                return jnp.where(leaf < slope * step, 0, leaf - slope * step)
+            return soft_threshold(leaf, slope * step)
+
+        v = as_floats("v", v)
+        return jax.tree.map(shrink, v, self._slopes(v), broadcast_like("step", step, v))
+
+    def _slopes(self, x: PyTree) -> PyTree:
+        lams = broadcast_like("lam", self.lam, x)
+        if self.weights is None:
+            return lams
+        return optax.tree.mul(lams, broadcast_like("weights", self.weights, x))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield nonnegative("lam", self.lam)
+        yield nonnegative("weights", self.weights)

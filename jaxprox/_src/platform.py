@@ -1,0 +1,31 @@
+"""Every choice that depends on the kind of device."""
+
+from typing import NamedTuple
+
+import jax
+
+DENSE_BYTES = 2**28
+"""No sparse matrix, and no part of one, is made dense beyond this size."""
+
+
+class Tuning(NamedTuple):
+    """What suits one kind of device.
+
+    Attributes:
+        chunk_length: Steps between two tests for an early exit.
+        tall_ratio: A dense matrix with this many rows per column is stored by columns.
+        dense_fraction: A sparse matrix with this share of nonzeros is stored dense.
+    """
+
+    chunk_length: int
+    tall_ratio: float
+    dense_fraction: float
+
+
+_CPU = Tuning(chunk_length=16, tall_ratio=4.0, dense_fraction=0.1)
+# Not measured. Accelerators choose their own layouts, and scatter slowly.
+_ACCELERATOR = Tuning(chunk_length=16, tall_ratio=float("inf"), dense_fraction=0.02)
+
+
+def tuning() -> Tuning:
+    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR

@@ -1,0 +1,81 @@
+"""The stopping rules: what each measures, and how it judges the end of a solve."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src import optimality
+from jaxprox._src.methods.base import State
+from jaxprox._src.node import Node
+from jaxprox._src.numerics import epsilon, run_if
+from jaxprox._src.objective import Objective
+from jaxprox._src.optimality import Lengths
+from jaxprox._src.problem import Problem
+
+
+class Stop(Node):
+    """The default rule: the optimality measure is at most `tol`."""
+
+    def __init__(self, tol: Any) -> None:
+        self.tol = tol
+
+    def check(self, problem: Problem) -> None:
+        """Raises an error if the rule does not apply to the problem."""
+
+    def measure(
+        self, objective: Objective, old: State | None, new: State, lengths: Lengths | None
+    ) -> Array:
+        """What is compared with `tol`. `old` is None before the first step."""
+        return optimality.residual(objective, new, lengths)
+
+    def confirms(
+        self,
+        objective: Objective,
+        first: State,
+        last: State,
+        lengths: Lengths | None,
+        met: Array,
+        stalled: Array,
+    ) -> Array:
+        """Whether a solve that has `met` the rule, or has `stalled`, counts as converged.
+
+        A stalled one does if all that remains is the rounding of `x`. That is the only way to
+        converge when the minimum is zero.
+        """
+
+        def within_rounding(_: Array) -> Array:
+            noise = optimality.gradient_noise(objective, last, first.point.x)
+            remainder = optimality.residual(objective, last, lengths, noise)
+            return jnp.maximum(remainder, 8 * epsilon(noise)) <= self.tol
+
+        return run_if(stalled, within_rounding, met)
+
+
+class SmallStep(Stop):
+    """The published rule: no entry of the proposed step exceeds `tol`."""
+
+    def measure(
+        self, objective: Objective, old: State | None, new: State, lengths: Lengths | None
+    ) -> Array:
+        if old is None:
+            return jnp.full_like(new.value, jnp.inf)
+        return jnp.max(jnp.abs(new.proposal - old.point.x))
+
+    def confirms(
+        self,
+        objective: Objective,
+        first: State,
+        last: State,
+        lengths: Lengths | None,
+        met: Array,
+        stalled: Array,
+    ) -> Array:
+        """A poor metric makes steps small anywhere, so a point far from optimal is refused."""
+        size = last.point.size
+        bound = optimality.residual(objective, last, lengths) * size
+        scale = jnp.maximum(size, jnp.sqrt(self.tol) * first.point.size)
+        return met & ((bound <= 0.02 * scale) | (size == 0) & ~jnp.any(last.gradient != 0))
+
+
+RULES: dict[str, type[Stop]] = {"residual": Stop, "step": SmallStep}
