@@ -37,7 +37,7 @@ class _Run(NamedTuple):
 
 
 def _is_finite(state: State) -> Array:
-    return jnp.isfinite(state.value) & jnp.all(jnp.isfinite(state.gradient + state.point.x))
+    return jnp.isfinite(state.value + jnp.sum(state.gradient + state.point.x))
 
 
 def _first_that_holds(*cases: tuple[Array, Status]) -> Array:

@@ -15,8 +15,8 @@ def epsilon(array: Any) -> float:
 
 
 def dot(a: Array, b: Array) -> Array:
-    """The inner product, as a sum: it fuses with its inputs and never loses precision."""
-    return jnp.sum(a * b)
+    """The inner product. On the CPU it is faster than a sum, most of all under `vmap`."""
+    return jnp.vdot(a, b, precision=lax.Precision.HIGHEST)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -42,14 +42,15 @@ def backtrack(attempt: Callable[..., tuple[Array, Any]], beta: Any, *operands: A
     return search(beta, *operands)
 
 
-def decides(old: Trial, new: Trial, by_value: Array, by_curvature: Array) -> Array:
-    """Takes the verdict from values, or from gradients once the values differ only by noise.
+def accepts(old: Trial, new: Trial, highest_value: Array, highest_bend: Array) -> Array:
+    """Tests the new value or, once values differ only by noise, the bend `s'y` of `g`.
 
     Values resolve `x` to only half the digits that gradients do.
     """
-    resolved = ~(jnp.abs(new.value - old.value) <= epsilon(old.x) ** (2 / 3) * old.size)
-    usable = jnp.isfinite(new.value) & jnp.isfinite(jnp.sum(new.dual))
-    return usable & jnp.where(resolved, by_value, by_curvature)
+    bend = dot(new.dual - old.dual, new.prediction - old.prediction)
+    is_noise = jnp.abs(new.value - old.value) <= epsilon(old.x) ** (2 / 3) * old.size
+    passes = jnp.where(is_noise, bend <= highest_bend, new.value <= highest_value)
+    return passes & jnp.isfinite(new.value + bend)
 
 
 def _armijo_attempt(
@@ -62,10 +63,10 @@ def _armijo_attempt(
         jnp.where(t == 1, target, old.x + t * (target - old.x)),
         jnp.where(t == 1, target_prediction, old.prediction + t * direction),
     )
-    by_value = new.value <= old.value + delta * t * jnp.minimum(decrease, 0)
-    # The same test for a quadratic `g`, given that `decrease <= -curvature`.
-    by_curvature = dot(new.dual - old.dual, direction) / 2 <= (1 - delta) * curvature
-    return decides(old, new, by_value, by_curvature), new
+    highest_value = old.value + delta * t * jnp.minimum(decrease, 0)
+    # The same test if `g` is quadratic, given that `decrease <= -curvature`.
+    highest_bend = 2 * (1 - delta) * t * curvature
+    return accepts(old, new, highest_value, highest_bend), new
 
 
 def armijo(

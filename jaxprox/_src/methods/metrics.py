@@ -75,7 +75,7 @@ def _find_root(metric: RankOne, penalty: FlatPenalty, x: Array, gradient: Array)
     step from the root's own piece lands on the root.
     """
     least, most = jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio)
-    rounding = epsilon(x) * dot(jnp.abs(metric.u), jnp.abs(x))
+    rounding = epsilon(x) * jnp.sum(jnp.abs(metric.u * x))
 
     def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
         _, count, a, lower, upper, last_move = search
@@ -107,7 +107,7 @@ def _root_tangent(model: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
 
 
 def symmetric_rank_one(s: Array, z: Array, gamma: Array, steps: Array) -> RankOne:
-    """The metric `(I + w w' / w's) / steps` with `w = gamma z - s`; it maps `s` to `gamma z / steps`.
+    """The metric `B / steps`, where `B = I + w w' / w's` maps `s` to `gamma z = w + s`.
 
     Where `w's` is lost in rounding, as for `s = 0`, the update is left out.
     """

@@ -63,3 +63,8 @@ class Penalty(Checked, abc.ABC):
 def indicator(feasible: Array, x: PyTree) -> Array:
     """The value of a constraint at `x`: zero or infinity."""
     return jnp.where(feasible, 0, jnp.inf).astype(jnp.result_type(jax.tree.leaves(x)[0]))
+
+
+def times(factor: Any, value: Array) -> Array:
+    """The product, in the dtype of `value`."""
+    return jnp.asarray(factor, value.dtype) * value

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from jaxprox._src.checks import Rule, as_floats, as_scalar, nonnegative
-from jaxprox._src.penalties.base import Penalty, indicator
+from jaxprox._src.penalties.base import Penalty, indicator, times
 from jaxprox._src.trees import PyTree, broadcast_like
 
 
@@ -41,7 +41,10 @@ class L1(Penalty):
 
     def __call__(self, x: PyTree) -> Array:
         x = as_floats("x", x)
-        value = optax.tree.sum(jax.tree.map(lambda s, a: s * jnp.abs(a), self._slopes(x), x))
+        sizes = jax.tree.map(jnp.abs, x)
+        if self.weights is not None:
+            sizes = optax.tree.mul(sizes, broadcast_like("weights", self.weights, x))
+        value = times(self.lam, optax.tree.sum(sizes))
         return value + indicator(optax.tree.min(x) >= 0, x) if self.positive else value
 
     def prox(self, v: PyTree, step: Any) -> PyTree:
