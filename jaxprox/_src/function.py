@@ -33,6 +33,7 @@ class Function(Checked):
         # A callable may be a pytree too, and mix arrays with other things.
         self._parts = jax.tree.map(_Held, (fn, args))
 
+    @jax.jit  # Its cache keeps the user's function from being traced again and again.
     def __call__(self, x: PyTree) -> Array:
         fn, args = jax.tree.map(
             lambda held: held.value, self._parts, is_leaf=lambda node: isinstance(node, _Held)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._src import checks, driver, optimality, stopping
+from jaxprox._src import checks, driver, stopping
 from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.memoryless_sr1 import MemorylessSR1
 from jaxprox._src.objective import Objective
@@ -38,8 +38,7 @@ def minimize(
         raise TypeError(f"method must be a method such as jaxprox.FISTA(), not {method!r}")
     if stop not in stopping.RULES:
         raise ValueError(f"stop must be one of {list(stopping.RULES)}, not {stop!r}")
-    rule = stopping.RULES[stop](None if tol is None else checks.as_scalar("tol", tol))
-    checks.nonnegative("tol", rule.tol).enforce()
+    rule = stopping.RULES[stop](tol)
     max_steps = checks.as_count("max_steps", max_steps, least=0)
     method._check(problem)
     rule.check(problem)
@@ -63,10 +62,8 @@ def _solve(problem, method, stop, x0, max_steps, history_length):
     x0 = problem._start(x0)
     layout = Layout(x0)
     start = layout.flatten(x0)
-    if stop.tol is None:
-        stop = stop._replace(tol=optimality.default_tolerance(layout.dtype))
-    method, stop = cast((method, stop), layout.dtype)
-    valid = problem._is_valid() & method._is_valid() & (stop.tol >= 0) & jnp.isfinite(start).all()
+    method, stop = cast(method, layout.dtype), stop.in_dtype(layout.dtype)
+    valid = problem._is_valid() & method._is_valid() & stop._is_valid() & jnp.isfinite(start).all()
     objective = Objective(problem, layout)
     solution = driver.solve(objective, method, stop, start, valid, max_steps, history_length)
     return solution._replace(x=layout.unflatten(solution.x))

@@ -1,24 +1,36 @@
 """The stopping rules: what each measures, and how it judges the end of a solve."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._src import optimality
+from jaxprox._src.checks import Checked, Rule, as_scalar, nonnegative
 from jaxprox._src.methods.base import State
-from jaxprox._src.node import Node
 from jaxprox._src.numerics import epsilon, run_if
 from jaxprox._src.objective import Objective
 from jaxprox._src.optimality import Lengths
 from jaxprox._src.problem import Problem
 
 
-class Stop(Node):
+class Stop(Checked):
     """The default rule: the optimality measure is at most `tol`."""
 
     def __init__(self, tol: Any) -> None:
-        self.tol = tol
+        # A flag among the leaves, so that giving a tolerance compiles nothing new.
+        self.is_default = np.asarray(tol is None)
+        self.tol = 0.0 if tol is None else as_scalar("tol", tol)
+        self._enforce()
+
+    def _rules(self) -> Iterator[Rule]:
+        yield nonnegative("tol", self.tol)
+
+    def in_dtype(self, dtype: Any) -> "Stop":
+        default = optimality.default_tolerance(dtype)
+        return self._replace(tol=jnp.where(self.is_default, default, jnp.asarray(self.tol, dtype)))
 
     def check(self, problem: Problem) -> None:
         """Raises an error if the rule does not apply to the problem."""

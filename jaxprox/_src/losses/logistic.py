@@ -1,5 +1,6 @@
 """The logistic loss."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,14 +11,24 @@ from jax import Array
 
 from jaxprox._src.checks import Rule, is_concrete
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.numerics import epsilon
 
 _LABELS = "b must hold the labels -1 and +1, or 0 and 1"
 
 
 @jax.custom_jvp
 def _softplus(z: Array) -> Array:
-    """`log(1 + exp(z))`; faster on the CPU than `jax.nn.softplus`, and as accurate."""
-    return jnp.maximum(z, 0) + jnp.log1p(jnp.exp(-jnp.abs(z)))
+    """`log(1 + exp(z))`, to full relative accuracy.
+
+    On the CPU, XLA's logarithm is not vectorised. So `log(1 + e)` is summed as the series of
+    `2 atanh(s)` in `s = e / (2 + e) <= 1/3`, whose terms fall ninefold.
+    """
+    e = jnp.exp(-jnp.abs(z))
+    s = e / (2 + e)
+    series = jnp.zeros_like(z)
+    for k in reversed(range(math.ceil(-math.log(epsilon(z), 9)))):
+        series = series * (s * s) + 2 / (2 * k + 1)
+    return jnp.maximum(z, 0) + s * series
 
 
 _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))

@@ -62,9 +62,8 @@ def _mismatch(a: Array, metric: RankOne, penalty: FlatPenalty, x: Array, gradien
     return a - dot(metric.u, metric._candidate(a, penalty, x, gradient) - x)
 
 
-def _mismatch_and_slope(a: Array, metric: RankOne, *model: Any) -> tuple[Array, Array]:
-    value, slope = jax.jvp(lambda a: _mismatch(a, metric, *model), (a,), (jnp.ones_like(a),))
-    return value, jnp.clip(slope, jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio))
+def _mismatch_and_slope(a: Array, *model: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda a: _mismatch(a, *model), (a,), (jnp.ones_like(a),))
 
 
 @jax.custom_jvp
@@ -75,23 +74,22 @@ def _find_root(metric: RankOne, penalty: FlatPenalty, x: Array, gradient: Array)
     step from the root's own piece lands on the root.
     """
     least, most = jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio)
-    rounding = epsilon(x) * jnp.sum(jnp.abs(metric.u * x))
+    ulps, offset = 4 * epsilon(x), jnp.sum(jnp.abs(metric.u * x))
 
     def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, count, a, lower, upper, last_move = search
+        _, count, a, lower, upper, promised = search
         value, slope = _mismatch_and_slope(a, metric, penalty, x, gradient)
-        near, far = a - value / most, a - value / least
-        lower = jnp.maximum(lower, jnp.minimum(near, far))
-        upper = jnp.minimum(upper, jnp.maximum(near, far))
-        newton = a - value / slope
-        # Newton's method can cycle between two pieces; halving cannot.
-        trusted = (lower <= newton) & (newton <= upper) & (jnp.abs(newton - a) < 0.9 * last_move)
+        near, far = (jnp.clip(a - value / bound, lower, upper) for bound in (most, least))
+        lower, upper = jnp.minimum(near, far), jnp.maximum(near, far)
+        newton = jnp.clip(a - value / jnp.clip(slope, least, most), lower, upper)
+        exact = jnp.abs(value) <= ulps * (offset + jnp.abs(a))
+        # Newton's method can cycle between two pieces, so a poor step is followed by a halving.
+        trusted = (exact | (jnp.abs(value) <= promised)) & ~jnp.isnan(newton)
         following = jnp.where(trusted, newton, (lower + upper) / 2)
-        move = jnp.abs(following - a)
-        exact = jnp.abs(value) <= rounding + 4 * epsilon(x) * jnp.abs(a)
-        resolved = ~(upper - lower > 4 * epsilon(x) * jnp.abs(following))
-        done = exact | resolved | (move == 0) | (count >= _MOST_ROOT_STEPS)
-        return done, count + 1, jnp.where(exact & ~trusted, a, following), lower, upper, move
+        promised = jnp.where(trusted, jnp.abs(value) / 2, jnp.inf)
+        resolved = ~(upper - lower > ulps * jnp.abs(following)) | (following == a)
+        done = exact | resolved | (count >= _MOST_ROOT_STEPS)
+        return done, count + 1, following, lower, upper, promised
 
     zero, infinity = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
     start = jnp.array(False), jnp.int32(0), zero, -infinity, infinity, infinity
@@ -102,8 +100,7 @@ def _find_root(metric: RankOne, penalty: FlatPenalty, x: Array, gradient: Array)
 def _root_tangent(model: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     a = _find_root(*model)
     drift = jax.jvp(lambda *model: _mismatch(a, *model), model, tangents)[1]
-    slope = jax.jvp(lambda a: _mismatch(a, *model), (a,), (jnp.ones_like(a),))[1]
-    return a, -drift / slope
+    return a, -drift / _mismatch_and_slope(a, *model)[1]
 
 
 def symmetric_rank_one(s: Array, z: Array, gamma: Array, steps: Array) -> RankOne:
