@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 import jaxprox as jp
-from jaxprox._src.methods.memoryless_sr1 import Secant
+from jaxprox._src.methods.memoryless_sr1 import _regularise
 from jaxprox._src.objective import FlatPenalty
 from jaxprox._src.trees import Layout
 from tests.problems import classification
@@ -91,10 +91,10 @@ def test_iterates_match_under_both_rules_for_nu():
 def test_metric_properties(rho):
     @jax.jit
     def matrices(s, y):
-        metric = jp.MemorylessSR1(rho)._metric(Secant(s, y))
+        metric = jp.MemorylessSR1(rho)._metric(s, y)
         free = FlatPenalty(jp.Zero(), Layout(s))
         H = jax.vmap(lambda e: metric.minimise(free, jnp.zeros(6), -e))(jnp.eye(6))
-        return jax.vmap(metric.apply)(jnp.eye(6)), H.T, Secant(s, y).regularised(1e-3)
+        return jax.vmap(metric.apply)(jnp.eye(6)), H.T, _regularise(s, y, 1e-3)
 
     for s, y in np.random.default_rng(0).normal(size=(30, 2, 6)):
         B, H, z = map(np.asarray, matrices(s, y))

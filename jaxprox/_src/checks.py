@@ -46,20 +46,22 @@ def working_dtype(*dtypes: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if size >= 8 else np.float32))
 
 
+def is_list(value: Any) -> bool:
+    """Whether this is a list of numbers, possibly nested."""
+    return isinstance(value, list) and all(
+        isinstance(item, (int, float, np.number)) or is_list(item) for item in value
+    )
+
+
 def as_floats(name: str, tree: PyTree) -> PyTree:
     """Converts a pytree of numbers to one of floating arrays; a list of numbers is one array."""
-
-    def is_plain_list(value: Any) -> bool:
-        return isinstance(value, list) and all(
-            isinstance(item, (int, float, np.number)) or is_plain_list(item) for item in value
-        )
 
     def convert(leaf: Any) -> Any:
         array = as_array(name, leaf)
         dtype = working_dtype(array.dtype)
         return array if isinstance(array, Array) and array.dtype == dtype else array.astype(dtype)
 
-    return jax.tree.map(convert, tree, is_leaf=is_plain_list)
+    return jax.tree.map(convert, tree, is_leaf=is_list)
 
 
 def as_scalar(name: str, value: Any) -> Any:
@@ -115,6 +117,10 @@ def positive(name: str, value: PyTree) -> Rule:
 
 def fraction(name: str, value: PyTree) -> Rule:
     return Rule(f"{name} must lie strictly between 0 and 1", value, lambda v: (v > 0) & (v < 1))
+
+
+def proportion(name: str, value: PyTree) -> Rule:
+    return Rule(f"{name} must lie between 0 and 1", value, lambda v: (v >= 0) & (v <= 1))
 
 
 class Checked(Node):

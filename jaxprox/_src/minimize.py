@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._src import checks, driver, stopping
+from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
-from jaxprox._src.methods.memoryless_sr1 import MemorylessSR1
 from jaxprox._src.objective import Objective
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem import Problem
@@ -33,7 +33,7 @@ def minimize(
 ) -> Solution:
     """Minimises `loss(x, *args) + penalty(x)`."""
     problem = Problem(loss, penalty, args)
-    method = MemorylessSR1() if method is None else method
+    method = AdaptiveSR1() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method such as jaxprox.FISTA(), not {method!r}")
     if stop not in stopping.RULES:

@@ -95,5 +95,8 @@ class Objective(Node):
         smooth, dual = self.smooth(prediction)
         return Trial(x, prediction, dual, smooth, self.penalty(x))
 
+    def gradient_at(self, point: Trial) -> Array:
+        return self.pull_back(point.dual)
+
     def gradient(self, x: Array) -> Array:
         return self.pull_back(self.smooth(self.predict(x))[1])

@@ -26,11 +26,11 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def broadcast_like(name: str, parameter: PyTree, x: PyTree) -> PyTree:
+def broadcast_like(name: str, parameter: PyTree, x: PyTree, dtype: Any = None) -> PyTree:
     """Gives `parameter`, a prefix of the pytree `x`, the structure, shapes and dtypes of `x`."""
 
     def spread(value: Any, leaf: Any) -> Array:
-        return jnp.broadcast_to(jnp.asarray(value, jnp.result_type(leaf)), jnp.shape(leaf))
+        return jnp.broadcast_to(jnp.asarray(value, dtype or jnp.result_type(leaf)), jnp.shape(leaf))
 
     try:
         return jax.tree.map(spread, jax.tree.broadcast(parameter, x), x)

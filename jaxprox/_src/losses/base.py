@@ -79,9 +79,9 @@ class Loss(Checked, abc.ABC):
     def _row_losses(self, prediction: Array) -> Array:
         """The loss of each row."""
 
-    @abc.abstractmethod
     def _reach(self, value: Array) -> Array:
         """A change of prediction that moves the loss by about its own size, `value`."""
+        return jnp.ones_like(value)
 
     def _encode(self, b: Any) -> Any:
         """The targets in the form that `_row_losses` reads."""

@@ -58,6 +58,3 @@ class Logistic(Loss):
 
     def _row_losses(self, prediction: Array) -> Array:
         return _softplus(-self._targets * prediction)
-
-    def _reach(self, value: Array) -> Array:
-        return jnp.ones_like(value)

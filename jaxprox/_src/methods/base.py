@@ -55,6 +55,8 @@ class Method(Checked, abc.ABC):
 
     # The fewest steps without progress that count as a stall.
     _patience: ClassVar[int] = 50
+    # Whether reverse mode can pass through a step, which an inner iteration prevents.
+    _unrolls: Any = True
 
     def init(self, problem: Problem, x0: PyTree = None) -> State:
         """Returns the state at `x0`, which is projected first if it is infeasible."""
@@ -72,7 +74,7 @@ class Method(Checked, abc.ABC):
         feasible = jnp.isfinite(objective.penalty(x0))
         projected = objective.penalty.prox(x0, jnp.finfo(x0.dtype).tiny ** 0.5)
         point = objective.trial(jnp.where(feasible, x0, projected))
-        gradient = objective.pull_back(point.dual)
+        gradient = objective.gradient_at(point)
         state = State(point, gradient, point.x, jnp.ones((), x0.dtype), None, objective.layout)
         return state._replace(memory=self._first_memory(objective, state))
 

@@ -43,12 +43,12 @@ def backtrack(attempt: Callable[..., tuple[Array, Any]], beta: Any, *operands: A
 
 
 def accepts(old: Trial, new: Trial, highest_value: Array, highest_bend: Array) -> Array:
-    """Tests the new value or, once values differ only by noise, the bend `s'y` of `g`.
+    """Tests the new value or, if it is within noise of the limit, the bend `s'y` of `g`.
 
     Values resolve `x` to only half the digits that gradients do.
     """
     bend = dot(new.dual - old.dual, new.prediction - old.prediction)
-    is_noise = jnp.abs(new.value - old.value) <= epsilon(old.x) ** (2 / 3) * old.size
+    is_noise = jnp.abs(new.value - highest_value) <= epsilon(old.x) ** (2 / 3) * new.size
     passes = jnp.where(is_noise, bend <= highest_bend, new.value <= highest_value)
     return passes & jnp.isfinite(new.value + bend)
 
@@ -93,7 +93,7 @@ def armijo(
     line = target, objective.predict(target), decrease, curvature, delta
     t, new = backtrack(_armijo_attempt, beta, objective, old, *line)
     point = select(t > 0, new, old)
-    gradient = objective.pull_back(point.dual)
+    gradient = objective.gradient_at(point)
     return state._replace(point=point, gradient=gradient, proposal=target, step_size=t)
 
 

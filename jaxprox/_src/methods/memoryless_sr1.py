@@ -6,7 +6,7 @@ Reference:
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,21 +19,11 @@ from jaxprox._src.numerics import divide, dot
 from jaxprox._src.objective import Objective
 
 
-class Secant(NamedTuple):
-    """The last change in `x`, and the change in the gradient that it caused."""
-
-    s: Array
-    y: Array
-
-    @classmethod
-    def between(cls, old: State, new: State) -> "Secant":
-        return cls(new.point.x - old.point.x, new.gradient - old.gradient)
-
-    def regularised(self, nu_bar: Any) -> Array:
-        """Returns `z = y + nu s`, where `nu` makes `s'z` positive even if `g` is not convex."""
-        curvature = divide(dot(self.s, self.y), dot(self.s, self.s))
-        nu = jnp.where(curvature >= 0, nu_bar * (1 - curvature), nu_bar - curvature)
-        return self.y + jnp.where(curvature >= nu_bar, 0, nu) * self.s
+def _regularise(s: Array, y: Array, nu_bar: Any) -> Array:
+    """Returns `z = y + nu s`, where `nu` makes `s'z` positive even if `g` is not convex."""
+    curvature = divide(dot(s, y), dot(s, s))
+    nu = jnp.where(curvature >= 0, nu_bar * (1 - curvature), nu_bar - curvature)
+    return y + jnp.where(curvature >= nu_bar, 0, nu) * s
 
 
 class MemorylessSR1(Method):
@@ -64,15 +54,16 @@ class MemorylessSR1(Method):
         yield fraction("delta", self.delta)
         yield fraction("beta", self.beta)
 
-    def _first_memory(self, objective: Objective, state: State) -> Secant:
-        return Secant.between(state, state)  # With `s = 0`, the metric is the identity.
+    def _first_memory(self, objective: Objective, state: State) -> tuple[Array, Array]:
+        zeros = jnp.zeros_like(state.gradient)
+        return zeros, zeros  # With `s = 0`, the metric is the identity.
 
-    def _metric(self, secant: Secant) -> RankOne:
-        s, z = secant.s, secant.regularised(self.nu_bar)
+    def _metric(self, s: Array, y: Array) -> RankOne:
+        z = _regularise(s, y, self.nu_bar)
         below, above = divide(dot(s, z), dot(z, z)), divide(dot(s, s), dot(s, z))
         gamma = self.rho * jnp.where(self.rho < 1, below, above)
         return symmetric_rank_one(s, z, gamma, steps=jnp.ones_like(gamma))
 
     def _advance(self, objective: Objective, state: State) -> State:
-        new = descend(objective, state, self._metric(state.memory), self.delta, self.beta)
-        return new._replace(memory=Secant.between(state, new))
+        new = descend(objective, state, self._metric(*state.memory), self.delta, self.beta)
+        return new._replace(memory=(new.point.x - state.point.x, new.gradient - state.gradient))

@@ -1,6 +1,7 @@
 """The base of all penalties and constraints."""
 
 import abc
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.checks import Checked
-from jaxprox._src.trees import PyTree
+from jaxprox._src.checks import Checked, Rule, as_floats, as_scalar, nonnegative
+from jaxprox._src.numerics import epsilon
+from jaxprox._src.trees import Layout, PyTree
 
 
 class Penalty(Checked, abc.ABC):
@@ -60,9 +62,75 @@ class Penalty(Checked, abc.ABC):
         return self.prox(v, steps if self.separable else jax.tree.leaves(steps)[0].ravel()[0])
 
 
+class Regulariser(Penalty):
+    """A penalty with a strength, `lam`."""
+
+    def __init__(self, lam: Any) -> None:
+        self.lam = as_scalar("lam", lam)
+        self._enforce()
+
+    def _rules(self) -> Iterator[Rule]:
+        yield nonnegative("lam", self.lam)
+
+
+class VectorPenalty(Penalty):
+    """A penalty that sees all of `x` as one vector."""
+
+    def __call__(self, x: PyTree) -> Array:
+        x = as_floats("x", x)
+        return self._value(Layout(x).flatten(x))
+
+    def prox(self, v: PyTree, step: Any) -> PyTree:
+        v = as_floats("v", v)
+        layout = Layout(v)
+        step = jnp.asarray(scalar_step(self, step), layout.dtype)
+        return layout.unflatten(self._prox(layout.flatten(v), step))
+
+    @abc.abstractmethod
+    def _value(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _prox(self, v: Array, step: Array) -> Array: ...
+
+
+class Ball(VectorPenalty):
+    """The constraint that a norm of `x` is at most `radius`."""
+
+    def __init__(self, radius: Any) -> None:
+        self.radius = as_scalar("radius", radius)
+        self._enforce()
+
+    @abc.abstractmethod
+    def _norm(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _onto_surface(self, v: Array, radius: Array) -> Array: ...
+
+    def _value(self, x: Array) -> Array:
+        return indicator(self._norm(x) <= jnp.asarray(self.radius, x.dtype) * (1 + rounding(x)), x)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        radius = jnp.asarray(self.radius, v.dtype)
+        return jnp.where(self._norm(v) < radius, v, self._onto_surface(v, radius))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield nonnegative("radius", self.radius)
+
+
 def indicator(feasible: Array, x: PyTree) -> Array:
     """The value of a constraint at `x`: zero or infinity."""
     return jnp.where(feasible, 0, jnp.inf).astype(jnp.result_type(jax.tree.leaves(x)[0]))
+
+
+def rounding(x: Array) -> float:
+    """The relative error to forgive in a sum over `x`, so that projections count as feasible."""
+    return epsilon(x) * (16 + 2 * x.size**0.5)
+
+
+def scalar_step(penalty: Penalty, step: Any) -> Any:
+    if [jnp.shape(leaf) for leaf in jax.tree.leaves(step)] != [()]:
+        raise ValueError(f"step must be a scalar, since {type(penalty).__name__} is not separable")
+    return jax.tree.leaves(step)[0]
 
 
 def times(factor: Any, value: Array) -> Array:

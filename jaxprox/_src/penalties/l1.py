@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.checks import Rule, as_floats, as_scalar, nonnegative
-from jaxprox._src.penalties.base import Penalty, indicator, times
+from jaxprox._src.checks import Rule, as_floats, nonnegative
+from jaxprox._src.penalties.base import Regulariser, indicator, times
 from jaxprox._src.trees import PyTree, broadcast_like
 
 
@@ -18,7 +18,7 @@ def soft_threshold(v: Array, threshold: Any) -> Array:
     return jnp.where(jnp.abs(v) < threshold, 0, v - jnp.sign(v) * threshold)
 
 
-class L1(Penalty):
+class L1(Regulariser):
     """The lasso penalty `lam * sum(weights * |x|)`.
 
     Args:
@@ -34,17 +34,16 @@ class L1(Penalty):
     separable = True
 
     def __init__(self, lam: Any, weights: PyTree = None, positive: bool = False) -> None:
-        self.lam = as_scalar("lam", lam)
         self.weights = as_floats("weights", weights)
         self.positive = bool(positive)
-        self._enforce()
+        super().__init__(lam)
 
     def __call__(self, x: PyTree) -> Array:
         x = as_floats("x", x)
         sizes = jax.tree.map(jnp.abs, x)
         if self.weights is not None:
             sizes = optax.tree.mul(sizes, broadcast_like("weights", self.weights, x))
-        value = times(self.lam, optax.tree.sum(sizes))
+        value = times(self.lam, times(self._l1_share, optax.tree.sum(sizes)))
         return value + indicator(optax.tree.min(x) >= 0, x) if self.positive else value
 
     def prox(self, v: PyTree, step: Any) -> PyTree:
@@ -56,12 +55,19 @@ class L1(Penalty):
         v = as_floats("v", v)
         return jax.tree.map(shrink, v, self._slopes(v), broadcast_like("step", step, v))
 
+    @property
+    def _l1_share(self) -> Any:
+        return 1.0
+
     def _slopes(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda lam: times(self._l1_share, lam), self._strengths(x))
+
+    def _strengths(self, x: PyTree) -> PyTree:
         lams = broadcast_like("lam", self.lam, x)
         if self.weights is None:
             return lams
         return optax.tree.mul(lams, broadcast_like("weights", self.weights, x))
 
     def _rules(self) -> Iterator[Rule]:
-        yield nonnegative("lam", self.lam)
+        yield from super()._rules()
         yield nonnegative("weights", self.weights)

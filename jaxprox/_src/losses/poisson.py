@@ -1,0 +1,25 @@
+"""The Poisson loss."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.checks import Rule, nonnegative
+from jaxprox._src.losses.base import Loss
+
+
+class Poisson(Loss):
+    """`mean(exp(z) - b * z)` with `z = A @ x`, for counts `b >= 0`.
+
+    See `Loss` for the arguments.
+    """
+
+    def _row_losses(self, prediction: Array) -> Array:
+        # A row without weight must not turn an overflow into NaN.
+        z = jnp.where(self._weights > 0, prediction, 0)
+        return jnp.exp(z) - self._targets * z
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield nonnegative("b", self._targets)

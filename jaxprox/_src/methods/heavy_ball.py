@@ -1,0 +1,45 @@
+"""Polyak's heavy ball, with a prox.
+
+Reference:
+    Ochs, Chen, Brox and Pock, "iPiano: inertial proximal algorithm for nonconvex optimization",
+    SIAM Journal on Imaging Sciences 7 (2014).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.checks import Rule, as_scalar
+from jaxprox._src.methods.base import State
+from jaxprox._src.methods.ista import ISTA
+from jaxprox._src.objective import Objective
+
+
+class HeavyBall(ISTA):
+    """`x = prox(x - step_size * gradient + momentum * (x - previous x))`.
+
+    Args:
+        momentum: From 0 up to, but not including, 1.
+        step_size: None backtracks to keep the step below `2 (1 - momentum) / L`.
+    """
+
+    _patience = 200  # The objective does not fall at every step.
+
+    def __init__(self, momentum: Any = 0.8, step_size: Any = None) -> None:
+        self.momentum = as_scalar("momentum", momentum)
+        super().__init__(step_size)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        message = "momentum must be at least 0 and below 1"
+        yield Rule(message, self.momentum, lambda value: (value >= 0) & (value < 1))
+
+    def _first_memory(self, objective: Objective, state: State) -> Array:
+        return jnp.zeros_like(state.gradient)
+
+    def _advance(self, objective: Objective, state: State) -> State:
+        push, share = self.momentum * state.memory, 1.9 * (1 - self.momentum)
+        new = self._step_from(objective, state, state.point, state.gradient, push, share)
+        return new._replace(memory=new.point.x - state.point.x)

@@ -1,0 +1,73 @@
+"""Inexact solves inside a step, by `AdaptiveSR1`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
+from jaxprox._src.methods.base import State
+from jaxprox._src.methods.line_search import armijo
+from jaxprox._src.methods.secant import Secant
+from jaxprox._src.numerics import dot, epsilon
+from jaxprox._src.objective import Objective, Trial
+
+
+class Model(Objective):
+    """`h` plus a quadratic model of `g` around a state. It never touches the data.
+
+    Its prediction is `B d`, with `d` the move from that state, so a step costs one product.
+    """
+
+    def __init__(self, penalty: Any, centre: State, metric: Any) -> None:
+        self.penalty = penalty
+        self.centre = centre
+        self.metric = metric
+
+    def predict(self, x: Array) -> Array:
+        return self.metric.apply(x - self.centre.point.x)
+
+    def trial(self, x: Array, prediction: Array | None = None) -> Trial:
+        prediction = self.predict(x) if prediction is None else prediction
+        d = x - self.centre.point.x
+        smooth = self.centre.point.smooth + dot(self.centre.gradient + prediction / 2, d)
+        return Trial(x, prediction, d, smooth, self.penalty(x))
+
+    def gradient_at(self, point: Trial) -> Array:
+        return self.centre.gradient + point.prediction
+
+    def first_state(self) -> State:
+        zeros = jnp.zeros_like(self.centre.gradient)
+        return self.centre._replace(point=self.centre.point._replace(prediction=zeros, dual=zeros))
+
+
+def improve(objective: Objective, state: State, step: Array, forcing: Any, limit: int) -> State:
+    """Steps until a prox-gradient move of size `step` has shrunk by the factor `forcing`."""
+    method = AdaptiveSR1()
+
+    def squared_move(state: State) -> Array:
+        x = state.point.x
+        d = objective.penalty.prox(x - step * state.gradient, step) - x
+        return dot(d, d)
+
+    def advance(loop: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
+        _, count, state = loop
+        state = method._advance(objective, state)
+        # Ending on a full step keeps the zeros exact.
+        done = ~(squared_move(state) > goal) & (state.step_size == 1)
+        return done | (state.step_size == 0) | (count >= limit), count + 1, state
+
+    rounding = epsilon(step) ** 2 * dot(state.point.x, state.point.x)
+    goal = jnp.maximum(forcing**2 * squared_move(state), rounding)
+    memory = method._memory_for(Secant.first(state, step))
+    start = jnp.array(False), jnp.int32(1), state._replace(memory=memory)
+    return lax.while_loop(lambda loop: ~loop[0], advance, start)[2]
+
+
+def descend_inexactly(
+    objective: Objective, state: State, metric: Any, step: Array, forcing: Any, limit: int
+) -> State:
+    """One step in a metric that can only be applied: `improve` on its model, then `armijo`."""
+    model = Model(objective.penalty, state._replace(memory=None), metric)
+    target = improve(model, model.first_state(), step, forcing, limit).point
+    return armijo(objective, state, target.x, dot(target.dual, target.prediction))

@@ -1,0 +1,52 @@
+"""The elastic net."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import optax
+from jax import Array
+
+from jaxprox._src.checks import Rule, as_floats, as_scalar, proportion
+from jaxprox._src.penalties.base import times
+from jaxprox._src.penalties.l1 import L1
+from jaxprox._src.trees import PyTree, broadcast_like
+
+
+class ElasticNet(L1):
+    """`lam * sum(weights * (l1_ratio * |x| + (1 - l1_ratio) / 2 * x ** 2))`, as in scikit-learn.
+
+    Args:
+        lam: The strength.
+        l1_ratio: The share of the L1 term, from 0 to 1.
+        weights: Nonnegative factors that broadcast to `x`.
+        positive: Whether to require `x >= 0` too.
+    """
+
+    def __init__(
+        self, lam: Any, l1_ratio: Any = 0.5, weights: PyTree = None, positive: bool = False
+    ) -> None:
+        self.l1_ratio = as_scalar("l1_ratio", l1_ratio)
+        super().__init__(lam, weights, positive)
+
+    def __call__(self, x: PyTree) -> Array:
+        x = as_floats("x", x)
+        return super().__call__(x) + optax.tree.vdot(optax.tree.mul(self._ridges(x), x), x) / 2
+
+    def prox(self, v: PyTree, step: Any) -> PyTree:
+        x = super().prox(v, step)
+        steps = broadcast_like("step", step, x)
+        return jax.tree.map(
+            lambda a, step, ridge: a / (1 + step * ridge), x, steps, self._ridges(x)
+        )
+
+    @property
+    def _l1_share(self) -> Any:
+        return self.l1_ratio
+
+    def _ridges(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda lam: times(1 - self.l1_ratio, lam), self._strengths(x))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield proportion("l1_ratio", self.l1_ratio)

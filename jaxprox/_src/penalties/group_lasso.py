@@ -1,0 +1,111 @@
+"""The group lasso and the sparse group lasso."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._src import checks
+from jaxprox._src.checks import Rule
+from jaxprox._src.numerics import dot, root
+from jaxprox._src.penalties.base import Regulariser, scalar_step, times
+from jaxprox._src.penalties.l1 import soft_threshold
+from jaxprox._src.penalties.l2 import shrinkage
+from jaxprox._src.trees import Layout, PyTree, broadcast_like
+
+
+def _number(groups: PyTree) -> tuple[PyTree, int]:
+    """Renumbers the labels from zero, keeping their order, and counts them."""
+    labels = jax.tree.map(lambda g: checks.as_array("groups", g), groups, is_leaf=checks.is_list)
+    leaves = jax.tree.leaves(labels)
+    if not all(map(checks.is_concrete, leaves)):
+        raise TypeError("groups must be known when the penalty is built: build it outside jit")
+    if not leaves or any(leaf.dtype.kind not in "iu" for leaf in leaves):
+        raise TypeError("groups must hold one integer for each coordinate")
+    labels = jax.device_get(labels)
+    names = np.unique(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(labels)]))
+    return jax.tree.map(lambda g: np.asarray(names.searchsorted(g), np.int32), labels), names.size
+
+
+class GroupLasso(Regulariser):
+    """`lam * sum(weights[g] * norm(x[groups == g]))`, over the groups `g`.
+
+    Args:
+        lam: The strength.
+        groups: One integer label a coordinate, in an array or pytree that broadcasts to `x`.
+            `arange(n)[:, None]` makes each row of a matrix a group.
+        weights: One nonnegative factor a group, in ascending order of label. 1 by default.
+
+    Example:
+        >>> print(jp.GroupLasso(2.5, [0, 0, 1]).prox(jnp.array([3.0, 4.0, 1.0]), 1.0))
+        [1.5 2.  0. ]
+    """
+
+    def __init__(self, lam: Any, groups: PyTree, weights: Any = None) -> None:
+        self.groups, count = _number(groups)
+        self.weights = checks.as_floats("weights", np.ones(count) if weights is None else weights)
+        if np.shape(self.weights) != (count,):
+            raise ValueError(f"weights has shape {np.shape(self.weights)}, for {count} groups")
+        super().__init__(lam)
+
+    def __call__(self, x: PyTree) -> Array:
+        x = checks.as_floats("x", x)
+        flat = Layout(x).flatten(x)
+        value = dot(self._group_slopes(flat.dtype), self._norms(flat, self._labels(x)))
+        return value + self._l1_slope(flat.dtype) * jnp.sum(jnp.abs(flat))
+
+    def prox(self, v: PyTree, step: Any) -> PyTree:
+        v = checks.as_floats("v", v)
+        return self._pooled_prox(v, broadcast_like("step", scalar_step(self, step), v))
+
+    @property
+    def _l1_share(self) -> Any:
+        return 0.0
+
+    def _l1_slope(self, dtype: Any) -> Array:
+        return times(self._l1_share, jnp.asarray(self.lam, dtype))
+
+    def _group_slopes(self, dtype: Any) -> Array:
+        return times(1 - self._l1_share, times(self.lam, jnp.asarray(self.weights, dtype)))
+
+    def _labels(self, x: PyTree) -> Array:
+        labels = jax.tree.leaves(broadcast_like("groups", self.groups, x, jnp.int32))
+        return jnp.concatenate([leaf.ravel() for leaf in labels])
+
+    def _norms(self, flat: Array, labels: Array) -> Array:
+        return root(jax.ops.segment_sum(flat * flat, labels, len(self.weights)))
+
+    def _pool(self, values: PyTree) -> PyTree:
+        layout, labels = Layout(values), self._labels(values)
+        largest = jax.ops.segment_max(layout.flatten(values), labels, len(self.weights))
+        return layout.unflatten(largest[labels])
+
+    def _pooled_prox(self, v: PyTree, steps: PyTree) -> PyTree:
+        layout, labels = Layout(v), self._labels(v)
+        steps = layout.flatten(steps)
+        x = soft_threshold(layout.flatten(v), steps * self._l1_slope(layout.dtype))
+        thresholds = steps * self._group_slopes(layout.dtype)[labels]
+        return layout.unflatten(x * shrinkage(self._norms(x, labels)[labels], thresholds))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield checks.nonnegative("weights", self.weights)
+
+
+class SparseGroupLasso(GroupLasso):
+    """`l1_ratio * L1(lam) + (1 - l1_ratio) * GroupLasso(lam, groups, weights)`."""
+
+    def __init__(self, lam: Any, groups: PyTree, l1_ratio: Any = 0.5, weights: Any = None) -> None:
+        self.l1_ratio = checks.as_scalar("l1_ratio", l1_ratio)
+        super().__init__(lam, groups, weights)
+
+    @property
+    def _l1_share(self) -> Any:
+        return self.l1_ratio
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield checks.proportion("l1_ratio", self.l1_ratio)

@@ -1,0 +1,60 @@
+"""The simplex, and the L1 ball, whose faces are simplices.
+
+Reference:
+    Michelot, "A finite algorithm for finding the projection of a point onto the canonical
+    simplex of R^n", Journal of Optimization Theory and Applications 50 (1986).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.checks import Rule, as_scalar, nonnegative
+from jaxprox._src.numerics import divide
+from jaxprox._src.penalties.base import Ball, VectorPenalty, indicator, rounding
+
+
+def _project(v: Array, total: Array) -> Array:
+    """Drops the entries below the level that the others imply, until none is; needs no sort."""
+    v = v - lax.stop_gradient(jnp.max(v))  # Keeps the digits of the entries that survive.
+
+    def level(kept: Array) -> Array:
+        return (jnp.sum(v, where=kept) - total) / jnp.sum(kept, dtype=v.dtype)
+
+    def drop(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept = loop[1] & ~(v < level(loop[1]))
+        return jnp.any(kept != loop[1]), kept
+
+    kept = lax.while_loop(lambda loop: loop[0], drop, (jnp.array(True), ~(v < -total)))[1]
+    x = jnp.where(kept, v - level(kept), 0)
+    return x * divide(total, jnp.sum(x), otherwise=1.0)
+
+
+class Simplex(VectorPenalty):
+    """The constraint `x >= 0` and `sum(x) == total`, over all of `x`."""
+
+    def __init__(self, total: Any = 1.0) -> None:
+        self.total = as_scalar("total", total)
+        self._enforce()
+
+    def _value(self, x: Array) -> Array:
+        total = jnp.asarray(self.total, x.dtype)
+        return indicator(jnp.all(x >= 0) & (jnp.abs(jnp.sum(x) - total) <= rounding(x) * total), x)
+
+    def _prox(self, v: Array, step: Any) -> Array:
+        return _project(v, jnp.asarray(self.total, v.dtype))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield nonnegative("total", self.total)
+
+
+class L1Ball(Ball):
+    """The constraint `sum(|x|) <= radius`, over all of `x`."""
+
+    def _norm(self, x: Array) -> Array:
+        return jnp.sum(jnp.abs(x))
+
+    def _onto_surface(self, v: Array, radius: Array) -> Array:
+        return jnp.sign(v) * _project(jnp.abs(v), radius)
