@@ -13,6 +13,7 @@ import numpy as np
 import jaxprox as jp
 from jaxprox.datasets import load_libsvm
 
+ACCURACY = 1e-6
 PAPER_SETS = ("gisette", "a9a", "leukemia")
 
 

@@ -1,5 +1,6 @@
 """Timing and reporting."""
 
+import functools
 import os
 import platform
 import time
@@ -11,6 +12,9 @@ import jax
 import numpy as np
 
 import jaxprox as jp
+from bench.data import ACCURACY
+
+TOLERANCES = 10.0 ** -np.arange(1, 12.5, 0.5)
 
 
 def begin(title: str) -> None:
@@ -35,6 +39,17 @@ def best_time(call: Callable[[], Any], budget: float = 1.0) -> float:
     while sum(times) < budget and len(times) < 200:
         times.append(once(call)[0])
     return min(times)
+
+
+def loosest(solve: Callable[[float], Any], error: Callable[[Any], float]) -> tuple[float, float]:
+    """The time of the first call, and the warm time at the loosest tolerance that is accurate."""
+    first = None
+    for tol in TOLERANCES:
+        seconds, answer = once(functools.partial(solve, tol))
+        first = first or seconds
+        if error(answer) <= ACCURACY:
+            return first, best_time(functools.partial(solve, tol))
+    return first, np.inf
 
 
 def geometric_mean(values: Iterable[float]) -> float:

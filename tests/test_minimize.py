@@ -159,6 +159,14 @@ def test_a_minimum_of_zero_converges(dtype):
     np.testing.assert_allclose(x, np.sqrt(2), rtol=1e-5)
 
 
+def test_a_value_of_zero_is_not_mistaken_for_a_minimum():
+    x = jp.minimize(lambda x: x @ x / 2 - b @ x, None, np.zeros(40)).x
+    np.testing.assert_allclose(x, b, atol=1e-6)
+    # The loss is zero at the origin, which the first step lands on.
+    np.testing.assert_array_equal(jp.minimize(jnp.sum, jp.Box(-4, 9), np.ones(3)).x, -4)
+    assert jp.minimize(jp.Poisson([[1.0]], [np.e]), None, [1.0]).x == pytest.approx(1)
+
+
 def test_a_long_coordinate_is_not_mistaken_for_a_converged_one():
     scales = np.r_[1e-9, np.ones(11)]
     best = lasso_value(A, b, 0, np.linalg.lstsq(A, b)[0])

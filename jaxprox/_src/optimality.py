@@ -68,8 +68,8 @@ def _current_lengths(objective: Objective, state: State, seen: Lengths | None) -
         lengths = objective.loss._reach(size) * lax.rsqrt(squares)
     else:
         lengths = jnp.fmin(seen.least, jnp.maximum(size, seen.origin_size) / seen.origin_slopes)
-    # A coordinate that `g` has never depended on borrows the longest length.
-    known = jnp.isfinite(lengths)
+    # Where `g` has never depended on a coordinate, or `f` is zero, borrow the longest length.
+    known = jnp.isfinite(lengths) & (lengths > 0)
     longest = jnp.max(jnp.where(known, lengths, 0))
     return jnp.where(known, lengths, jnp.where(longest > 0, longest, 1))
 

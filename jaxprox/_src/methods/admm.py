@@ -20,7 +20,7 @@ from jaxprox._src.methods.smooth_prox import factorise, smooth_prox
 from jaxprox._src.numerics import dot, epsilon
 from jaxprox._src.objective import Objective
 
-_IMBALANCE = 3.0
+_IMBALANCE = 10.0
 _MOST_CHANGES = 100  # Convergence is proved only if `rho` stops changing.
 
 
@@ -58,7 +58,7 @@ class ADMM(Method):
         balance: Whether to adjust `rho` so that the primal and dual residuals stay close.
     """
 
-    _patience = 200  # The objective does not fall at every step.
+    _patience = 1000  # The iterates spiral, so the objective can rise for long.
     _unrolls = False
 
     def __init__(self, rho: Any = None, balance: bool = True) -> None:

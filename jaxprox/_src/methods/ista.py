@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._src.checks import Rule, as_scalar, positive
 from jaxprox._src.methods.base import Method, State
@@ -49,7 +49,7 @@ class ISTA(Method):
 
     def _start(self, objective: Objective, x0: Array) -> State:
         state = super()._start(objective, x0)
-        return state._replace(step_size=lax.stop_gradient(first_step(state)))
+        return state._replace(step_size=first_step(state))
 
     def _first_memory(self, objective: Objective, state: State) -> Any:
         return None

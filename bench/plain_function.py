@@ -1,0 +1,72 @@
+"""Every method, and jaxopt, on the logistic loss written as a plain function of dense data."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxopt
+import numpy as np
+
+import jaxprox as jp
+from bench.data import ACCURACY, Case, paper_cases
+from bench.measure import begin, geometric_mean, header, loosest, ms, once, row
+from bench.steps import METHODS, steps_to_accuracy
+
+LIMIT = 5000
+
+
+def logistic(x: Any, A: Any, b: Any) -> Any:
+    return jnp.mean(jnp.logaddexp(0, -b * (A @ x)))
+
+
+def time_method(case: Case, args: Any, method: jp.Method) -> tuple[float, float]:
+    problem = jp.Problem(logistic, jp.L1(case.lam), args)
+    steps_to_accuracy(case, problem, method, 0)
+    # A step of ADMM is an inner solve.
+    limit = LIMIT // 20 if isinstance(method, jp.ADMM) else LIMIT
+    seconds, steps = once(lambda: steps_to_accuracy(case, problem, method, limit))
+    return (seconds if np.isfinite(steps) else np.inf), steps
+
+
+def time_jaxopt(case: Case, args: Any) -> tuple[float, float, int]:
+    """Stopped at the first step that is accurate enough, which no tolerance could better."""
+    solver = functools.partial(jaxopt.ProximalGradient, logistic, jaxopt.prox.prox_lasso, tol=0)
+    x = x0 = jnp.zeros(case.A.shape[1])
+    update, state = jax.jit(solver().update), solver().init_state(x0, case.lam, *args)
+    while case.error(x) > ACCURACY:
+        x, state = update(x, state, case.lam, *args)
+    run = jax.jit(solver(maxiter=int(state.iter_num)).run)
+    first, warm = (once(lambda: run(x0, case.lam, *args))[0] for _ in range(2))
+    return first, warm, int(state.iter_num)
+
+
+def main() -> None:
+    begin("A plain function: time to 1e-6")
+    sets = [(case, (jnp.asarray(case.dense), jnp.asarray(case.b))) for case in paper_cases()]
+    header("data", "`minimize` (ms)", "first call (ms)", "jaxopt (ms)", "first call (ms)", "ratio")
+    ratios = []
+    for case, args in sets:
+
+        def solve(tol: float, case: Case = case, args: Any = args) -> Any:
+            x0 = np.zeros(case.A.shape[1])
+            return jp.minimize(logistic, jp.L1(case.lam), x0, args=args, tol=tol).x
+
+        first, ours = loosest(solve, case.error)
+        their_first, theirs, steps = time_jaxopt(case, args)
+        ratios.append(theirs / ours)
+        cells = ms(ours), ms(first), f"{ms(theirs)} ({steps} steps)", ms(their_first)
+        row(case, *cells, f"{ratios[-1]:.1f}")
+    row("geometric mean", "", "", "", "", f"{geometric_mean(ratios):.1f}")
+
+    header("method", *(f"{case}: ms (steps)" for case, _ in sets), "geometric mean (ms)")
+    for name, method in METHODS.items():
+        results = [time_method(case, args, method) for case, args in sets]
+        cells = [
+            f"{ms(seconds)} ({steps})" if steps <= LIMIT else "-" for seconds, steps in results
+        ]
+        row(name, *cells, ms(geometric_mean(seconds for seconds, _ in results)))
+
+
+if __name__ == "__main__":
+    main()
