@@ -31,6 +31,13 @@ def _load(name: str) -> tuple[Any, np.ndarray]:
     return (A.toarray() if A.nnz > A.shape[0] * A.shape[1] / 2 else A), b
 
 
+def objective(A: Any, b: np.ndarray, logistic: bool, lam: float, x: Any) -> float:
+    x = np.asarray(x, np.float64).ravel()
+    z = A @ x
+    rows = np.logaddexp(0, -b * z) if logistic else (z - b) ** 2 / 2
+    return rows.mean() + lam * np.abs(x).sum()
+
+
 @dataclasses.dataclass(frozen=True)
 class Case:
     """One L1-penalised problem, without an intercept."""
@@ -60,15 +67,9 @@ class Case:
         kind = jp.Logistic if self.logistic else jp.LeastSquares
         return kind(self.A.astype(dtype, copy=False), self.b)
 
-    def objective(self, x: Any, lam: float) -> float:
-        x = np.asarray(x, np.float64).ravel()
-        z = self.A @ x
-        rows = np.logaddexp(0, -self.b * z) if self.logistic else (z - self.b) ** 2 / 2
-        return rows.mean() + lam * np.abs(x).sum()
-
     def error(self, x: Any) -> float:
         """The relative excess of the objective at `x` over the optimum."""
-        return self.objective(x, self.lam) / self.optimum - 1
+        return objective(self.A, self.b, self.logistic, self.lam, x) / self.optimum - 1
 
 
 @functools.cache

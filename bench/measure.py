@@ -41,7 +41,9 @@ def best_time(call: Callable[[], Any], budget: float = 1.0) -> float:
     return min(times)
 
 
-def loosest(solve: Callable[[float], Any], error: Callable[[Any], float]) -> tuple[float, float]:
+def loosest(
+    solve: Callable[[float], Any], error: Callable[[Any], float], cap: float = np.inf
+) -> tuple[float, float]:
     """The time of the first call, and the warm time at the loosest tolerance that is accurate."""
     first = None
     for tol in TOLERANCES:
@@ -49,6 +51,8 @@ def loosest(solve: Callable[[float], Any], error: Callable[[Any], float]) -> tup
         first = first or seconds
         if error(answer) <= ACCURACY:
             return first, best_time(functools.partial(solve, tol))
+        if seconds > cap:
+            break
     return first, np.inf
 
 

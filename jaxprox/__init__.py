@@ -1,5 +1,6 @@
 """Proximal quasi-Newton methods in JAX, for minimising `g(x) + h(x)`."""
 
+from jaxprox._src.bounds import duality_gap, lambda_max
 from jaxprox._src.losses.base import LinearModel, Loss
 from jaxprox._src.losses.huber import Huber
 from jaxprox._src.losses.least_squares import LeastSquares
@@ -14,6 +15,7 @@ from jaxprox._src.methods.heavy_ball import HeavyBall
 from jaxprox._src.methods.ista import ISTA
 from jaxprox._src.methods.memoryless_bfgs import MemorylessBFGS
 from jaxprox._src.methods.memoryless_sr1 import MemorylessSR1
+from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.methods.projected_gradient import ProjectedGradient
 from jaxprox._src.methods.proximal_lbfgs import ProximalLBFGS
 from jaxprox._src.minimize import minimize
@@ -57,6 +59,7 @@ __all__ = [
     "MemorylessSR1",
     "Method",
     "Multinomial",
+    "NewtonSR1",
     "NonNegative",
     "NuclearNorm",
     "Penalty",
@@ -72,6 +75,8 @@ __all__ = [
     "Status",
     "TotalVariation1D",
     "Zero",
+    "duality_gap",
+    "lambda_max",
     "minimize",
     "scaled_prox",
 ]

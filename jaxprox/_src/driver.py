@@ -1,6 +1,8 @@
 """The one loop that runs every method."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -68,6 +70,20 @@ def _step(objective: Objective, method: Method, stop: Stop, limit: Array, run: _
     state = method._advance(objective, run.state)
     finite = _is_finite(state)
     state = select(finite, state, run.state)
+    return _judge(
+        *lax.stop_gradient((objective, stop, run, state)), finite, method, limit
+    )._replace(state=state)
+
+
+def _judge(
+    objective: Objective,
+    stop: Stop,
+    run: _Run,
+    state: State,
+    finite: Array,
+    method: Method,
+    limit: Array,
+) -> _Run:
     lengths = optimality.update_lengths(run.lengths, state)
     residual = stop.measure(objective, run.state, state, lengths)
     count, last = run.num_steps + 1, run.progress
@@ -89,6 +105,11 @@ def _step(objective: Objective, method: Method, stop: Stop, limit: Array, run: _
     )
     best = select(is_best, _forget(state), run.best)
     return _Run(state, lengths, residual, count, status, progress, best)
+
+
+def _entry(run: _Run, running: Array) -> History:
+    entry = History(run.state.value, run.residual, run.state.step_size)
+    return jax.tree.map(lambda figure: jnp.where(running, figure, jnp.nan), entry)
 
 
 def _finish(objective: Objective, stop: Stop, first: State, run: _Run) -> Solution:
@@ -118,6 +139,7 @@ def solve(
     valid: Array,
     max_steps: Array,
     history_length: int | None,
+    report: Callable[[Array, Array], None] | None = None,
 ) -> Solution:
     """Runs `method` from the flat vector `x0`, in chunks of steps, until a status is reached.
 
@@ -129,19 +151,21 @@ def solve(
         valid: Whether the input keeps its rules.
         max_steps: The step limit.
         history_length: The same limit as a Python integer, to record a history; else None.
+        report: Called with the number of steps and the residual after each chunk.
     """
-    chunk_length = platform.tuning().chunk_length
+    chunk_length = min(platform.tuning().chunk_length, method._patience)
     step = functools.partial(_step, objective, method, stop, max_steps)
 
     def guarded_step(run: _Run, _: None) -> tuple[_Run, History]:
         running = run.status == _RUNNING
         run = run_if(running, step, run)
-        entry = History(run.state.value, run.residual, run.state.step_size)
-        return run, jax.tree.map(lambda figure: jnp.where(running, figure, jnp.nan), entry)
+        return run, _entry(run, running)
 
     def run_chunk(loop: tuple[_Run, Array, Any]) -> tuple[_Run, Array, Any]:
         run, start, history = loop
         run, entries = lax.scan(guarded_step, run, length=chunk_length)
+        if report is not None:
+            report(run.num_steps, run.residual)
         if history is not None:
             write = functools.partial(lax.dynamic_update_slice, start_indices=(start,))
             history = jax.tree.map(write, history, entries)
@@ -155,3 +179,32 @@ def solve(
     run, _, history = lax.while_loop(lambda loop: loop[0].status == _RUNNING, run_chunk, loop)
     history = jax.tree.map(lambda column: column[:history_length], history)
     return _finish(objective, stop, first, run)._replace(history=history)
+
+
+def unroll(
+    objective: Objective, method: Method, stop: Stop, x0: Array, valid: Array, num_steps: int
+) -> Solution:
+    """Takes exactly `num_steps` steps, in a way that reverse mode can pass through.
+
+    Checkpoints keep about `2 sqrt(num_steps)` states in memory.
+    """
+    chunk_length = math.isqrt(num_steps) + 1
+    limit = jnp.int32(num_steps)
+
+    @jax.checkpoint
+    def guarded_step(run: _Run, _: None) -> tuple[_Run, History]:
+        running = (run.status < int(Status.NONFINITE)) & (run.num_steps < limit)
+        run = select(running, _step(objective, method, stop, limit, run), run)
+        return run, _entry(run, running)
+
+    @jax.checkpoint
+    def run_chunk(run: _Run, _: None) -> tuple[_Run, History]:
+        return lax.scan(guarded_step, run, length=chunk_length)
+
+    first = method._start(objective, x0)
+    run = _begin(*lax.stop_gradient((objective, stop, limit, first)), valid)._replace(state=first)
+    run, history = lax.scan(run_chunk, run, length=-(-num_steps // chunk_length))
+    last = run._replace(best=_forget(run.state))
+    solution = _finish(*lax.stop_gradient((objective, stop, first, last)))
+    history = jax.tree.map(lambda column: column.ravel()[:num_steps], history)
+    return solution._replace(x=run.state.point.x, value=run.state.value, history=history)

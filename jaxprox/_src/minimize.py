@@ -1,6 +1,5 @@
-"""The entry point: checks the input, chooses a method, and runs the compiled solve."""
+"""The entry point: checks the input, chooses a method, and attaches derivatives."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,15 +7,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxprox._src import checks, driver, stopping
+from jaxprox._src.derivatives import closure, implicit
+from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.fista import FISTA
+from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.node import Node
 from jaxprox._src.objective import Objective
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem import Problem
+from jaxprox._src.progress import Bar, progress_bar
 from jaxprox._src.solution import ConvergenceWarning, Solution, Status
 from jaxprox._src.trees import Layout, PyTree, cast
+
+_DEFAULT_STEPS = 100_000
 
 
 def minimize(
@@ -27,43 +36,121 @@ def minimize(
     args: tuple[Any, ...] = (),
     method: Method | None = None,
     tol: Any = None,
-    max_steps: int = 100_000,
+    max_steps: int | None = None,
     stop: str = "residual",
     history: bool = False,
+    diff: str = "implicit",
+    progress: bool = False,
 ) -> Solution:
-    """Minimises `loss(x, *args) + penalty(x)`."""
+    """Minimises `loss(x, *args) + penalty(x)`. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        loss: A built-in loss, or any smooth JAX function that returns a scalar.
+        penalty: A penalty or a constraint.
+        x0: The start: any pytree for a function, and zeros by default for a built-in loss.
+            An infeasible one is projected first.
+        args: Further arguments of a function.
+        method: By default `NewtonSR1` for a built-in loss with an L1, elastic net or group
+            penalty, `FISTA` when unrolling, and otherwise `AdaptiveSR1`.
+        tol: The tolerance of the stopping rule. The default gives an objective within 1e-6
+            (relative) of the minimum in float64, and 1e-4 in float32.
+        max_steps: The step limit, 100,000 by default.
+        stop: `"residual"`, a measure of optimality that is free of units; `"step"`, the
+            largest entry of the proposed step; or `"gap"`, the relative duality gap.
+        history: Whether to record every step.
+        diff: `"implicit"` differentiates the minimiser itself. `"unroll"` takes exactly
+            `max_steps` steps and differentiates those.
+        progress: Whether to show a progress bar.
+
+    Warns:
+        ConvergenceWarning: If the solve ends unconverged. Under `jit` or `vmap`, read the status.
+
+    Example:
+        >>> solution = jp.minimize(jp.LeastSquares([[1, 0], [0, 1]], [3, 0.5]), jp.L1(0.5))
+        >>> print(solution.x.round(4), solution.converged)
+        [2. 0.] True
+    """
     problem = Problem(loss, penalty, args)
-    method = AdaptiveSR1() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be a method such as jaxprox.FISTA(), not {method!r}")
-    if stop not in stopping.RULES:
-        raise ValueError(f"stop must be one of {list(stopping.RULES)}, not {stop!r}")
-    rule = stopping.RULES[stop](tol)
-    max_steps = checks.as_count("max_steps", max_steps, least=0)
-    method._check(problem)
-    rule.check(problem)
-    solution = _solve(
-        problem,
-        method,
-        rule,
-        problem._check_start(x0),
-        np.int32(min(max_steps, 2**30)),
-        history_length=max_steps if history else None,
-    )
-    if checks.is_concrete(solution.status):
-        status = Status(int(jax.device_get(solution.status)))
-        if status is not Status.CONVERGED:
-            warnings.warn(f"{solution}: {status.message}", ConvergenceWarning, stacklevel=2)
+    plan = Plan(problem, method, tol, max_steps, stop, history, diff)
+    with progress_bar(progress and not plan.unroll, "step") as bar:
+        solution = solve(problem, plan, problem._check_start(x0), bar)
+    warn_if_unconverged(solution, plan)
     return solution
 
 
-@functools.partial(jax.jit, static_argnames="history_length")
-def _solve(problem, method, stop, x0, max_steps, history_length):
+class Plan(Node):
+    """The checked options of a solve."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method | None,
+        tol: Any,
+        max_steps: int | None,
+        stop: str,
+        history: bool = False,
+        diff: str = "implicit",
+    ) -> None:
+        if diff not in ("implicit", "unroll"):
+            raise ValueError(f"diff must be 'implicit' or 'unroll', not {diff!r}")
+        self.unroll = diff == "unroll"
+        self.method = _default_method(problem, self.unroll) if method is None else method
+        if not isinstance(self.method, Method):
+            raise TypeError(f"method must be a method such as jaxprox.FISTA(), not {method!r}")
+        if stop not in stopping.RULES:
+            raise ValueError(f"stop must be one of {list(stopping.RULES)}, not {stop!r}")
+        self.stop = stopping.RULES[stop](tol)
+        self.method._check(problem)
+        self.stop.check(problem)
+        if self.unroll and max_steps is None:
+            raise ValueError("max_steps is required with diff='unroll', which takes them all")
+        if self.unroll and not self.method._unrolls:
+            raise ValueError(
+                f"diff='unroll' cannot pass through the inner iteration of the method "
+                f"{self.method!r}; use diff='implicit' or another method"
+            )
+        steps = _DEFAULT_STEPS if max_steps is None else checks.as_count("max_steps", max_steps, 0)
+        self.history = bool(history)
+        # The limit is a leaf, so that changing it compiles nothing, unless it sets a shape.
+        self.limit = np.asarray(min(steps, 2**30), np.int32)
+        self.length = steps if self.history or self.unroll else None
+
+
+def _default_method(problem: Problem, unroll: bool) -> Method:
+    if unroll:
+        return FISTA()
+    if isinstance(problem.loss, Loss) and is_sparsifying(problem.penalty):
+        return NewtonSR1()
+    return AdaptiveSR1()
+
+
+@jax.jit
+def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> Solution:
+    """`minimize`, for checked input."""
     x0 = problem._start(x0)
     layout = Layout(x0)
     start = layout.flatten(x0)
-    method, stop = cast(method, layout.dtype), stop.in_dtype(layout.dtype)
+    method, stop = cast(plan.method, layout.dtype), plan.stop.in_dtype(layout.dtype)
     valid = problem._is_valid() & method._is_valid() & stop._is_valid() & jnp.isfinite(start).all()
-    objective = Objective(problem, layout)
-    solution = driver.solve(objective, method, stop, start, valid, max_steps, history_length)
-    return solution._replace(x=layout.unflatten(solution.x))
+    objective = closure.open_loss(Objective(problem, layout), start)
+    if plan.unroll:
+        solution = driver.unroll(objective, method, stop, start, valid, plan.length)
+    else:
+        constants = lax.stop_gradient((objective, method, stop, start))
+        solution = lax.stop_gradient(driver.solve(*constants, valid, plan.limit, plan.length, bar))
+        near = (solution.status < int(Status.NONFINITE)) & stop.is_near(solution.residual)
+        trusted = solution.converged | near
+        x, value = implicit.differentiable(objective, solution.x, solution.value, trusted)
+        solution = solution._replace(x=x, value=value)
+    history = solution.history if plan.history else None
+    return solution._replace(x=layout.unflatten(solution.x), history=history)
+
+
+def warn_if_unconverged(solution: Solution, plan: Plan) -> None:
+    """Warns the caller's caller, if the status can be read now."""
+    if not checks.is_concrete(solution.status):
+        return
+    worst = Status(int(jax.device_get(solution.status).max()))
+    # An unrolled solve is meant to stop early.
+    if worst >= (Status.NONFINITE if plan.unroll else Status.MAX_STEPS):
+        warnings.warn(f"{solution}: {worst.message}", ConvergenceWarning, stacklevel=3)

@@ -36,6 +36,18 @@ def root(square: Array) -> Array:
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
 
 
+def negative_entropy(p: Array) -> Array:
+    """`p log(p)`, which is infinite for `p` below zero by more than rounding."""
+    inside = jnp.where(p > 0, p, 1)
+    return jnp.where(p < -8 * epsilon(p), jnp.inf, inside * jnp.log(inside))
+
+
+def irregular(like: Array, seed: Array) -> Array:
+    """A fixed vector with no pattern, between -1 and 1. A random generator compiles slowly."""
+    places = jnp.arange(1, like.size + 1, dtype=like.dtype)
+    return jnp.sin(places**2 * (seed + 1).astype(like.dtype))
+
+
 def run_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Applies `update` where `condition` holds.
 

@@ -1,5 +1,6 @@
 """The problem as methods see it: `g(x) + h(x)` on flat vectors, with `g(x) = phi(A x)`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.node import Node
 from jaxprox._src.penalties.base import Penalty
-from jaxprox._src.problem import Problem
+from jaxprox._src.problem import Problem, with_intercept
 from jaxprox._src.trees import Layout, cast
 
 
@@ -67,12 +68,21 @@ class Objective(Node):
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self.loss: Any = problem.loss
-        self.penalty = FlatPenalty(problem._whole_penalty(), layout)
+        self.penalty = FlatPenalty(with_intercept(problem.penalty, problem.loss), layout)
         self.layout = layout
 
     @property
     def has_matrix(self) -> bool:
         return isinstance(self.loss, Loss)
+
+    @property
+    def coef_penalty(self) -> Any:
+        """The user's penalty, which sees no intercept."""
+        whole: Any = self.penalty.penalty
+        return whole.penalties.coef if self.loss.intercept else whole
+
+    def coef(self, x: Array) -> Array:
+        return self.layout.unflatten(x).coef if self.loss.intercept else self.layout.unflatten(x)
 
     def predict(self, x: Array) -> Array:
         """Returns `A x`: one matrix product."""
@@ -100,3 +110,8 @@ class Objective(Node):
 
     def gradient(self, x: Array) -> Array:
         return self.pull_back(self.smooth(self.predict(x))[1])
+
+    def hessian(self, prediction: Array) -> Callable[[Array], Array]:
+        """Returns the product with the Hessian of `g`, at the point with this prediction."""
+        bend = jax.linearize(lambda z: self.smooth(z)[1], prediction)[1]
+        return lambda d: self.pull_back(bend(self.predict(d)))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.methods.base import State
-from jaxprox._src.numerics import divide, dot, epsilon
+from jaxprox._src.numerics import divide, dot, epsilon, irregular
 from jaxprox._src.objective import Objective
 
 _PROBES = 4
@@ -102,9 +102,8 @@ def gradient_noise(objective: Objective, state: State, x0: Array) -> Array:
     spacing = _PROBE_ULPS * epsilon(x) * (jnp.abs(x) + epsilon(x) * jnp.abs(x0))
 
     def probe(index: Array, noise: Array) -> Array:
-        # A fixed, irregular pattern of signs; a random generator compiles slowly.
-        pattern = jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype) ** 2 * index.astype(x.dtype))
-        change = objective.gradient(x + jnp.where(pattern < 0, -spacing, spacing)) - state.gradient
+        nudge = jnp.where(irregular(x, index) < 0, -spacing, spacing)
+        change = objective.gradient(x + nudge) - state.gradient
         return jnp.maximum(noise, jnp.abs(change))
 
     noise = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), probe, jnp.zeros_like(x))

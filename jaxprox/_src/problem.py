@@ -17,6 +17,14 @@ from jaxprox._src.penalties.zero import Zero
 from jaxprox._src.trees import PyTree
 
 
+def with_intercept(penalty: Penalty, loss: Any) -> Penalty:
+    """The penalty as a function of all of `x`, the intercept included."""
+    if isinstance(loss, Loss) and loss.intercept:
+        parts: Any = penalty, Zero()
+        return Separable(LinearModel(*parts))
+    return penalty
+
+
 class Problem(Checked):
     """The objective `loss(x, *args) + penalty(x)`, as a pytree.
 
@@ -44,14 +52,7 @@ class Problem(Checked):
     def __call__(self, x: PyTree) -> Array:
         """Returns the objective at `x`."""
         x = self.loss._as_variable("x", x)
-        return self.loss(x) + self._whole_penalty()(x)
-
-    def _whole_penalty(self) -> Penalty:
-        """The penalty as a function of all of `x`, the intercept included."""
-        if isinstance(self.loss, Loss) and self.loss.intercept:
-            parts: Any = self.penalty, Zero()
-            return Separable(LinearModel(*parts))
-        return self.penalty
+        return self.loss(x) + with_intercept(self.penalty, self.loss)(x)
 
     def _check_start(self, x0: PyTree) -> PyTree:
         """Converts a user's starting point to arrays, before anything is traced."""

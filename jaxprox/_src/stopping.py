@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._src import optimality
+from jaxprox._src import duality, optimality
 from jaxprox._src.checks import Checked, Rule, as_scalar, nonnegative
 from jaxprox._src.methods.base import State
 from jaxprox._src.numerics import epsilon, run_if
@@ -34,6 +34,10 @@ class Stop(Checked):
 
     def check(self, problem: Problem) -> None:
         """Raises an error if the rule does not apply to the problem."""
+
+    def is_near(self, residual: Array) -> Any:
+        """Whether an unconverged solve is close enough to a minimiser to be differentiated."""
+        return residual <= 1e-3
 
     def measure(
         self, objective: Objective, old: State | None, new: State, lengths: Lengths | None
@@ -67,6 +71,9 @@ class Stop(Checked):
 class SmallStep(Stop):
     """The published rule: no entry of the proposed step exceeds `tol`."""
 
+    def is_near(self, residual: Array) -> Any:
+        return False
+
     def measure(
         self, objective: Objective, old: State | None, new: State, lengths: Lengths | None
     ) -> Array:
@@ -90,4 +97,17 @@ class SmallStep(Stop):
         return met & ((bound <= 0.02 * scale) | (size == 0) & ~jnp.any(last.gradient != 0))
 
 
-RULES: dict[str, type[Stop]] = {"residual": Stop, "step": SmallStep}
+class SmallGap(Stop):
+    """The duality gap, relative to the objective, is at most `tol`."""
+
+    def check(self, problem: Problem) -> None:
+        duality.check(problem, 'stop="gap"')
+
+    def measure(
+        self, objective: Objective, old: State | None, new: State, lengths: Lengths | None
+    ) -> Array:
+        gap = duality.gap(objective, new.point, new.gradient)
+        return jnp.where(gap == 0, 0, gap / new.point.size)
+
+
+RULES: dict[str, type[Stop]] = {"residual": Stop, "step": SmallStep, "gap": SmallGap}

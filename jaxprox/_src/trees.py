@@ -49,6 +49,10 @@ class Layout(Node):
         self.leaves = tuple((leaf.shape, leaf.dtype) for leaf in types)
         self.dtype = max((leaf.dtype for leaf in types), key=lambda dtype: dtype.itemsize)
 
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape, _ in self.leaves)
+
     def flatten(self, tree: PyTree) -> Array:
         leaves = self.structure.flatten_up_to(tree)
         return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in leaves])

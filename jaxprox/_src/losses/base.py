@@ -1,8 +1,9 @@
 """The base of the built-in losses."""
 
 import abc
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,23 @@ class LinearModel(NamedTuple):
 
     coef: Array
     intercept: Array
+
+
+class Curvature(NamedTuple):
+    """The Hessian in each row's prediction: `diag(added) - removed removed'`."""
+
+    added: Array
+    removed: Array | None = None
+
+    @property
+    def diagonal(self) -> Array:
+        return self.added if self.removed is None else self.added - self.removed**2
+
+    def apply(self, change: Array) -> Array:
+        if self.removed is None:
+            return self.added * change
+        overlap = jnp.sum(self.removed * change, axis=1, keepdims=True)
+        return self.added * change - self.removed * overlap
 
 
 def _as_column(name: str, value: Any, num_rows: int) -> Any:
@@ -79,6 +97,10 @@ class Loss(Checked, abc.ABC):
     def _row_losses(self, prediction: Array) -> Array:
         """The loss of each row."""
 
+    def _row_conjugates(self, slopes: Array) -> Array:
+        """The convex conjugate of each row's loss."""
+        raise TypeError(f"the dual of the loss {type(self).__name__} is not known")
+
     def _reach(self, value: Array) -> Array:
         """A change of prediction that moves the loss by about its own size, `value`."""
         return jnp.ones_like(value)
@@ -100,8 +122,11 @@ class Loss(Checked, abc.ABC):
     def _variable(self, coef: Array, intercept: Array) -> PyTree:
         return LinearModel(coef, intercept) if self.intercept else coef
 
+    def _zero_coef(self) -> Array:
+        return jnp.zeros((self._matrix.shape[1], *self._output_shape), self._matrix.dtype)
+
     def _zeros(self) -> PyTree:
-        coef = jnp.zeros((self._matrix.shape[1], *self._output_shape), self._matrix.dtype)
+        coef = self._zero_coef()
         return self._variable(coef, coef[0])
 
     def _as_variable(self, name: str, x: PyTree) -> PyTree:
@@ -132,8 +157,31 @@ class Loss(Checked, abc.ABC):
         """The transpose of `_predict`."""
         return self._variable(self._matrix.rmatvec(dual), dual.sum(axis=0))
 
+    def _curvature(self, prediction: Array) -> Curvature:
+        ones = jnp.ones_like(prediction)
+        return Curvature(jax.jvp(lambda z: self._evaluate(z)[1], (prediction,), (ones,))[1])
+
     def _mean_squares(self) -> PyTree:
         """For each coordinate, the mean square of the data that it multiplies."""
-        shape = (self._matrix.shape[1], *self._output_shape)
-        coef = jnp.broadcast_to(self._column_squares, shape[::-1]).T
-        return self._variable(coef, jnp.ones_like(coef[0]))
+        return self._spread(self._column_squares, 1)
+
+    def _spread(self, by_column: Array, at_intercept: Any) -> PyTree:
+        """A variable with one value for each column of the data."""
+        coef = jnp.broadcast_to(by_column, self._zero_coef().T.shape).T
+        return self._variable(coef, jnp.full_like(coef[0], at_intercept))
+
+    def _by_column(self, flat: Array) -> Array:
+        """The largest entry of a flat variable for each column of the data."""
+        coef = self._zero_coef()
+        return flat[: coef.size].reshape(len(coef), -1).max(axis=1)
+
+    def _coordinates(self, columns: Array) -> Array:
+        """Where the coefficients of `columns`, and the intercept, lie in a flat variable."""
+        outputs = math.prod(self._output_shape)
+        if self.intercept:
+            columns = jnp.append(columns, jnp.int32(self._matrix.shape[1]))
+        return (columns[:, None] * outputs + jnp.arange(outputs, dtype=jnp.int32)[None]).ravel()
+
+    def _take(self, columns: Array, count: Array) -> Self:
+        matrix = self._matrix.take(columns, count)
+        return self._replace(_matrix=matrix, _column_squares=self._column_squares[columns])

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox._src.checks import Rule, as_scalar, positive
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.numerics import epsilon
 
 
 class Huber(Loss):
@@ -31,6 +32,12 @@ class Huber(Loss):
     def _row_losses(self, prediction: Array) -> Array:
         r, delta = prediction - self._targets, jnp.asarray(self.delta, prediction.dtype)
         return jnp.where(jnp.abs(r) <= delta, r * r / 2, delta * (jnp.abs(r) - delta / 2))
+
+    def _row_conjugates(self, slopes: Array) -> Array:
+        inside = jnp.abs(slopes) <= jnp.asarray(self.delta, slopes.dtype) * (
+            1 + 8 * epsilon(slopes)
+        )
+        return jnp.where(inside, slopes * (slopes / 2 + self._targets), jnp.inf)
 
     def _reach(self, value: Array) -> Array:
         return jnp.maximum(jnp.sqrt(2 * value), value / jnp.asarray(self.delta, value.dtype))

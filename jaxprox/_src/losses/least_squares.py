@@ -32,5 +32,8 @@ class LeastSquares(Loss):
     def _row_losses(self, prediction: Array) -> Array:
         return (prediction - self._targets) ** 2 / 2
 
+    def _row_conjugates(self, slopes: Array) -> Array:
+        return slopes * (slopes / 2 + self._targets)
+
     def _reach(self, value: Array) -> Array:
         return jnp.sqrt(2 * value)

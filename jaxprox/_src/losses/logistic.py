@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxprox._src.checks import Rule, is_concrete
 from jaxprox._src.losses.base import Loss
-from jaxprox._src.numerics import epsilon
+from jaxprox._src.numerics import epsilon, negative_entropy
 
 _LABELS = "b must hold the labels -1 and +1, or 0 and 1"
 
@@ -58,3 +58,7 @@ class Logistic(Loss):
 
     def _row_losses(self, prediction: Array) -> Array:
         return _softplus(-self._targets * prediction)
+
+    def _row_conjugates(self, slopes: Array) -> Array:
+        miss = -self._targets * slopes
+        return negative_entropy(miss) + negative_entropy(1 - miss)

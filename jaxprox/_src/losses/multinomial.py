@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxprox._src import checks
 from jaxprox._src.checks import Rule
-from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.base import Curvature, Loss
+from jaxprox._src.numerics import negative_entropy
 
 _MOST_INFERRED_CLASSES = 100_000
 
@@ -43,9 +44,18 @@ class Multinomial(Loss):
     def _output_shape(self) -> tuple[int, ...]:
         return (self.num_classes,)
 
+    def _chosen(self, dtype: Any) -> Array:
+        return jax.nn.one_hot(self._targets.astype(jnp.int32), self.num_classes, dtype=dtype)
+
     def _row_losses(self, prediction: Array) -> Array:
-        chosen = jax.nn.one_hot(self._targets.astype(jnp.int32), self.num_classes, dtype=bool)
-        return -jnp.sum(jax.nn.log_softmax(prediction), axis=1, where=chosen)
+        return -jnp.sum(jax.nn.log_softmax(prediction), axis=1, where=self._chosen(bool))
+
+    def _row_conjugates(self, slopes: Array) -> Array:
+        return jnp.sum(negative_entropy(slopes + self._chosen(slopes.dtype)), axis=1)
+
+    def _curvature(self, prediction: Array) -> Curvature:
+        shares, weights = jax.nn.softmax(prediction), self._weights[:, None]
+        return Curvature(weights * shares, jnp.sqrt(weights) * shares)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

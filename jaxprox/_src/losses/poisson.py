@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxprox._src.checks import Rule, nonnegative
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.numerics import negative_entropy
 
 
 class Poisson(Loss):
@@ -19,6 +20,10 @@ class Poisson(Loss):
         # A row without weight must not turn an overflow into NaN.
         z = jnp.where(self._weights > 0, prediction, 0)
         return jnp.exp(z) - self._targets * z
+
+    def _row_conjugates(self, slopes: Array) -> Array:
+        rates = slopes + self._targets
+        return negative_entropy(rates) - rates
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

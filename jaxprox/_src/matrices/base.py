@@ -30,3 +30,19 @@ class Matrix(Node, abc.ABC):
     @abc.abstractmethod
     def column_squares(self, weights: Array) -> Array:
         """Returns the diagonal of `A' diag(weights) A`."""
+
+    def capacities(self) -> list[int]:
+        """The numbers of columns that are worth gathering, in ascending order."""
+        return []
+
+    def take(self, columns: Array, count: Array) -> "Matrix":
+        """Returns `A[:, columns]`, except that all but the first `count` may come out zero."""
+        raise NotImplementedError
+
+    def suits_gram(self) -> bool:
+        """Whether `gram` is cheaper than a few dozen products."""
+        return False
+
+    def gram(self, weights: Array, means: Array | None) -> Array:
+        """Returns `(A - means)' diag(weights) (A - means)`, to the precision of float32."""
+        raise NotImplementedError

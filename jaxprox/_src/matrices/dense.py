@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._src import platform
 from jaxprox._src.matrices.base import Matrix
 from jaxprox._src.numerics import matmul
 
@@ -35,3 +36,23 @@ class Dense(Matrix):
         if self.by_columns:
             return jnp.sum(self.array**2 * weights[None, :], axis=1)
         return jnp.sum(self.array**2 * weights[:, None], axis=0)
+
+    def capacities(self) -> list[int]:
+        rows, columns = self.shape
+        sizes = platform.tuning().dense_capacities
+        # A lasso uses no more columns than there are rows, so larger sets are rarely needed.
+        pairs = zip(sizes, (0, *sizes), strict=False)
+        return [size for size, last in pairs if 1.5 * size <= columns and last <= 1.5 * rows]
+
+    def take(self, columns: Array, count: Array) -> "Dense":
+        axis = 0 if self.by_columns else 1
+        return Dense(jnp.take(self.array, columns, axis, mode="clip"), self.by_columns)
+
+    def suits_gram(self) -> bool:
+        return self.shape[1] <= min(platform.tuning().gram_columns, 4 * self.shape[0])
+
+    def gram(self, weights: Array, means: Array | None) -> Array:
+        columns = self.array if self.by_columns else self.array.T
+        centred = columns if means is None else columns - means[:, None]
+        scaled = (centred * jnp.sqrt(weights)[None, :]).astype(jnp.float32)
+        return matmul(scaled, scaled.T).astype(self.dtype)

@@ -53,11 +53,12 @@ class AdaptiveSR1(Method):
     def _next_rho(self, rho: Array, secant: Secant, t: Array) -> Array:
         return jnp.where(t == 1, rho + 0.3 * (1 - rho), 0.7 * rho)
 
-    def _advance(self, objective: Objective, state: State) -> State:
+    def _advance(self, objective: Objective, state: State, units: Any = 1.0) -> State:
         secant, rho = state.memory
         gamma = rho * secant.step
-        new = descend(objective, state, symmetric_rank_one(secant.s, secant.y, gamma, gamma))
-        secant = secant.following(state, new, moved_only=self.rho is None)
+        metric = symmetric_rank_one(secant.s, secant.y, gamma, gamma, units)
+        new = descend(objective, state, metric)
+        secant = secant.following(state, new, moved_only=self.rho is None, units=units)
         if self.rho is None:
             rho = jnp.clip(self._next_rho(rho, secant, new.step_size), _LEAST_RHO, _MOST_RHO)
         return new._replace(memory=_Memory(secant, rho))

@@ -103,10 +103,11 @@ def _root_tangent(model: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     return a, -drift / _mismatch_and_slope(a, *model)[1]
 
 
-def symmetric_rank_one(s: Array, z: Array, gamma: Array, steps: Array) -> RankOne:
+def symmetric_rank_one(s: Array, z: Array, gamma: Array, steps: Array, units: Any = 1.0) -> RankOne:
     """The metric `B / steps`, where `B = I + w w' / w's` maps `s` to `gamma z = w + s`.
 
-    Where `w's` is lost in rounding, as for `s = 0`, the update is left out.
+    `s` and `z` belong to the variable `x / units`. Where `w's` is lost in rounding, as for
+    `s = 0`, the update is left out.
     """
     w = gamma * z - s
     ws = dot(w, s)
@@ -114,4 +115,4 @@ def symmetric_rank_one(s: Array, z: Array, gamma: Array, steps: Array) -> RankOn
     usable = (jnp.abs(ws) > 4 * epsilon(s) * dot(s, s)) & (ratio > 0) & jnp.isfinite(ratio)
     u = jnp.where(usable, w * lax.rsqrt(jnp.where(usable, jnp.abs(ws) * steps, 1)), 0)
     sign = jnp.where(ws > 0, 1, -1).astype(s.dtype)
-    return RankOne(Diagonal(steps), u, sign, jnp.where(usable, ratio, 1))
+    return RankOne(Diagonal(steps * units**2), u / units, sign, jnp.where(usable, ratio, 1))

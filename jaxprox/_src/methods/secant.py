@@ -1,6 +1,6 @@
 """What a step reveals about curvature."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,13 +38,15 @@ class Secant(NamedTuple):
         zeros = jnp.zeros_like(state.gradient)
         return cls(zeros, zeros, first_step(state) if step is None else step)
 
-    def following(self, old: State, new: State, moved_only: bool = False) -> "Secant":
+    def following(
+        self, old: State, new: State, moved_only: bool = False, units: Any = 1.0
+    ) -> "Secant":
         """The next secant, with `s'y > 0` and `step = s'y / y'y`, in any units.
 
         Negative curvature is reflected, and curvature that is negligible beside the last
         step's is raised. `moved_only` leaves out of `y` the coordinates that stayed still.
         """
-        s, y = new.point.x - old.point.x, new.gradient - old.gradient
+        s, y = (new.point.x - old.point.x) / units, (new.gradient - old.gradient) * units
         y = jnp.where(s == 0, 0, y) if moved_only else y
         curvature = divide(dot(s, y), dot(s, s))
         least = jnp.maximum(jnp.abs(curvature), epsilon(s) ** 0.5 / self.step)

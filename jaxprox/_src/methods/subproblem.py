@@ -41,23 +41,28 @@ class Model(Objective):
         return self.centre._replace(point=self.centre.point._replace(prediction=zeros, dual=zeros))
 
 
-def improve(objective: Objective, state: State, step: Array, forcing: Any, limit: int) -> State:
-    """Steps until a prox-gradient move of size `step` has shrunk by the factor `forcing`."""
-    method = AdaptiveSR1()
+def improve(
+    objective: Objective, state: State, step: Array, forcing: Any, limit: int, units: Any = 1.0
+) -> State:
+    """Steps until a prox-gradient move of size `step` has shrunk by the factor `forcing`.
+
+    The method works on `x / units`, where the penalty must have pooled the units.
+    """
+    method, steps = AdaptiveSR1(), step * units**2
 
     def squared_move(state: State) -> Array:
         x = state.point.x
-        d = objective.penalty.prox(x - step * state.gradient, step) - x
+        d = (objective.penalty.prox(x - steps * state.gradient, steps) - x) / units
         return dot(d, d)
 
     def advance(loop: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
         _, count, state = loop
-        state = method._advance(objective, state)
+        state = method._advance(objective, state, units)
         # Ending on a full step keeps the zeros exact.
         done = ~(squared_move(state) > goal) & (state.step_size == 1)
         return done | (state.step_size == 0) | (count >= limit), count + 1, state
 
-    rounding = epsilon(step) ** 2 * dot(state.point.x, state.point.x)
+    rounding = epsilon(step) ** 2 * dot(state.point.x / units, state.point.x / units)
     goal = jnp.maximum(forcing**2 * squared_move(state), rounding)
     memory = method._memory_for(Secant.first(state, step))
     start = jnp.array(False), jnp.int32(1), state._replace(memory=memory)

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxprox._src.checks import Rule, as_floats, as_scalar, proportion
+from jaxprox._src.numerics import divide
 from jaxprox._src.penalties.base import times
 from jaxprox._src.penalties.l1 import L1
 from jaxprox._src.trees import PyTree, broadcast_like
@@ -46,6 +48,11 @@ class ElasticNet(L1):
 
     def _ridges(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda lam: times(1 - self.l1_ratio, lam), self._strengths(x))
+
+    def _conjugate(self, v: Array) -> tuple[Array, Any]:
+        excess = jnp.maximum(self._margins(-v), 0)
+        factor = jnp.where(self.l1_ratio < 1, 1, super()._conjugate(v)[0])
+        return factor, jnp.sum(divide(excess**2, 2 * self._ridges(v)))
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

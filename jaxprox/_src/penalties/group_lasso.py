@@ -1,19 +1,20 @@
 """The group lasso and the sparse group lasso."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprox._src import checks
 from jaxprox._src.checks import Rule
-from jaxprox._src.numerics import dot, root
-from jaxprox._src.penalties.base import Regulariser, scalar_step, times
+from jaxprox._src.numerics import divide, dot, epsilon, root
+from jaxprox._src.penalties.base import scalar_step, times
 from jaxprox._src.penalties.l1 import soft_threshold
 from jaxprox._src.penalties.l2 import shrinkage
+from jaxprox._src.penalties.sparsifying import Sparsifying
 from jaxprox._src.trees import Layout, PyTree, broadcast_like
 
 
@@ -30,7 +31,7 @@ def _number(groups: PyTree) -> tuple[PyTree, int]:
     return jax.tree.map(lambda g: np.asarray(names.searchsorted(g), np.int32), labels), names.size
 
 
-class GroupLasso(Regulariser):
+class GroupLasso(Sparsifying):
     """`lam * sum(weights[g] * norm(x[groups == g]))`, over the groups `g`.
 
     Args:
@@ -89,6 +90,43 @@ class GroupLasso(Regulariser):
         x = soft_threshold(layout.flatten(v), steps * self._l1_slope(layout.dtype))
         thresholds = steps * self._group_slopes(layout.dtype)[labels]
         return layout.unflatten(x * shrinkage(self._norms(x, labels)[labels], thresholds))
+
+    def _take(self, columns: Array, coef: Array) -> Self:
+        labels = self._labels(coef).reshape(coef.shape)[columns]
+        # Each group is renamed after its first place, so the labels stay few.
+        places = jnp.arange(labels.size, dtype=jnp.int32)
+        first = jax.ops.segment_min(places, labels.ravel(), len(self.weights))
+        return self._replace(groups=first[labels], weights=self.weights[labels.ravel()])
+
+    def _excess(self, v: Array, factors: Array) -> Array:
+        """For each group, the norm that `v` keeps under `lam` times that group's factor."""
+        labels = self._labels(v)
+        shrunk = soft_threshold(v.ravel(), factors[labels] * self._l1_slope(v.dtype))
+        return self._norms(shrunk, labels) - factors * self._group_slopes(v.dtype)
+
+    def _margins(self, gradient: Array) -> Array:
+        excess = self._excess(gradient, jnp.ones(len(self.weights), gradient.dtype))
+        return excess[self._labels(gradient)].reshape(gradient.shape)
+
+    def _free(self, coef: Array) -> Array:
+        slopes = self._group_slopes(coef.dtype) + self._l1_slope(coef.dtype)
+        return (slopes == 0)[self._labels(coef)].reshape(coef.shape)
+
+    def _dual_norm(self, v: Array) -> Array:
+        """`_excess` is convex and falling, so Newton's method rises to each root from zero."""
+        v = jnp.where(self._free(v), 0, v)
+
+        def newton(v: Array, factors: Array) -> Array:
+            excess, slope = jax.jvp(lambda t: self._excess(v, t), (factors,), (factors * 0 + 1,))
+            return factors - divide(excess, slope)
+
+        def rise(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            factors = jnp.maximum(loop[1], newton(v, loop[1]))
+            return jnp.any(factors > loop[1] * (1 + 4 * epsilon(v))), factors
+
+        start = jnp.array(True), jnp.zeros(len(self.weights), v.dtype)
+        roots = lax.stop_gradient(lax.while_loop(lambda loop: loop[0], rise, start)[1])
+        return jnp.max(newton(v, roots))  # One more step, to carry the derivative.
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

@@ -1,7 +1,7 @@
 """The L1 norm."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,9 @@ import optax
 from jax import Array
 
 from jaxprox._src.checks import Rule, as_floats, nonnegative
-from jaxprox._src.penalties.base import Regulariser, indicator, times
+from jaxprox._src.numerics import divide
+from jaxprox._src.penalties.base import indicator, times
+from jaxprox._src.penalties.sparsifying import Sparsifying
 from jaxprox._src.trees import PyTree, broadcast_like
 
 
@@ -18,7 +20,7 @@ def soft_threshold(v: Array, threshold: Any) -> Array:
     return jnp.where(jnp.abs(v) < threshold, 0, v - jnp.sign(v) * threshold)
 
 
-class L1(Regulariser):
+class L1(Sparsifying):
     """The lasso penalty `lam * sum(weights * |x|)`.
 
     Args:
@@ -67,6 +69,28 @@ class L1(Regulariser):
         if self.weights is None:
             return lams
         return optax.tree.mul(lams, broadcast_like("weights", self.weights, x))
+
+    def _take(self, columns: Array, coef: Array) -> Self:
+        if self.weights is None:
+            return self
+        return self._replace(weights=broadcast_like("weights", self.weights, coef)[columns])
+
+    def _pull(self, v: Array) -> Array:
+        """How hard `v` pulls each coefficient away from zero."""
+        return v if self.positive else jnp.abs(v)
+
+    def _margins(self, gradient: Array) -> Array:
+        return self._pull(-gradient) - self._slopes(gradient)
+
+    def _free(self, coef: Array) -> Array:
+        return self._strengths(coef) == 0
+
+    def _dual_norm(self, v: Array) -> Array:
+        pulled = ~self._free(v) & (self._pull(v) > 0)
+        return jnp.max(jnp.where(pulled, divide(self._pull(v), self._slopes(v), jnp.inf), 0))
+
+    def _held_at_zero(self, coef: Array, gradient: Array) -> Any:
+        return self.positive & (coef <= 0) & (gradient > 0)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

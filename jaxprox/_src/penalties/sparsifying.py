@@ -1,0 +1,43 @@
+"""What working sets, `lambda_max` and the duality gap need of a penalty."""
+
+import abc
+from typing import Any, TypeGuard
+
+from jax import Array
+
+from jaxprox._src.penalties.base import Penalty, Regulariser
+
+
+class Sparsifying(Regulariser):
+    """A weighted norm, perhaps with a ridge. The arrays below have the shape of the coefficients."""
+
+    @abc.abstractmethod
+    def _take(self, columns: Array, coef: Array) -> Penalty:
+        """The penalty on `coef[columns]`, if the rest of `coef` is zero."""
+
+    @abc.abstractmethod
+    def _margins(self, gradient: Array) -> Array:
+        """By how much each entry of the gradient exceeds what the penalty can hold at zero."""
+
+    @abc.abstractmethod
+    def _free(self, coef: Array) -> Array:
+        """Which coefficients cost nothing."""
+
+    @abc.abstractmethod
+    def _dual_norm(self, v: Array) -> Array:
+        """The least factor on `lam` that makes `v` a subgradient at zero, free entries aside."""
+
+    def _conjugate(self, v: Array) -> tuple[Array, Any]:
+        """A factor `t <= 1` and the conjugate at `t v`, which is finite, free entries aside."""
+        return 1 / self._dual_norm(v).clip(min=1), 0.0
+
+    def _held_at_zero(self, coef: Array, gradient: Array) -> Any:
+        """Which coefficients a constraint of the penalty holds at zero."""
+        return False
+
+
+def is_sparsifying(penalty: Any) -> TypeGuard[Sparsifying]:
+    """A user's subclass with a value or a prox of its own would not fit the inherited rest."""
+    kind = type(penalty)
+    inherited = all(m.__module__.startswith("jaxprox.") for m in (kind.__call__, kind.prox))
+    return isinstance(penalty, Sparsifying) and inherited

@@ -1,0 +1,48 @@
+"""A progress bar, fed from inside a compiled loop."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprox._src.extras import require
+from jaxprox._src.node import Node
+
+_bars: dict[int, Any] = {}
+_keys = itertools.count()
+
+
+class Bar(Node):
+    """Names a bar by a leaf, so that a new bar compiles nothing."""
+
+    def __init__(self, key: int) -> None:
+        self.key = np.asarray(key, np.int32)
+
+    def __call__(self, count: Array, residual: Array) -> None:
+        jax.debug.callback(_show, self.key, count, residual)
+
+
+def _show(key: Any, count: Any, residual: Any) -> None:
+    bar = _bars.get(int(key))
+    if bar is not None:
+        bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
+        bar.update(max(int(count) - bar.n, 0))
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool, unit: str, total: int | None = None) -> Iterator[Bar | None]:
+    """Opens a bar, if `wanted`, and closes it when the work begun inside has ended."""
+    if not wanted:
+        yield None
+        return
+    key = next(_keys)
+    _bars[key] = require("tqdm.auto", "progress").tqdm(total=total, unit=unit)
+    try:
+        yield Bar(key)
+        jax.effects_barrier()
+    finally:
+        _bars.pop(key).close()
