@@ -15,7 +15,7 @@ from bench.measure import loosest
 
 PEERS = ("liblinear", "scikit-learn", "skglm", "celer")
 LONGEST_CALL = 3.0
-_HANG = 45.0  # Leaves time for Numba to compile.
+_HANG = 60.0  # Leaves time for Numba to compile.
 
 
 def estimator(peer: str, logistic: bool, lam: float, rows: int, tall: bool, tol: float) -> Any:
@@ -48,7 +48,7 @@ def _time(peer: str, case: Case, A: Any, b: np.ndarray) -> float:
             estimator(peer, case.logistic, case.lam, rows, rows > columns, tol).fit(data, b).coef_
         )
 
-    solve(1.0)
+    solve(1e-2)  # Numba compiles here.
     return loosest(
         solve,
         lambda x: objective(A, b, case.logistic, case.lam, x) / case.optimum - 1,

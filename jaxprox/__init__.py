@@ -1,6 +1,7 @@
 """Proximal quasi-Newton methods in JAX, for minimising `g(x) + h(x)`."""
 
 from jaxprox._src.bounds import duality_gap, lambda_max
+from jaxprox._src.cross_validation import CrossValidation, cross_validate
 from jaxprox._src.losses.base import LinearModel, Loss
 from jaxprox._src.losses.huber import Huber
 from jaxprox._src.losses.least_squares import LeastSquares
@@ -19,6 +20,7 @@ from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.methods.projected_gradient import ProjectedGradient
 from jaxprox._src.methods.proximal_lbfgs import ProximalLBFGS
 from jaxprox._src.minimize import minimize
+from jaxprox._src.path import Path, path
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.box import Box, NonNegative
 from jaxprox._src.penalties.elastic_net import ElasticNet
@@ -43,6 +45,7 @@ __all__ = [
     "AdaptiveSR1",
     "Box",
     "ConvergenceWarning",
+    "CrossValidation",
     "ElasticNet",
     "GroupLasso",
     "HeavyBall",
@@ -62,6 +65,7 @@ __all__ = [
     "NewtonSR1",
     "NonNegative",
     "NuclearNorm",
+    "Path",
     "Penalty",
     "Poisson",
     "Problem",
@@ -75,8 +79,10 @@ __all__ = [
     "Status",
     "TotalVariation1D",
     "Zero",
+    "cross_validate",
     "duality_gap",
     "lambda_max",
     "minimize",
+    "path",
     "scaled_prox",
 ]

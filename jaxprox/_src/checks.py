@@ -61,7 +61,7 @@ def as_floats(name: str, tree: PyTree) -> PyTree:
         dtype = working_dtype(array.dtype)
         return array if isinstance(array, Array) and array.dtype == dtype else array.astype(dtype)
 
-    return jax.tree.map(convert, tree, is_leaf=is_list)
+    return None if tree is None else jax.tree.map(convert, tree, is_leaf=is_list)
 
 
 def as_scalar(name: str, value: Any) -> Any:
@@ -92,6 +92,8 @@ class Rule(NamedTuple):
     test: Callable[[Any], Any]
 
     def enforce(self) -> None:
+        if self.value is None or (type(self.value) is float and self.test(self.value)):
+            return
         for leaf in filter(is_concrete, jax.tree.leaves(self.value)):
             known = np.asarray(jax.device_get(leaf) if isinstance(leaf, Array) else leaf)
             passed = self.test(known)

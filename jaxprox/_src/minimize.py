@@ -11,7 +11,6 @@ from jax import lax
 
 from jaxprox._src import checks, driver, stopping
 from jaxprox._src.derivatives import closure, implicit
-from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.fista import FISTA
@@ -19,7 +18,6 @@ from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.node import Node
 from jaxprox._src.objective import Objective
 from jaxprox._src.penalties.base import Penalty
-from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem import Problem
 from jaxprox._src.progress import Bar, progress_bar
 from jaxprox._src.solution import ConvergenceWarning, Solution, Status
@@ -119,9 +117,7 @@ class Plan(Node):
 def _default_method(problem: Problem, unroll: bool) -> Method:
     if unroll:
         return FISTA()
-    if isinstance(problem.loss, Loss) and is_sparsifying(problem.penalty):
-        return NewtonSR1()
-    return AdaptiveSR1()
+    return NewtonSR1() if problem._is_sparse_model else AdaptiveSR1()
 
 
 @jax.jit
@@ -150,7 +146,7 @@ def warn_if_unconverged(solution: Solution, plan: Plan) -> None:
     """Warns the caller's caller, if the status can be read now."""
     if not checks.is_concrete(solution.status):
         return
-    worst = Status(int(jax.device_get(solution.status).max()))
+    worst = Status(int(np.asarray(solution.status).max()))
     # An unrolled solve is meant to stop early.
     if worst >= (Status.NONFINITE if plan.unroll else Status.MAX_STEPS):
         warnings.warn(f"{solution}: {worst.message}", ConvergenceWarning, stacklevel=3)

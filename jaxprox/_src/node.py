@@ -11,8 +11,10 @@ _NUMERIC = (float, np.ndarray, np.floating, jax.Array)
 
 
 def _is_static(value: Any) -> bool:
-    if isinstance(value, (Node, *_NUMERIC)):
+    if value is None or isinstance(value, (Node, *_NUMERIC)):
         return False
+    if isinstance(value, (int, str)):
+        return True
     leaves = jax.tree.leaves(value)
     return bool(leaves) and not any(isinstance(leaf, _NUMERIC) for leaf in leaves)
 

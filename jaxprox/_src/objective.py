@@ -81,6 +81,9 @@ class Objective(Node):
         whole: Any = self.penalty.penalty
         return whole.penalties.coef if self.loss.intercept else whole
 
+    def with_coef_penalty(self, penalty: Penalty) -> "Objective":
+        return self._replace(penalty=FlatPenalty(with_intercept(penalty, self.loss), self.layout))
+
     def coef(self, x: Array) -> Array:
         return self.layout.unflatten(x).coef if self.loss.intercept else self.layout.unflatten(x)
 

@@ -15,22 +15,25 @@ class Tuning(NamedTuple):
         chunk_length: Steps between two tests for an early exit.
         tall_ratio: A dense matrix with this many rows per column is stored by columns.
         dense_fraction: A sparse matrix with this share of nonzeros is stored dense.
-        dense_capacities: The sizes of working sets for a dense matrix.
-        sparse_capacities: The same for a sparse one, whose unused places cost no products.
+        capacities: The sizes of working sets. Each that a matrix can use is compiled.
         gram_columns: Up to this many dense columns, the Hessian is formed.
     """
 
     chunk_length: int
     tall_ratio: float
     dense_fraction: float
-    dense_capacities: tuple[int, ...] = (64, 384, 2048, 16384)
-    sparse_capacities: tuple[int, ...] = (1024, 16384)
+    capacities: tuple[int, ...] = (64, 384, 2048, 16384)
     gram_columns: int = 512
 
 
 _CPU = Tuning(chunk_length=16, tall_ratio=4.0, dense_fraction=0.1)
 # Not measured. Accelerators choose their own layouts, and scatter slowly.
 _ACCELERATOR = Tuning(chunk_length=16, tall_ratio=float("inf"), dense_fraction=0.02)
+
+
+def keeps_on_host(size: int) -> bool:
+    """Whether to leave this many bytes in NumPy, as a transfer would cost more than it saves."""
+    return size < 2**22 and jax.default_backend() == "cpu"
 
 
 def tuning() -> Tuning:

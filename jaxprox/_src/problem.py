@@ -13,8 +13,15 @@ from jaxprox._src.function import Function
 from jaxprox._src.losses.base import LinearModel, Loss
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.separable import Separable
+from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.penalties.zero import Zero
 from jaxprox._src.trees import PyTree
+
+
+def check_penalty(penalty: Any) -> Penalty:
+    if not (penalty is None or isinstance(penalty, Penalty)):
+        raise TypeError(f"penalty must be a jaxprox.Penalty or None, not {penalty!r}")
+    return Zero() if penalty is None else penalty
 
 
 def with_intercept(penalty: Penalty, loss: Any) -> Penalty:
@@ -40,19 +47,22 @@ class Problem(Checked):
     ) -> None:
         if not callable(loss) or isinstance(loss, (Penalty, type)):
             raise TypeError(f"loss must be a built-in loss or a function, not {loss!r}")
-        if not (penalty is None or isinstance(penalty, Penalty)):
-            raise TypeError(f"penalty must be a jaxprox.Penalty or None, not {penalty!r}")
         if not isinstance(args, (tuple, list)):
             raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(value,)")
         if args and isinstance(loss, Loss):
             raise TypeError(f"args must be empty: {type(loss).__name__} holds its own data")
         self.loss = loss if isinstance(loss, (Loss, Function)) else Function(loss, tuple(args))
-        self.penalty = Zero() if penalty is None else penalty
+        self.penalty = check_penalty(penalty)
 
     def __call__(self, x: PyTree) -> Array:
         """Returns the objective at `x`."""
         x = self.loss._as_variable("x", x)
         return self.loss(x) + with_intercept(self.penalty, self.loss)(x)
+
+    @property
+    def _is_sparse_model(self) -> bool:
+        """Whether this is a built-in loss with an L1, elastic net or group penalty."""
+        return isinstance(self.loss, Loss) and is_sparsifying(self.penalty)
 
     def _check_start(self, x0: PyTree) -> PyTree:
         """Converts a user's starting point to arrays, before anything is traced."""

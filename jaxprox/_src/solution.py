@@ -94,7 +94,7 @@ class Solution(Node):
             return super().__repr__()
         status, value, steps, residual = jax.device_get(fields)
         if status.ndim:
-            counts = zip(*np.unique(status, return_counts=True), strict=True)
+            counts = zip(*np.unique(status.ravel(), return_counts=True), strict=True)
             summary = ", ".join(f"{count} {Status(code).name}" for code, count in counts)
             return f"{name}({summary}; at most {steps.max(initial=0)} steps)"
         return (

@@ -24,6 +24,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._src.conjugate_gradients import Operator, pseudo_solve
 from jaxprox._src.derivatives.closure import OpenPenalty
+from jaxprox._src.matrices.base import Columns
 from jaxprox._src.methods import working_set
 from jaxprox._src.numerics import irregular
 from jaxprox._src.objective import Objective
@@ -117,13 +118,13 @@ def _on_support(
     """`_on_range` for `J = diag(slopes)`, reading only the columns where that is not zero."""
     used = objective.loss._by_column(slopes)
 
-    def solve(columns: Array | None, _: Array) -> Array:
-        part = working_set.restrict_loss(objective, columns, count)
+    def solve(columns: Columns | None, _: Array) -> Array:
+        part = working_set.restrict_loss(objective, columns)
         hessian = _in_units(part.objective.hessian(prediction), part.take(units))
         return part.put(_on_range(part.take(slopes).__mul__, hessian, part.take(q)))
 
     count = jnp.sum(used != 0, dtype=jnp.int32)
-    return working_set.with_best_columns(objective, used, count, solve, jnp.zeros_like(q))
+    return working_set.with_best_columns(objective, used, count, count, solve, jnp.zeros_like(q))
 
 
 def _units(objective: Objective, x: Array) -> Array:

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._src import checks
+from jaxprox._src import checks, platform
 from jaxprox._src.checks import Checked, Rule
+from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.convert import check_matrix, to_matrix
 from jaxprox._src.numerics import dot
 from jaxprox._src.trees import PyTree
+
+_DATA = ("_matrix", "_column_squares", "_weights", "_targets")
 
 
 class LinearModel(NamedTuple):
@@ -83,7 +86,11 @@ class Loss(Checked, abc.ABC):
             self._matrix, self._column_squares = to_matrix(A, dtype, self._weights)
             self._targets = self._encode(b.astype(dtype))
         self.intercept = bool(intercept)
+        self._num_rows = int(A.shape[0])  # Sharding may pad the matrix with more.
         self._enforce()
+        arrays = {name: value for name, value in vars(self).items() if name in _DATA}
+        if not platform.keeps_on_host(math.prod(A.shape) * dtype.itemsize):
+            vars(self).update(jax.device_put(arrays))
 
     def __call__(self, x: PyTree) -> Array:
         """Returns the loss at `x`."""
@@ -182,6 +189,10 @@ class Loss(Checked, abc.ABC):
             columns = jnp.append(columns, jnp.int32(self._matrix.shape[1]))
         return (columns[:, None] * outputs + jnp.arange(outputs, dtype=jnp.int32)[None]).ravel()
 
-    def _take(self, columns: Array, count: Array) -> Self:
-        matrix = self._matrix.take(columns, count)
-        return self._replace(_matrix=matrix, _column_squares=self._column_squares[columns])
+    def _reweighted(self, weights: Array) -> Self:
+        squares = jax.lax.stop_gradient(self._matrix.column_squares(weights))
+        return self._replace(_weights=weights, _column_squares=squares)
+
+    def _take(self, columns: Columns) -> Self:
+        matrix = self._matrix.take(columns)
+        return self._replace(_matrix=matrix, _column_squares=self._column_squares[columns.indices])

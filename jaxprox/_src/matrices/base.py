@@ -1,11 +1,20 @@
 """What a loss needs of its matrix."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from jaxprox._src.node import Node
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Columns(NamedTuple):
+    """The indices of some columns. Those that are not `live` only fill spare places."""
+
+    indices: Array
+    live: Array
 
 
 class Matrix(Node, abc.ABC):
@@ -35,14 +44,14 @@ class Matrix(Node, abc.ABC):
         """The numbers of columns that are worth gathering, in ascending order."""
         return []
 
-    def take(self, columns: Array, count: Array) -> "Matrix":
-        """Returns `A[:, columns]`, except that all but the first `count` may come out zero."""
+    def take(self, columns: Columns) -> "Matrix":
+        """Returns those columns, of which any that are not live may come out zero."""
         raise NotImplementedError
 
     def suits_gram(self) -> bool:
         """Whether `gram` is cheaper than a few dozen products."""
         return False
 
-    def gram(self, weights: Array, means: Array | None) -> Array:
-        """Returns `(A - means)' diag(weights) (A - means)`, to the precision of float32."""
+    def gram(self, weights: Array, means: Array | None, scales: Array) -> Array:
+        """Returns `C' diag(weights) C` for `C = (A - means) * scales`, as precise as float32."""
         raise NotImplementedError

@@ -40,7 +40,7 @@ def check_matrix(A: Any) -> Any:
 
 
 def to_matrix(A: Any, dtype: np.dtype, weights: Any) -> tuple[Matrix, Any]:
-    """Returns a checked matrix on the device, and the diagonal of `A' diag(weights) A`."""
+    """Returns a checked matrix, and the diagonal of `A' diag(weights) A`."""
     matrix: Matrix
     if isinstance(A, jax_sparse.BCOO):
         matrix = _from_traced_bcoo(A, dtype)
@@ -50,9 +50,8 @@ def to_matrix(A: Any, dtype: np.dtype, weights: Any) -> tuple[Matrix, Any]:
     else:
         matrix = _from_scipy(A, dtype) if scipy.sparse.issparse(A) else _from_numpy(A, dtype)
         if isinstance(weights, np.ndarray):
-            return jax.device_put(matrix), _host_column_squares(matrix, weights)
-        matrix = jax.device_put(matrix)
-    return matrix, _column_squares(matrix, jax.device_put(weights))
+            return matrix, _host_column_squares(matrix, weights)
+    return matrix, _column_squares(matrix, weights)
 
 
 @jax.jit
@@ -79,7 +78,7 @@ def _is_tall(A: Any) -> bool:
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % _ALIGNMENT
+    start = -buffer.__array_interface__["data"][0] % _ALIGNMENT
     return buffer[start : start + size].view(dtype).reshape(shape)
 
 

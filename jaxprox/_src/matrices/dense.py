@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src import platform
-from jaxprox._src.matrices.base import Matrix
+from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix
 from jaxprox._src.numerics import matmul
 
 
@@ -39,20 +39,21 @@ class Dense(Matrix):
 
     def capacities(self) -> list[int]:
         rows, columns = self.shape
-        sizes = platform.tuning().dense_capacities
+        sizes = platform.tuning().capacities
         # A lasso uses no more columns than there are rows, so larger sets are rarely needed.
         pairs = zip(sizes, (0, *sizes), strict=False)
         return [size for size, last in pairs if 1.5 * size <= columns and last <= 1.5 * rows]
 
-    def take(self, columns: Array, count: Array) -> "Dense":
-        axis = 0 if self.by_columns else 1
-        return Dense(jnp.take(self.array, columns, axis, mode="clip"), self.by_columns)
+    def take(self, columns: Columns) -> "Dense":
+        if self.by_columns:
+            return Dense(self.array.at[columns.indices].get(**IN_BOUNDS), by_columns=True)
+        return Dense(self.array.at[:, columns.indices].get(**IN_BOUNDS).T, by_columns=True)
 
     def suits_gram(self) -> bool:
         return self.shape[1] <= min(platform.tuning().gram_columns, 4 * self.shape[0])
 
-    def gram(self, weights: Array, means: Array | None) -> Array:
+    def gram(self, weights: Array, means: Array | None, scales: Array) -> Array:
         columns = self.array if self.by_columns else self.array.T
         centred = columns if means is None else columns - means[:, None]
-        scaled = (centred * jnp.sqrt(weights)[None, :]).astype(jnp.float32)
+        scaled = (scales[:, None] * centred * jnp.sqrt(weights)[None, :]).astype(jnp.float32)
         return matmul(scaled, scaled.T).astype(self.dtype)

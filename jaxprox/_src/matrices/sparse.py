@@ -1,15 +1,16 @@
 """Sparse matrices, stored as short runs of entries that share a column."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src import platform
-from jaxprox._src.matrices.base import Matrix
+from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix
 
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-_BLOCK = 256
+_BLOCK = 512
 
 
 class Sparse(Matrix):
@@ -49,24 +50,24 @@ class Sparse(Matrix):
         return self.add_column_squares(jnp.zeros(self.shape[1], weights.dtype), weights)
 
     def add_matvec(self, total: Array, x: Array) -> Array:
-        terms = self._values_for(x) * x.at[self.columns].get(**_IN_BOUNDS)[:, None]
-        return total.at[self.rows].add(terms, **_IN_BOUNDS)
+        terms = self._values_for(x) * x.at[self.columns].get(**IN_BOUNDS)[:, None]
+        return total.at[self.rows].add(terms, **IN_BOUNDS)
 
     def add_rmatvec(self, total: Array, r: Array) -> Array:
-        runs = jnp.sum(self._values_for(r) * r.at[self.rows].get(**_IN_BOUNDS), axis=1)
-        return total.at[self.columns].add(runs, **_IN_BOUNDS)
+        terms = self._values_for(r) * r.at[self.rows].get(**IN_BOUNDS)
+        # Written out, the sum fuses with the gather, which halves the time on the CPU.
+        runs = functools.reduce(jnp.add, (terms[:, i] for i in range(terms.shape[1])))
+        return total.at[self.columns].add(runs, **IN_BOUNDS)
 
     def add_column_squares(self, total: Array, weights: Array) -> Array:
         return self._replace(values=self.values**2).add_rmatvec(total, weights)
 
     def capacities(self) -> list[int]:
-        sizes, columns = platform.tuning().sparse_capacities, self.shape[1]
-        fitting = [size for size in sizes if size < columns]
-        # Even a set with room for every column saves the products of those that it leaves out.
-        return fitting or [columns] * (self.values.shape[0] >= 8 * _BLOCK)
+        # Spare places cost no products, so the smallest set would save nothing.
+        return [size for size in platform.tuning().capacities[1:] if 1.5 * size <= self.shape[1]]
 
-    def take(self, columns: Array, count: Array) -> Matrix:
-        return _Selection(self, columns, count)
+    def take(self, columns: Columns) -> Matrix:
+        return _Selection(self, columns)
 
     def _values_for(self, operand: Array) -> Array:
         return self.values if operand.ndim == 1 else self.values[..., None]
@@ -75,53 +76,47 @@ class Sparse(Matrix):
 class _Selection(Matrix):
     """Some columns of a `Sparse`. Products loop over blocks of their runs, however many."""
 
-    def __init__(self, whole: Sparse, columns: Array, count: Array) -> None:
-        places = jnp.arange(columns.size, dtype=jnp.int32)
-        firsts = whole.starts[columns]
-        lengths = jnp.where(places < count, whole.starts[columns + 1] - firsts, 0)
+    def __init__(self, whole: Sparse, columns: Columns) -> None:
+        firsts = whole.starts[columns.indices]
+        lengths = jnp.where(columns.live, whole.starts[columns.indices + 1] - firsts, 0)
         ends = jnp.cumsum(lengths, dtype=jnp.int32)
 
-        def fill(block: Array, table: Array) -> Array:
-            numbers = block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
-            owners = jnp.searchsorted(ends, numbers, side="right", method="scan_unrolled")
-            owners = jnp.minimum(owners, columns.size - 1)
-            runs = jnp.where(numbers < ends[-1], numbers + (firsts + lengths - ends)[owners], -1)
-            return table.at[block].set(jnp.stack([runs, owners]))
+        def copy_block(number: Array, blocks: tuple[Array, ...]) -> tuple[Array, ...]:
+            places = number * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
+            owners = jnp.minimum(jnp.searchsorted(ends, places, side="right"), ends.size - 1)
+            real = places < ends[-1]
+            runs = jnp.where(real, places + (firsts + lengths - ends)[owners], 0)
+            block = jnp.where(real[:, None], whole.values[runs], 0), whole.rows[runs], owners
+            return jax.tree.map(lambda array, new: array.at[number].set(new), blocks, block)
 
-        self.whole = whole
-        self.width = columns.size
+        self.size = whole.num_rows, ends.size
         self.num_blocks = -(-ends[-1] // _BLOCK)
-        table = jnp.zeros((-(-whole.values.shape[0] // _BLOCK), 2, _BLOCK), jnp.int32)
-        self.table = lax.fori_loop(jnp.int32(0), self.num_blocks, fill, table)
+        shape = -(-whole.values.shape[0] // _BLOCK), _BLOCK, whole.values.shape[1]
+        room = jnp.zeros(shape, whole.dtype), jnp.zeros(shape, jnp.int32)
+        room = *room, jnp.zeros(shape[:2], jnp.int32)
+        self.blocks = lax.fori_loop(jnp.int32(0), self.num_blocks, copy_block, room)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.whole.num_rows, self.width
+        return self.size
 
     @property
     def dtype(self) -> Any:
-        return self.whole.dtype
+        return self.blocks[0].dtype
 
     def matvec(self, x: Array) -> Array:
         return self._total(Sparse.add_matvec, x, self.shape[0])
 
     def rmatvec(self, r: Array) -> Array:
-        return self._total(Sparse.add_rmatvec, r, self.width)
+        return self._total(Sparse.add_rmatvec, r, self.shape[1])
 
     def column_squares(self, weights: Array) -> Array:
-        return self._total(Sparse.add_column_squares, weights, self.width)
+        return self._total(Sparse.add_column_squares, weights, self.shape[1])
 
     def _total(self, add: Any, operand: Array, size: int) -> Array:
-        def add_block(block: Array, total: Array) -> Array:
-            runs, owners = self.table[block]
-            values, rows = (
-                array.at[jnp.maximum(runs, 0)].get(**_IN_BOUNDS)
-                for array in (self.whole.values, self.whole.rows)
-            )
-            values = jnp.where(runs[:, None] < 0, 0, values)
-            return add(
-                self.whole._replace(values=values, rows=rows, columns=owners), total, operand
-            )
+        def add_block(number: Array, total: Array) -> Array:
+            block = (array.at[number].get(**IN_BOUNDS) for array in self.blocks)
+            return add(Sparse(*block, None, self.shape[0]), total, operand)
 
         zeros = jnp.zeros((size, *operand.shape[1:]), operand.dtype)
         return lax.fori_loop(jnp.int32(0), self.num_blocks, add_block, zeros)

@@ -20,7 +20,7 @@ from jaxprox._src.methods.smooth_prox import factorise, smooth_prox
 from jaxprox._src.numerics import dot, epsilon
 from jaxprox._src.objective import Objective
 
-_IMBALANCE = 10.0
+_IMBALANCE = 3.0
 _MOST_CHANGES = 100  # Convergence is proved only if `rho` stops changing.
 
 
@@ -33,8 +33,10 @@ class Coupling(NamedTuple):
 
     def balanced(self, primal: Array, dual: Array) -> "Coupling":
         """Doubles or halves `rho` if one squared relative residual far exceeds the other."""
-        up = primal > _IMBALANCE**2 * dual
-        down = (dual > _IMBALANCE**2 * primal) & (self.rho > self.least)
+        # Spiralling residuals would flip `rho` to and fro, so each change makes the next harder.
+        margin = (_IMBALANCE * 1.1 ** self.changes.astype(primal.dtype)) ** 2
+        up = primal > margin * dual
+        down = (dual > margin * primal) & (self.rho > self.least)
         change = (up | down) & (self.changes < _MOST_CHANGES)
         rho = jnp.where(change, jnp.where(up, 2 * self.rho, self.rho / 2), self.rho)
         return Coupling(rho, self.least, self.changes + change.astype(jnp.int32))

@@ -27,11 +27,11 @@ def backtrack(attempt: Callable[..., tuple[Array, Any]], beta: Any, *operands: A
         def retry(loop: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
             t = loop[1]
             accepted, result = attempt(t, *operands)
-            return accepted | ~(t * beta >= _SHORTEST), t * beta, jnp.where(accepted, t, 0), result
+            return ~accepted & (t * beta >= _SHORTEST), t * beta, jnp.where(accepted, t, 0), result
 
         one = jnp.ones_like(beta)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, one, *operands)[1])
-        return lax.while_loop(lambda loop: ~loop[0], retry, (jnp.array(False), one, one, blank))[2:]
+        return lax.while_loop(lambda loop: loop[0], retry, (jnp.array(True), one, one, blank))[2:]
 
     @search.defjvp
     def search_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:

@@ -76,8 +76,8 @@ def _find_root(metric: RankOne, penalty: FlatPenalty, x: Array, gradient: Array)
     least, most = jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio)
     ulps, offset = 4 * epsilon(x), jnp.sum(jnp.abs(metric.u * x))
 
-    def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, count, a, lower, upper, promised = search
+    def refine(search: Array) -> Array:
+        steps_left, a, lower, upper, promised = search
         value, slope = _mismatch_and_slope(a, metric, penalty, x, gradient)
         near, far = (jnp.clip(a - value / bound, lower, upper) for bound in (most, least))
         lower, upper = jnp.minimum(near, far), jnp.maximum(near, far)
@@ -88,12 +88,12 @@ def _find_root(metric: RankOne, penalty: FlatPenalty, x: Array, gradient: Array)
         following = jnp.where(trusted, newton, (lower + upper) / 2)
         promised = jnp.where(trusted, jnp.abs(value) / 2, jnp.inf)
         resolved = ~(upper - lower > ulps * jnp.abs(following)) | (following == a)
-        done = exact | resolved | (count >= _MOST_ROOT_STEPS)
-        return done, count + 1, following, lower, upper, promised
+        done = exact | resolved
+        return jnp.stack([jnp.where(done, 0, steps_left - 1), following, lower, upper, promised])
 
-    zero, infinity = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
-    start = jnp.array(False), jnp.int32(0), zero, -infinity, infinity, infinity
-    return lax.while_loop(lambda search: ~search[0], refine, start)[2]
+    # As one vector, the scalars are updated by one kernel rather than a dozen.
+    start = jnp.array([_MOST_ROOT_STEPS, 0, -jnp.inf, jnp.inf, jnp.inf], x.dtype)
+    return lax.while_loop(lambda search: search[0] > 0, refine, start)[1]
 
 
 @_find_root.defjvp

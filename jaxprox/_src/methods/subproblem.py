@@ -1,5 +1,6 @@
 """Inexact solves inside a step, by `AdaptiveSR1`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -42,11 +43,24 @@ class Model(Objective):
 
 
 def improve(
-    objective: Objective, state: State, step: Array, forcing: Any, limit: int, units: Any = 1.0
+    objective: Objective,
+    state: State,
+    step: Array,
+    forcing: Any,
+    limit: int,
+    units: Any = 1.0,
+    between: Callable[[Array, State], State] | None = None,
 ) -> State:
     """Steps until a prox-gradient move of size `step` has shrunk by the factor `forcing`.
 
-    The method works on `x / units`, where the penalty must have pooled the units.
+    Args:
+        objective: What to minimise.
+        state: Where to start.
+        step: A first step size.
+        forcing: The factor.
+        limit: The most steps.
+        units: The method works on `x / units`. The penalty must have pooled them.
+        between: May improve the state before each step, given the number of steps so far.
     """
     method, steps = AdaptiveSR1(), step * units**2
 
@@ -57,16 +71,18 @@ def improve(
 
     def advance(loop: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
         _, count, state = loop
+        state = state if between is None else between(count, state)
         state = method._advance(objective, state, units)
+        move = squared_move(state)
         # Ending on a full step keeps the zeros exact.
-        done = ~(squared_move(state) > goal) & (state.step_size == 1)
-        return done | (state.step_size == 0) | (count >= limit), count + 1, state
+        done = ~(move > rounding) | (move <= goal) & (state.step_size == 1)
+        return ~done & (state.step_size > 0) & (count + 1 < limit), count + 1, state
 
     rounding = epsilon(step) ** 2 * dot(state.point.x / units, state.point.x / units)
-    goal = jnp.maximum(forcing**2 * squared_move(state), rounding)
+    goal = forcing**2 * squared_move(state)
     memory = method._memory_for(Secant.first(state, step))
-    start = jnp.array(False), jnp.int32(1), state._replace(memory=memory)
-    return lax.while_loop(lambda loop: ~loop[0], advance, start)[2]
+    start = jnp.array(True), jnp.int32(0), state._replace(memory=memory)
+    return lax.while_loop(lambda loop: loop[0], advance, start)[2]
 
 
 def descend_inexactly(

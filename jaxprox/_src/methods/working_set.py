@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.matrices.base import Columns
 from jaxprox._src.numerics import Carry, run_if
-from jaxprox._src.objective import FlatPenalty, Objective
-from jaxprox._src.problem import with_intercept
+from jaxprox._src.objective import Objective
 from jaxprox._src.trees import Layout
 
 
@@ -33,43 +33,47 @@ class Part(NamedTuple):
         return jnp.zeros(self.size, part.dtype).at[self.coordinates].set(part)
 
 
-def restrict_loss(objective: Objective, columns: Array | None, count: Array) -> Part:
-    """Keeps `columns` of the data, of which only the first `count` matter."""
+def restrict_loss(objective: Objective, columns: Columns | None) -> Part:
+    """Keeps only `columns` of the data."""
     if columns is None:
         return Part(objective, None, 0)
-    loss = objective.loss._take(columns, count)
+    loss = objective.loss._take(columns)
     layout = Layout(jax.eval_shape(loss._zeros))
-    coordinates = objective.loss._coordinates(columns)
+    coordinates = objective.loss._coordinates(columns.indices)
     return Part(objective._replace(loss=loss, layout=layout), coordinates, objective.layout.size)
 
 
-def restrict(objective: Objective, columns: Array | None, count: Array) -> Part:
+def restrict(objective: Objective, columns: Columns | None) -> Part:
     """`restrict_loss`, and the penalty with it."""
-    part = restrict_loss(objective, columns, count)
+    part = restrict_loss(objective, columns)
     if columns is None:
         return part
-    penalty = objective.coef_penalty._take(columns, objective.loss._zero_coef())
-    flat = FlatPenalty(with_intercept(penalty, objective.loss), part.objective.layout)
-    return part._replace(objective=part.objective._replace(penalty=flat))
+    penalty = objective.coef_penalty._take(columns.indices, objective.loss._zero_coef())
+    return part._replace(objective=part.objective.with_coef_penalty(penalty))
 
 
 def with_best_columns(
     objective: Objective,
     scores: Array,
     needed: Array,
+    wanted: Array,
     update: Callable[[Any, Carry], Carry],
     carry: Carry,
 ) -> Carry:
     """Returns `update(columns, carry)` for the least capacity that holds `needed` columns.
 
-    The columns have the highest scores, in descending order, or are None for the whole matrix.
+    The columns have the highest scores, and the best `wanted` of them are live. None stands for
+    the whole matrix.
     """
     smaller = -1
     for capacity in objective.loss._matrix.capacities():
 
         def on_best(carry: Carry, capacity: int = capacity) -> Carry:
             # On the CPU, `top_k` is fast only in float32.
-            return update(lax.top_k(scores.astype(jnp.float32), capacity)[1], carry)
+            best = lax.top_k(scores.astype(jnp.float32), capacity)[1]
+            live = jnp.arange(capacity, dtype=jnp.int32) < wanted
+            # In ascending order, the gather reads memory forwards.
+            return update(Columns(*lax.sort((best, live), is_stable=False)), carry)
 
         carry = run_if((smaller < needed) & (needed <= capacity), on_best, carry)
         smaller = capacity

@@ -9,7 +9,7 @@ from jaxprox._src.penalties.base import Penalty, Regulariser
 
 
 class Sparsifying(Regulariser):
-    """A weighted norm, perhaps with a ridge. The arrays below have the shape of the coefficients."""
+    """A weighted norm, perhaps with a ridge. The arrays below are shaped like `coef`."""
 
     @abc.abstractmethod
     def _take(self, columns: Array, coef: Array) -> Penalty:
