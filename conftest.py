@@ -1,5 +1,7 @@
 """Settings for the tests and for the examples in docstrings and docs."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,14 @@ def _release_compiled_code():
     """A process that keeps every compiled solve runs out of memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_code(tmp_path_factory):
+    """Many modules, and both workers, compile the same solves."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
 
 
 def pytest_configure(config):

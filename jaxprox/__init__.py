@@ -1,88 +1,21 @@
 """Proximal quasi-Newton methods in JAX, for minimising `g(x) + h(x)`."""
 
-from jaxprox._src.bounds import duality_gap, lambda_max
-from jaxprox._src.cross_validation import CrossValidation, cross_validate
-from jaxprox._src.losses.base import LinearModel, Loss
-from jaxprox._src.losses.huber import Huber
-from jaxprox._src.losses.least_squares import LeastSquares
-from jaxprox._src.losses.logistic import Logistic
-from jaxprox._src.losses.multinomial import Multinomial
-from jaxprox._src.losses.poisson import Poisson
-from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
-from jaxprox._src.methods.admm import ADMM
-from jaxprox._src.methods.base import Method
-from jaxprox._src.methods.fista import FISTA
-from jaxprox._src.methods.heavy_ball import HeavyBall
-from jaxprox._src.methods.ista import ISTA
-from jaxprox._src.methods.memoryless_bfgs import MemorylessBFGS
-from jaxprox._src.methods.memoryless_sr1 import MemorylessSR1
-from jaxprox._src.methods.newton_sr1 import NewtonSR1
-from jaxprox._src.methods.projected_gradient import ProjectedGradient
-from jaxprox._src.methods.proximal_lbfgs import ProximalLBFGS
-from jaxprox._src.minimize import minimize
-from jaxprox._src.path import Path, path
-from jaxprox._src.penalties.base import Penalty
-from jaxprox._src.penalties.box import Box, NonNegative
-from jaxprox._src.penalties.elastic_net import ElasticNet
-from jaxprox._src.penalties.group_lasso import GroupLasso, SparseGroupLasso
-from jaxprox._src.penalties.l1 import L1
-from jaxprox._src.penalties.l2 import L2Ball, L2Norm
-from jaxprox._src.penalties.nuclear_norm import NuclearNorm
-from jaxprox._src.penalties.separable import Separable
-from jaxprox._src.penalties.simplex import L1Ball, Simplex
-from jaxprox._src.penalties.squared_l2 import SquaredL2
-from jaxprox._src.penalties.total_variation import TotalVariation1D
-from jaxprox._src.penalties.zero import Zero
-from jaxprox._src.problem import Problem
-from jaxprox._src.scaled_prox import scaled_prox
-from jaxprox._src.solution import ConvergenceWarning, History, Solution, Status
+import importlib as _importlib
+import typing as _typing
 
-__all__ = [
-    "ADMM",
-    "FISTA",
-    "ISTA",
-    "L1",
-    "AdaptiveSR1",
-    "Box",
-    "ConvergenceWarning",
-    "CrossValidation",
-    "ElasticNet",
-    "GroupLasso",
-    "HeavyBall",
-    "History",
-    "Huber",
-    "L1Ball",
-    "L2Ball",
-    "L2Norm",
-    "LeastSquares",
-    "LinearModel",
-    "Logistic",
-    "Loss",
-    "MemorylessBFGS",
-    "MemorylessSR1",
-    "Method",
-    "Multinomial",
-    "NewtonSR1",
-    "NonNegative",
-    "NuclearNorm",
-    "Path",
-    "Penalty",
-    "Poisson",
-    "Problem",
-    "ProjectedGradient",
-    "ProximalLBFGS",
-    "Separable",
-    "Simplex",
-    "Solution",
-    "SparseGroupLasso",
-    "SquaredL2",
-    "Status",
-    "TotalVariation1D",
-    "Zero",
-    "cross_validate",
-    "duality_gap",
-    "lambda_max",
-    "minimize",
-    "path",
-    "scaled_prox",
-]
+if _typing.TYPE_CHECKING:
+    from jaxprox._api import *  # noqa: F403
+else:
+    # Loading JAX takes a second, which the command must not spend before it can handle Ctrl-C.
+    def __getattr__(name: str) -> _typing.Any:
+        if name in ("datasets", "optax", "plot", "sklearn"):
+            return _importlib.import_module(f"jaxprox.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("jaxprox._api")
+            globals().update({key: getattr(api, key) for key in ("__all__", *api.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

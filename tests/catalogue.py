@@ -26,6 +26,7 @@ METHODS = {
     "HeavyBall": (jp.HeavyBall(), 250),
     "ProjectedGradient": (jp.ProjectedGradient(), 80),
     "ADMM": (jp.ADMM(), 150),
+    "ConsensusADMM": (jp.ConsensusADMM(), 150),
 }
 
 

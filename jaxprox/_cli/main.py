@@ -1,70 +1,117 @@
-"""Parses the command line and runs a subcommand."""
+"""Parses the command line, and turns the outcome into an exit status."""
 
 import argparse
+import os
+import signal
 import sys
-import time
-import warnings
-from typing import Any
 
-import jax
-import numpy as np
+BAD_INPUT, UNCONVERGED = 2, 3
+LOSSES = {
+    "least-squares": "LeastSquares",
+    "logistic": "Logistic",
+    "multinomial": "Multinomial",
+    "huber": "Huber",
+    "poisson": "Poisson",
+}
+PENALTIES = {
+    "l1": "L1",
+    "elastic-net": "ElasticNet",
+    "squared-l2": "SquaredL2",
+    "l2-norm": "L2Norm",
+}
+METHODS = {
+    "newton-sr1": "NewtonSR1",
+    "adaptive-sr1": "AdaptiveSR1",
+    "memoryless-sr1": "MemorylessSR1",
+    "memoryless-bfgs": "MemorylessBFGS",
+    "proximal-lbfgs": "ProximalLBFGS",
+    "projected-gradient": "ProjectedGradient",
+    "ista": "ISTA",
+    "fista": "FISTA",
+    "heavy-ball": "HeavyBall",
+    "admm": "ADMM",
+}
+_COMMANDS = {
+    "fit": "solve for one lam",
+    "path": "solve for many lam, from the largest useful one down",
+    "cv": "choose lam by cross-validation, and fit with it",
+    "sweep": "run the published method for nine values of rho in one batch",
+}
+_EPILOGUE = (
+    "Exit status: 0 if converged, 2 for bad input, 3 if unconverged. Limits: 100,000,000 columns "
+    "in a file, and 250,000,000 coefficients (nonempty columns x classes x values of lam)."
+)
 
-import jaxprox as jp
-from jaxprox._src.extras import require
-from jaxprox.datasets import load_libsvm
+
+def _add_choice(
+    parser: argparse.ArgumentParser, flag: str, names: dict[str, str], help: str
+) -> None:
+    """Takes a name as the help spells it, or as the library does."""
+
+    def spelling(text: str) -> str:
+        letters = text.lower().replace("-", "").replace("_", "")
+        return next((name for name in names if name.replace("-", "") == letters), text)
+
+    parser.add_argument(flag, type=spelling, choices=list(names), help=help)
 
 
-def _loss(file: str | None, intercept: bool) -> jp.Loss:
-    A: Any
-    if file is None:
-        A, b = require("sklearn.datasets", "sklearn").load_breast_cancer(return_X_y=True)
-        A = (A - A.mean(axis=0)) / A.std(axis=0)
+def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument
+    if command == "sweep":
+        add("file", nargs="?", help="a LIBSVM file (default: scikit-learn's breast-cancer data)")
+        add("--lam", type=float, default=1e-3, help="the strength of the penalty (default: 0.001)")
     else:
-        A, b = load_libsvm(file)
-    if np.unique(b).size == 2:
-        return jp.Logistic(A, b == b.max(), intercept=intercept)
-    return jp.LeastSquares(A, b, intercept=intercept)
+        add("file", help="a LIBSVM file, plain or compressed")
+    if command == "fit":
+        add("--lam", type=float, required=True, help="the strength of the penalty")
+    if command in ("path", "cv"):
+        add("--num-lams", type=int, default=100, help="how many values (default: 100)")
+        add("--min-ratio", type=float, default=0.01, help="the last over the first (default: 0.01)")
+    if command == "cv":
+        add("--folds", type=int, default=5, help="how many folds (default: 5)")
+        add("--seed", type=int, default=0, help="chooses the folds (default: 0)")
+    _add_choice(parser, "--loss", LOSSES, "default: logistic for two labels, else least-squares")
+    _add_choice(parser, "--penalty", PENALTIES, "default: l1")
+    add("--l1-ratio", type=float, help="the L1 share of elastic-net (default: 0.5)")
+    add("--intercept", action="store_true", help="fit an unpenalised intercept")
+    if command != "sweep":
+        _add_choice(parser, "--method", METHODS, "default: the fastest that fits")
+        add("--test", metavar="FILE", help="a LIBSVM file to score the fit on")
+        add("--out", metavar="FILE", help="write the coefficients, one line a column of the data")
+    add("--tol", type=float, help="the tolerance")
+    add("--max-steps", type=int, help="the step limit")
+    add("--plot", metavar="FILE", help="draw the result as PNG, PDF or SVG")
+    add("--json", action="store_true", help="print the result as JSON")
 
 
-def _fit(options: argparse.Namespace) -> int:
-    loss = _loss(options.file, options.intercept)
-    start = time.perf_counter()
-    solution = jp.minimize(loss, jp.L1(options.lam))
-    nonzeros = np.count_nonzero(solution.x.coef if loss.intercept else solution.x)
-    print(f"objective  {solution.value:#.10g}\nnonzeros   {nonzeros}")
-    print(f"steps      {solution.num_steps}\nstatus     {jp.Status(int(solution.status)).name}")
-    print(f"time       {time.perf_counter() - start:.3f} s")
-    return int(not solution.converged)
+def _parser() -> argparse.ArgumentParser:
+    description = "Fits sparse linear models to LIBSVM files, in float64."
+    parser = argparse.ArgumentParser(prog="jaxprox", description=description, epilog=_EPILOGUE)
+    parser.set_defaults(method=None, test=None, out=None, num_lams=1)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in _COMMANDS.items():
+        subparser = commands.add_parser(name, help=summary, description=summary, epilog=_EPILOGUE)
+        _add_options(subparser, name)
+    return parser
 
 
-def _sweep(options: argparse.Namespace) -> int:
-    def published(loss: jp.Loss, penalty: jp.L1, rho: Any) -> jp.Solution:
-        method = jp.MemorylessSR1(rho)
-        return jp.minimize(loss, penalty, method=method, stop="step", tol=1e-6, max_steps=30_000)
+def run(argv: list[str] | None = None) -> int:
+    options = _parser().parse_args(argv)
+    from jaxprox._cli import commands  # Only now, so that help and usage errors are instant.
 
-    rhos = np.arange(1, 10) / 10
-    loss = _loss(options.file, options.intercept)
-    sweep = jax.jit(jax.vmap(published, (None, None, 0)))(loss, jp.L1(options.lam), rhos)
-    print("rho  steps  objective  status")
-    for row in zip(rhos, sweep.num_steps, sweep.value, sweep.status, strict=True):
-        print(f"{row[0]}  {row[1]:5}  {row[2]:#.10g}  {jp.Status(int(row[3])).name}")
-    return int(not sweep.converged.all())
-
-
-def main(argv: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="jaxprox")
-    commands = parser.add_subparsers(required=True)
-    for name, run in (("fit", _fit), ("sweep", _sweep)):
-        command = commands.add_parser(name)
-        command.add_argument("file", nargs="?" if name == "sweep" else None)
-        command.add_argument("--lam", type=float, default=1e-3, required=name == "fit")
-        command.add_argument("--intercept", action="store_true")
-        command.set_defaults(run=run)
-    options = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jp.ConvergenceWarning)
     try:
-        return options.run(options)
-    except (ValueError, OSError, ImportError) as error:
-        print(f"jaxprox: {error}", file=sys.stderr)
-        return 2
+        return 0 if commands.run(options) else UNCONVERGED
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        print(f"jaxprox: {str(error) or 'out of memory'}", file=sys.stderr)
+        return BAD_INPUT
+
+
+def main() -> int:
+    # Python's own handler would wait for compiled code to return, and then print a traceback.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if hasattr(signal, "SIGPIPE"):
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(caches, "jaxprox"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    return run()

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src import checks, duality
+from jaxprox._src.compilation import compiled
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.minimize import minimize
 from jaxprox._src.numerics import epsilon
@@ -38,7 +39,7 @@ def duality_gap(loss: Loss, penalty: Penalty, x: PyTree) -> Array:
     return _gap(problem, x)
 
 
-@jax.jit
+@compiled
 def _gap(problem: Problem, x: PyTree) -> Array:
     problem, x = jax.lax.stop_gradient((problem, problem.loss._as_variable("x", x)))
     objective = Objective(problem, Layout(x))
@@ -78,7 +79,7 @@ def null_model(loss: Loss, penalty: Penalty, purpose: str) -> tuple[PyTree, Arra
     return _threshold(problem._replace(penalty=penalty._replace(lam=1.0)), x)
 
 
-@jax.jit
+@compiled
 def _threshold(problem: Problem, x: PyTree) -> tuple[PyTree, Array]:
     x = problem._start(x)
     objective = Objective(problem, Layout(x))

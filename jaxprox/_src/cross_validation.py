@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._src import checks
+from jaxprox._src.compilation import compiled
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.base import Method
 from jaxprox._src.minimize import Plan, warn_if_unconverged
@@ -79,7 +80,7 @@ def cross_validate(
             checks.Rule(message, least_weight, lambda weight: weight > 0).enforce()
             results.append(result)
             if bar is not None:
-                bar(jnp.int32(number + 1), result[1].residual.max())
+                bar.show(number + 1)
     summary, solutions = _summarise(lams, results)
     warn_if_unconverged(solutions, plan)
     return summary
@@ -108,7 +109,7 @@ def _splits(folds: Any, seed: int, num_rows: int, padded_rows: int) -> list[tupl
     return [(counts(train), counts(test)) for train, test in folds]
 
 
-@jax.jit
+@compiled
 def _score_fold(
     problem: Problem, plan: Plan, x0: Any, lams: Array, train: Array, test: Array
 ) -> tuple[Array, Solution, Array]:
@@ -120,7 +121,7 @@ def _score_fold(
     return lax.map(held_out, solutions.x), solutions._replace(x=None), least_weight
 
 
-@jax.jit
+@compiled
 def _summarise(lams: Array, results: list[Any]) -> tuple[CrossValidation, Solution]:
     scores, solutions = jax.tree.map(lambda *folds: jnp.stack(folds), *results)
     mean = scores.mean(axis=0)

@@ -66,10 +66,12 @@ def _begin(objective: Objective, stop: Stop, limit: Array, state: State, valid: 
     return _Run(state, lengths, residual, jnp.int32(0), status, progress, _forget(state))
 
 
-def _step(objective: Objective, method: Method, stop: Stop, limit: Array, run: _Run) -> _Run:
+def _step(
+    objective: Objective, method: Method, stop: Stop, limit: Array, run: _Run, hold: Any = False
+) -> _Run:
     state = method._advance(objective, run.state)
     finite = _is_finite(state)
-    state = select(finite, state, run.state)
+    state = select(finite & ~jnp.asarray(hold), state, run.state)
     return _judge(
         *lax.stop_gradient((objective, stop, run, state)), finite, method, limit
     )._replace(state=state)
@@ -120,13 +122,14 @@ def _finish(objective: Objective, stop: Stop, first: State, run: _Run) -> Soluti
     verdict = _first_that_holds((confirmed, Status.CONVERGED), (~confirmed, Status.STALLED))
 
     # After a shortened step, only the prox's own output has exact zeros.
-    def prefer_proposal(answer: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = objective.trial(last.proposal).value
-        allowance = optimality.default_tolerance(value.dtype) * last.point.size
-        return select(value <= last.value + allowance, (last.proposal, value), answer)
+    tidy = optimality.without_dust(objective, last, stop.tol)
 
-    shortened = jnp.any(last.proposal != last.point.x)
-    x, value = run_if(shortened, prefer_proposal, (last.point.x, last.value))
+    def prefer_tidy(answer: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = objective.trial(tidy).value
+        allowance = optimality.default_tolerance(value.dtype) * last.point.size
+        return select(value <= last.value + allowance, (tidy, value), answer)
+
+    x, value = run_if(jnp.any(tidy != last.point.x), prefer_tidy, (last.point.x, last.value))
     status = jnp.where(met | stalled, verdict, run.status)
     return Solution(x, value, status, run.num_steps, residual, None)
 
@@ -192,18 +195,24 @@ def unroll(
     limit = jnp.int32(num_steps)
 
     @jax.checkpoint
-    def guarded_step(run: _Run, _: None) -> tuple[_Run, History]:
+    def guarded_step(loop: tuple[_Run, Array], _: None) -> tuple[tuple[_Run, Array], History]:
+        run, settled = loop
         running = (run.status < int(Status.NONFINITE)) & (run.num_steps < limit)
-        run = select(running, _step(objective, method, stop, limit, run), run)
-        return run, _entry(run, running)
+        new = _step(objective, method, stop, limit, run, hold=settled)
+        # Beyond this, a step size would be fitted to rounding errors, and derivatives diverge.
+        x, move = run.state.point.x, jnp.abs(new.state.proposal - run.state.point.x)
+        settled |= method._adapts & jnp.all(move <= epsilon(x) ** (2 / 3) * jnp.max(jnp.abs(x)))
+        run = select(running, new, run)
+        return (run, settled), _entry(run, running)
 
     @jax.checkpoint
-    def run_chunk(run: _Run, _: None) -> tuple[_Run, History]:
-        return lax.scan(guarded_step, run, length=chunk_length)
+    def run_chunk(loop: tuple[_Run, Array], _: None) -> tuple[tuple[_Run, Array], History]:
+        return lax.scan(guarded_step, loop, length=chunk_length)
 
     first = method._start(objective, x0)
     run = _begin(*lax.stop_gradient((objective, stop, limit, first)), valid)._replace(state=first)
-    run, history = lax.scan(run_chunk, run, length=-(-num_steps // chunk_length))
+    loop, num_chunks = (run, jnp.array(False)), -(-num_steps // chunk_length)
+    (run, _), history = lax.scan(run_chunk, loop, length=num_chunks)
     last = run._replace(best=_forget(run.state))
     solution = _finish(*lax.stop_gradient((objective, stop, first, last)))
     history = jax.tree.map(lambda column: column.ravel()[:num_steps], history)

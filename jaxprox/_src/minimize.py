@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxprox._src import checks, driver, stopping
+from jaxprox._src.compilation import compiled
 from jaxprox._src.derivatives import closure, implicit
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
@@ -120,7 +121,7 @@ def _default_method(problem: Problem, unroll: bool) -> Method:
     return NewtonSR1() if problem._is_sparse_model else AdaptiveSR1()
 
 
-@jax.jit
+@compiled
 def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> Solution:
     """`minimize`, for checked input."""
     x0 = problem._start(x0)
@@ -146,7 +147,7 @@ def warn_if_unconverged(solution: Solution, plan: Plan) -> None:
     """Warns the caller's caller, if the status can be read now."""
     if not checks.is_concrete(solution.status):
         return
-    worst = Status(int(np.asarray(solution.status).max()))
+    worst = Status(int(jax.device_get(solution.status).max()))
     # An unrolled solve is meant to stop early.
     if worst >= (Status.NONFINITE if plan.unroll else Status.MAX_STEPS):
         warnings.warn(f"{solution}: {worst.message}", ConvergenceWarning, stacklevel=3)

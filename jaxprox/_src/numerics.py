@@ -42,6 +42,12 @@ def negative_entropy(p: Array) -> Array:
     return jnp.where(p < -8 * epsilon(p), jnp.inf, inside * jnp.log(inside))
 
 
+def round_up(count: int, least_unit: int) -> int:
+    """Rounds to four leading bits, so that arrays of similar size share compiled code."""
+    unit = max(2 ** (count.bit_length() - 4), least_unit)
+    return max(-(-count // unit), 1) * unit
+
+
 def irregular(like: Array, seed: Array) -> Array:
     """A fixed vector with no pattern, between -1 and 1. A random generator compiles slowly."""
     places = jnp.arange(1, like.size + 1, dtype=like.dtype)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxprox._src.methods.base import State
 from jaxprox._src.numerics import divide, dot, epsilon, irregular
 from jaxprox._src.objective import Objective
+from jaxprox._src.penalties.sparsifying import is_sparsifying
 
 _PROBES = 4
 _PROBE_ULPS = 4
@@ -94,6 +95,19 @@ def residual(objective: Objective, state: State, seen: Lengths | None, noise: An
     r = jnp.maximum(jnp.abs(r) - noise, 0)
     bound = slack + dot(r, jnp.abs(x)) + jnp.max(r * lengths)
     return jnp.where(bound == 0, 0, bound / point.size)
+
+
+def without_dust(objective: Objective, state: State, tol: Array) -> Array:
+    """The last output of the prox, less any sparse coefficient too small to tell from zero.
+
+    At `lambda_max`, for one, the first coefficient only tends to zero.
+    """
+    x = state.proposal
+    if not (objective.has_matrix and is_sparsifying(objective.coef_penalty)):
+        return x
+    least = jnp.minimum(tol, default_tolerance(x.dtype)) * objective.loss._reach(state.point.size)
+    squares = objective.layout.flatten(objective.loss._mean_squares())
+    return jnp.where(jnp.abs(x) * jnp.sqrt(squares) <= least, 0, x)
 
 
 def gradient_noise(objective: Objective, state: State, x0: Array) -> Array:

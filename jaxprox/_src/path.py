@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxprox._src import checks
 from jaxprox._src.bounds import null_model
+from jaxprox._src.compilation import compiled
 from jaxprox._src.methods.base import Method
 from jaxprox._src.minimize import Plan, solve, warn_if_unconverged
 from jaxprox._src.numerics import divide
@@ -63,7 +64,7 @@ def path(
     lams, null = choose_lams(problem, lams, num_lams, min_ratio)
     start = null if x0 is None and null is not None else problem._check_start(x0)
     with progress_bar(progress, "lam", len(lams)) as bar:
-        result = Path(follow(problem, plan, start, lams, bar), jnp.asarray(lams))
+        result = Path(follow(problem, plan, start, lams, bar), jax.device_put(lams))
     warn_if_unconverged(result, plan)
     return result
 
@@ -88,7 +89,7 @@ def choose_lams(problem: Problem, lams: Any, num_lams: int, min_ratio: Any) -> t
     return _geometric(largest, min_ratio, powers), null
 
 
-@jax.jit
+@compiled
 def _geometric(first: Array, ratio: Any, powers: Any) -> Array:
     return first * jnp.asarray(ratio, first.dtype) ** powers.astype(first.dtype)
 
@@ -99,7 +100,7 @@ def _extrapolate(last: Array, before: Array, share: Array) -> Array:
     return jnp.where(ahead * last > 0, ahead, 0)
 
 
-@jax.jit
+@compiled
 def follow(
     problem: Problem,
     plan: Plan,

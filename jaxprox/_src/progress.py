@@ -23,13 +23,15 @@ class Bar(Node):
         self.key = np.asarray(key, np.int32)
 
     def __call__(self, count: Array, residual: Array) -> None:
-        jax.debug.callback(_show, self.key, count, residual)
+        """Updates the bar from compiled code."""
+        jax.debug.callback(Bar.show, self, count, residual)
 
-
-def _show(key: Any, count: Any, residual: Any) -> None:
-    bar = _bars.get(int(key))
-    if bar is not None:
-        bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
+    def show(self, count: Any, residual: Any = None) -> None:
+        bar = _bars.get(int(self.key))
+        if bar is None:  # The code was compiled by a caller, and runs after the bar has closed.
+            return
+        if residual is not None:
+            bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
         bar.update(max(int(count) - bar.n, 0))
 
 

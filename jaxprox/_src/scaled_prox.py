@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxprox._src import checks
 from jaxprox._src.checks import Rule
+from jaxprox._src.compilation import compiled
 from jaxprox._src.methods.metrics import Diagonal, RankOne
 from jaxprox._src.minimize import minimize
 from jaxprox._src.numerics import dot, epsilon
@@ -57,7 +58,7 @@ def _rules(v: PyTree, diag: PyTree, u: PyTree, sign: Any) -> list[Rule]:
     ]
 
 
-@jax.jit
+@compiled
 def _scaled_prox(penalty: Penalty, v: PyTree, diag: PyTree, u: PyTree, sign: Any) -> Any:
     layout = Layout(v)
     valid = jnp.array([rule.holds() for rule in _rules(v, diag, u, sign)]).all()

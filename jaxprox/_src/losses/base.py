@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jaxprox._src import checks, platform
 from jaxprox._src.checks import Checked, Rule
+from jaxprox._src.compilation import compiled
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.convert import check_matrix, to_matrix
+from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.numerics import dot
 from jaxprox._src.trees import PyTree
 
@@ -54,12 +57,12 @@ def _as_column(name: str, value: Any, num_rows: int) -> Any:
 
 def _normalise(sample_weight: Any, num_rows: int, dtype: np.dtype) -> Any:
     if sample_weight is None:
-        return np.full(num_rows, 1 / num_rows, dtype)
+        return np.full(num_rows, 1 / num_rows, dtype), float(num_rows)
     weights = _as_column("sample_weight", sample_weight, num_rows).astype(dtype)
     checks.nonnegative("sample_weight", weights).enforce()
     total = abs(weights).sum()  # Traced negative weights must stay negative, to be seen.
     checks.positive("the sum of sample_weight", total).enforce()
-    return weights / total
+    return weights / total, checks.as_scalar("sample_weight", total)
 
 
 class Loss(Checked, abc.ABC):
@@ -82,19 +85,20 @@ class Loss(Checked, abc.ABC):
         b = _as_column("b", b, A.shape[0])
         dtype = checks.working_dtype(A.dtype, b.dtype)
         with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
-            self._weights = _normalise(sample_weight, A.shape[0], dtype)
+            self._weights, self._total_weight = _normalise(sample_weight, A.shape[0], dtype)
             self._matrix, self._column_squares = to_matrix(A, dtype, self._weights)
             self._targets = self._encode(b.astype(dtype))
         self.intercept = bool(intercept)
+        self._rows = RowMesh.of(A)
         self._num_rows = int(A.shape[0])  # Sharding may pad the matrix with more.
         self._enforce()
         arrays = {name: value for name, value in vars(self).items() if name in _DATA}
-        if not platform.keeps_on_host(math.prod(A.shape) * dtype.itemsize):
+        if self._rows is None and not platform.keeps_on_host(math.prod(A.shape) * dtype.itemsize):
             vars(self).update(jax.device_put(arrays))
 
     def __call__(self, x: PyTree) -> Array:
         """Returns the loss at `x`."""
-        return self._evaluate(self._predict(self._as_variable("x", x)))[0]
+        return _value(self, self._as_variable("x", x))
 
     def __repr__(self) -> str:
         rows, columns = self._matrix.shape
@@ -189,6 +193,13 @@ class Loss(Checked, abc.ABC):
             columns = jnp.append(columns, jnp.int32(self._matrix.shape[1]))
         return (columns[:, None] * outputs + jnp.arange(outputs, dtype=jnp.int32)[None]).ravel()
 
+    def _specs(self) -> Self:
+        """How each array of a sharded loss is split."""
+        assert self._rows is not None
+        whole, split = jax.tree.map(lambda _: PartitionSpec(), self), self._rows.split
+        matrix = self._matrix.specs(self._rows.axes)
+        return whole._replace(_matrix=matrix, _weights=split, _targets=split)
+
     def _reweighted(self, weights: Array) -> Self:
         squares = jax.lax.stop_gradient(self._matrix.column_squares(weights))
         return self._replace(_weights=weights, _column_squares=squares)
@@ -196,3 +207,8 @@ class Loss(Checked, abc.ABC):
     def _take(self, columns: Columns) -> Self:
         matrix = self._matrix.take(columns)
         return self._replace(_matrix=matrix, _column_squares=self._column_squares[columns.indices])
+
+
+@compiled
+def _value(loss: Loss, x: PyTree) -> Array:
+    return loss._evaluate(loss._predict(x))[0]

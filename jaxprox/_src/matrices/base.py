@@ -55,3 +55,11 @@ class Matrix(Node, abc.ABC):
     def gram(self, weights: Array, means: Array | None, scales: Array) -> Array:
         """Returns `C' diag(weights) C` for `C = (A - means) * scales`, as precise as float32."""
         raise NotImplementedError
+
+    def specs(self, axes: tuple[str, ...]) -> Any:
+        """How the arrays are split, if the rows are split along these axes of a mesh."""
+        raise NotImplementedError
+
+    def local(self) -> "Matrix":
+        """Inside `shard_map`, this device's rows."""
+        return self

@@ -11,9 +11,11 @@ from jax.experimental import sparse as jax_sparse
 
 from jaxprox._src import platform
 from jaxprox._src.checks import as_array, is_concrete
+from jaxprox._src.compilation import compiled
 from jaxprox._src.matrices.base import Matrix
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
+from jaxprox._src.numerics import round_up
 
 _ALIGNMENT = 64  # Bytes. XLA adopts a host buffer aligned like this, and copies any other.
 _RUN_LENGTHS = (8, 4, 2, 1)
@@ -48,13 +50,13 @@ def to_matrix(A: Any, dtype: np.dtype, weights: Any) -> tuple[Matrix, Any]:
         by_columns = _is_tall(A) and not isinstance(A, jax.core.Tracer)
         matrix = Dense((A.T if by_columns else A).astype(dtype), by_columns)
     else:
-        matrix = _from_scipy(A, dtype) if scipy.sparse.issparse(A) else _from_numpy(A, dtype)
+        matrix = _from_scipy(A, dtype) if scipy.sparse.issparse(A) else to_dense(A, dtype)
         if isinstance(weights, np.ndarray):
             return matrix, _host_column_squares(matrix, weights)
     return matrix, _column_squares(matrix, weights)
 
 
-@jax.jit
+@compiled
 def _column_squares(matrix: Matrix, weights: Any) -> Any:
     return jax.lax.stop_gradient(matrix.column_squares(weights))
 
@@ -62,7 +64,7 @@ def _column_squares(matrix: Matrix, weights: Any) -> Any:
 def _host_column_squares(matrix: Any, weights: np.ndarray) -> np.ndarray:
     uniform = weights.min() == weights.max()
     if isinstance(matrix, Dense):
-        array = matrix.array.T if matrix.by_columns else matrix.array
+        array = to_host(matrix)
         if uniform:
             return np.einsum("ij,ij->j", array, array) * weights[0]
         return np.einsum("ij,ij,i->j", array, array, weights)
@@ -82,7 +84,7 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return buffer[start : start + size].view(dtype).reshape(shape)
 
 
-def _from_numpy(A: np.ndarray, dtype: np.dtype) -> Dense:
+def to_dense(A: np.ndarray, dtype: np.dtype) -> Dense:
     by_columns = _is_tall(A)
     source = A.T if by_columns else A
     array = _aligned(source.shape, dtype)
@@ -103,11 +105,20 @@ def _from_scipy(A: Any, dtype: np.dtype) -> Matrix:
         return Dense(source.toarray(out=_aligned(source.shape, dtype)), by_columns)
     A = A.tocsc(copy=True)
     A.sum_duplicates()
-    counts = np.diff(A.indptr)
-    length = next(n for n in _RUN_LENGTHS if (-(-counts // n)).sum() * n <= _MOST_PADDING * A.nnz)
+    length = next(n for n in _RUN_LENGTHS if count_runs(A, n) * n <= _MOST_PADDING * A.nnz)
+    return to_runs(A, length, count_runs(A, length))
+
+
+def count_runs(A: Any, length: int) -> int:
+    return int((-(-np.diff(A.indptr) // length)).sum())
+
+
+def to_runs(A: Any, length: int, least_capacity: int) -> Sparse:
+    """Cuts the columns of a CSC matrix without duplicates into runs of this length."""
+    counts, dtype = np.diff(A.indptr), A.dtype
     runs = -(-counts // length)
     starts = np.concatenate([[0], np.cumsum(runs)]).astype(np.int32)
-    capacity = _round_up(int(starts[-1]))
+    capacity = round_up(least_capacity, least_unit=256)
     places = np.arange(A.nnz) + np.repeat(starts[:-1] * np.int64(length) - A.indptr[:-1], counts)
     values, rows = _aligned((capacity, length), dtype), _aligned((capacity, length), np.int32)
     for padded, entries in ((values, A.data), (rows, A.indices)):
@@ -118,10 +129,13 @@ def _from_scipy(A: Any, dtype: np.dtype) -> Matrix:
     return Sparse(values, rows, columns, starts, int(A.shape[0]))
 
 
-def _round_up(count: int) -> int:
-    """Rounds to four leading bits, so that matrices of similar fill share compiled code."""
-    unit = 2 ** max(count.bit_length() - 4, 8)
-    return max(-(-count // unit), 1) * unit
+def to_host(matrix: Any) -> Any:
+    """Returns a NumPy or SciPy matrix, for a `Dense` or `Sparse` that holds NumPy arrays."""
+    if isinstance(matrix, Dense):
+        return matrix.array.T if matrix.by_columns else matrix.array
+    runs, places = np.nonzero(matrix.values)
+    indices = matrix.rows[runs, places], matrix.columns[runs]
+    return scipy.sparse.csr_array((matrix.values[runs, places], indices), matrix.shape)
 
 
 def _from_traced_bcoo(A: Any, dtype: np.dtype) -> Sparse:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jaxprox._src import platform
 from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix
@@ -57,3 +58,6 @@ class Dense(Matrix):
         centred = columns if means is None else columns - means[:, None]
         scaled = (scales[:, None] * centred * jnp.sqrt(weights)[None, :]).astype(jnp.float32)
         return matmul(scaled, scaled.T).astype(self.dtype)
+
+    def specs(self, axes: tuple[str, ...]) -> Any:
+        return PartitionSpec(None, axes) if self.by_columns else PartitionSpec(axes)

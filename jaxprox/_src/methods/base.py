@@ -3,11 +3,11 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.checks import Checked
+from jaxprox._src.compilation import compiled
 from jaxprox._src.objective import Objective, Trial
 from jaxprox._src.problem import Problem
 from jaxprox._src.trees import Layout, PyTree, cast
@@ -57,6 +57,8 @@ class Method(Checked, abc.ABC):
     _patience: ClassVar[int] = 50
     # Whether reverse mode can pass through a step, which an inner iteration prevents.
     _unrolls: Any = True
+    # Whether the length of a step depends on earlier steps.
+    _adapts: Any = True
 
     def init(self, problem: Problem, x0: PyTree = None) -> State:
         """Returns the state at `x0`, which is projected first if it is infeasible."""
@@ -87,13 +89,13 @@ class Method(Checked, abc.ABC):
         """One step."""
 
 
-@jax.jit
+@compiled
 def _init(method: Method, problem: Problem, x0: PyTree) -> State:
     x0 = problem._start(x0)
     layout = Layout(x0)
     return cast(method, layout.dtype)._start(Objective(problem, layout), layout.flatten(x0))
 
 
-@jax.jit
+@compiled
 def _step(method: Method, problem: Problem, state: State) -> State:
     return cast(method, state.layout.dtype)._advance(Objective(problem, state.layout), state)

@@ -44,6 +44,10 @@ class ISTA(Method):
         self.step_size = None if step_size is None else as_scalar("step_size", step_size)
         self._enforce()
 
+    @property
+    def _adapts(self) -> bool:
+        return self.step_size is None
+
     def _rules(self) -> Iterator[Rule]:
         yield positive("step_size", self.step_size)
 

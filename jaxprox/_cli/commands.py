@@ -1,0 +1,156 @@
+"""The four subcommands."""
+
+import argparse
+import contextlib
+import functools
+import importlib.util
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxprox as jp
+from jaxprox import plot
+from jaxprox._cli import output
+from jaxprox._cli.task import Task
+from jaxprox._src.progress import progress_bar
+
+_LONG_WORK = 2e7  # Entries of the matrix, times the passes over them that are expected.
+
+
+class _Outcome(NamedTuple):
+    rows: list[dict[str, Any]]
+    summary: dict[str, Any]
+    statuses: Any
+    draw: Callable[[Any], Any]
+    fits: tuple[tuple[float, Any], ...] = ()
+
+
+@contextlib.contextmanager
+def _progress(work: float) -> Iterator[bool]:
+    """On a terminal, yields True for long work, and shows a plain bar around short work.
+
+    JAX cannot cache a program that reports its progress, and short work is mostly compiling.
+    """
+    visible = sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None
+    with progress_bar(visible and work < _LONG_WORK, "solve", total=1) as bar:
+        yield visible and bar is None
+        if bar is not None:
+            bar.show(1)
+
+
+def _work(task: Task) -> float:
+    return task.num_entries * task.options.num_lams * (1 if task.options.method is None else 1000)
+
+
+def _members(batch: jp.Solution) -> list[jp.Solution]:
+    batch = jax.device_get(batch)
+    return [jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(len(batch.status))]
+
+
+def _describe(task: Task, solution: jp.Solution) -> dict[str, Any]:
+    return {
+        "objective": float(solution.value),
+        "nonzeros": int(np.count_nonzero(task.parts(solution.x)[0])),
+        "steps": int(solution.num_steps),
+        "status": jp.Status(int(solution.status)).name,
+        **task.scores(solution.x),
+    }
+
+
+def _fit(task: Task) -> _Outcome:
+    history = task.options.plot is not None
+    with _progress(_work(task)) as progress:
+        options = {**task.solver_options, "history": history, "progress": progress}
+        solution = jax.device_get(jp.minimize(task.loss, task.penalty, **options))
+    summary, lam = _describe(task, solution), task.options.lam
+    if summary["nonzeros"] == 0 and solution.converged and isinstance(task.penalty, jp.L1):
+        largest = float(jp.lambda_max(task.loss, task.penalty))
+        note = f"lam is too large: every coefficient is zero from lambda_max = {largest:.6g} up"
+        print(f"jaxprox: {note}", file=sys.stderr)
+    draw = functools.partial(plot.convergence, solution)
+    return _Outcome([], summary, solution.status, draw, ((lam, solution.x),))
+
+
+def _grid(task: Task) -> dict[str, Any]:
+    if not isinstance(task.penalty, jp.L1):
+        raise ValueError(f"{task.options.command} needs --penalty l1 or elastic-net")
+    grid = {"num_lams": task.options.num_lams, "min_ratio": task.options.min_ratio}
+    return {**grid, **task.solver_options}
+
+
+def _path(task: Task) -> _Outcome:
+    with _progress(_work(task)) as progress:
+        path = jp.path(task.loss, task.penalty, **_grid(task), progress=progress)
+        members: list[Any] = _members(path)
+    rows = [{"lam": float(fit.lams), **_describe(task, fit)} for fit in members]
+    fits = tuple((float(fit.lams), fit.x) for fit in members)
+    return _Outcome(rows, {}, path.status, functools.partial(plot.path, path), fits)
+
+
+def _cv(task: Task) -> _Outcome:
+    folds = {"folds": task.options.folds, "seed": task.options.seed}
+    with _progress(np.inf) as progress:
+        result = jp.cross_validate(
+            task.loss, task.penalty, **folds, **_grid(task), progress=progress
+        )
+    lam = float(result.best_lam)
+    solution = jp.minimize(task.loss, task.penalty._replace(lam=lam), **task.solver_options)
+    curve = np.transpose([result.lams, result.mean, result.standard_error]).tolist()
+    rows = [dict(zip(("lam", "cv_loss", "standard_error"), row, strict=True)) for row in curve]
+    summary = {"best_lam": lam, "one_se_lam": float(result.one_se_lam), **_describe(task, solution)}
+    draw = functools.partial(plot.cross_validation, result)
+    return _Outcome(
+        rows, summary, np.append(result.status, solution.status), draw, ((lam, solution.x),)
+    )
+
+
+def _sweep(task: Task) -> _Outcome:
+    tol = 1e-6 if task.options.tol is None else task.options.tol
+    max_steps = 30_000 if task.options.max_steps is None else task.options.max_steps
+
+    def published(rho: Any, loss: jp.Loss, penalty: jp.Penalty) -> jp.Solution:
+        options = {"stop": "step", "tol": tol, "max_steps": max_steps}
+        return jp.minimize(loss, penalty, method=jp.MemorylessSR1(rho), **options)
+
+    rhos = np.arange(1, 10) / 10
+    with _progress(0):  # A batch has no one count of steps to show.
+        batch = jp.sweep(published, rhos, args=(task.loss, task.penalty))
+        members = zip(rhos.tolist(), _members(batch), strict=True)
+    rows = [{"rho": rho, **_describe(task, solution)} for rho, solution in members]
+    return _Outcome(rows, {}, batch.status, functools.partial(plot.rho_sweep, rhos, batch))
+
+
+def _write_coefficients(task: Task, fits: tuple[tuple[float, Any], ...]) -> None:
+    coefs, intercepts = zip(*(task.parts(x) for _, x in fits), strict=True)
+    notes = {
+        "lam": [lam for lam, _ in fits],
+        "labels": task.classes if task.kind in ("logistic", "multinomial") else None,
+        "intercept": intercepts if task.loss.intercept else None,
+    }
+    output.write_coefficients(task.options.out, task.indices, np.stack(coefs, axis=1), notes)
+
+
+def run(options: argparse.Namespace) -> bool:
+    """Runs a subcommand, and returns whether every solve in it converged."""
+    output.check_destinations(options.out, options.plot, [options.file, options.test])
+    command = {"fit": _fit, "path": _path, "cv": _cv, "sweep": _sweep}[options.command]
+    with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.simplefilter("ignore", jp.ConvergenceWarning)
+        task = Task(options)
+        start = time.perf_counter()
+        outcome = command(task)
+        summary = {**outcome.summary, "time": time.perf_counter() - start}
+    if options.out is not None:
+        _write_coefficients(task, outcome.fits)
+    if options.plot is not None:
+        output.write_plot(options.plot, outcome.draw)
+    output.report(outcome.rows, summary, options.json)
+    worst = jp.Status(int(np.max(np.asarray(outcome.statuses))))
+    if worst is not jp.Status.CONVERGED:
+        print(f"jaxprox: {worst.name}: {worst.message}", file=sys.stderr)
+    return worst is jp.Status.CONVERGED

@@ -1,0 +1,115 @@
+"""What the command prints and writes."""
+
+import contextlib
+import json
+import math
+import os
+import signal
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxprox._src.extras import require
+
+_PLOT_FORMATS = (".png", ".pdf", ".svg")
+_LINES_AT_ONCE = 65_536
+
+
+def check_destinations(out: str | None, plot: str | None, inputs: list[str | None]) -> None:
+    """Refuses now what could not be written after the solve."""
+    if plot is not None:
+        require("matplotlib.figure", "plot")
+        if Path(plot).suffix.lower() not in _PLOT_FORMATS:
+            raise ValueError(f"--plot {plot}: the name must end in {', '.join(_PLOT_FORMATS)}")
+    taken = [Path(name).resolve() for name in inputs if name is not None]
+    for flag, name in (("--out", out), ("--plot", plot)):
+        if name is None:
+            continue
+        path = Path(name).resolve()
+        if path in taken:
+            raise ValueError(f"{flag} {name}: this would overwrite another file of this command")
+        if path.exists() and not path.is_file():
+            raise ValueError(f"{flag} {name}: this is not a regular file")
+        if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+            raise ValueError(f"{flag} {name}: the folder is missing or cannot be written")
+        taken.append(path)
+
+
+@contextlib.contextmanager
+def _replacing(name: str) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `name` only once it is whole."""
+    path = Path(name).resolve()
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+
+    def abandon(*_: Any) -> None:
+        raise SystemExit(128 + signal.SIGINT)
+
+    handler = signal.signal(signal.SIGINT, abandon)
+    try:
+        with open(draft, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+        signal.signal(signal.SIGINT, handler)
+
+
+def write_coefficients(
+    name: str, indices: np.ndarray, coef: np.ndarray, notes: dict[str, Any]
+) -> None:
+    """One line a column of the data, zeros included; `coef` has a row for each of `indices`."""
+    first = min(int(indices[0]), 1)
+    with _replacing(name) as file:
+        for key, values in {"format": 1, "first index": first, **notes}.items():
+            if values is not None:
+                file.write(f"# {key}: {' '.join(map(str, np.ravel(values)))}\n".encode())
+        zeros, following = b" ".join([b"0"] * coef[0].size) + b"\n", first
+        for index, values in zip(indices.tolist(), coef, strict=True):
+            for start in range(following, index, _LINES_AT_ONCE):
+                file.write(zeros * min(index - start, _LINES_AT_ONCE))
+            file.write(" ".join(str(v) if v else "0" for v in values.ravel().tolist()).encode())
+            file.write(b"\n")
+            following = index + 1
+
+
+def write_plot(name: str, draw: Callable[[Any], Any]) -> None:
+    figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
+    draw(figure.subplots())
+    with _replacing(name) as file:
+        figure.savefig(file, format=Path(name).suffix[1:].lower(), dpi=150)
+
+
+def _shown(key: str, value: Any) -> str:
+    if key == "time":
+        return f"{value:.3f} s"
+    return format(value, "#.10g" if key == "objective" else ".6g" if type(value) is float else "")
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(rows: list[dict[str, Any]], summary: dict[str, Any], as_json: bool) -> None:
+    """Prints a table, if there are rows, and then a summary."""
+    if as_json:
+        print(json.dumps(_without_nan({**summary, "rows": rows} if rows else summary)))
+        return
+    if rows:
+        table = [list(rows[0]), *([_shown(*cell) for cell in row.items()] for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for line in table:
+            print("  ".join(map(str.rjust, line, widths)))
+        print()
+    width = max(map(len, summary))
+    for key, value in summary.items():
+        print(f"{key:{width}}  {_shown(key, value)}")

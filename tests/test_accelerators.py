@@ -1,0 +1,66 @@
+"""What can be proved about accelerators and long runs without either."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import jaxprox as jp
+from tests.catalogue import METHODS
+from tests.problems import lasso, regression
+
+A, b = regression(40, 100)
+ALL = {"NewtonSR1": jp.NewtonSR1(), **{name: method for name, (method, _) in METHODS.items()}}
+
+
+def assert_lowers(function, *args):
+    for platform in ("cuda", "tpu"):
+        with jax.enable_x64(False):
+            text = jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
+        assert "callback" not in " ".join(re.findall(r"custom_call @\w+", text))
+        assert not re.search(r"stablehlo\.(send|recv|outfeed|infeed)", text)
+        products = re.findall(r"stablehlo\.dot_general.*", text)
+        assert products
+        assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_a_solve_and_its_gradient_lower(name):
+    def fit(lam, A):
+        return jp.minimize(jp.LeastSquares(A, b), jp.L1(lam), method=ALL[name]).value
+
+    assert_lowers(jax.value_and_grad(fit), np.float32(0.1), np.float32(A))
+
+
+def test_a_sparse_path_lowers():
+    data = sp.random_array((40, 600), density=0.05, rng=0, dtype=np.float32)
+    assert_lowers(lambda b: jp.path(jp.Huber(data, b, intercept=True), jp.L1(1.0)).x, np.float32(b))
+
+
+def test_a_progress_bar_is_the_only_callback():
+    def fit(lam):
+        return jp.minimize(jp.LeastSquares(A, b), jp.L1(lam), progress=True).x
+
+    assert "callback" in jax.jit(fit).lower(0.1).as_text()
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n == "NewtonSR1" else pytest.mark.slow) for n in ALL]
+)
+def test_no_hidden_transfer_and_a_saved_run_resumes(name, tmp_path):
+    method = ALL[name]
+    with jax.transfer_guard("disallow"):
+        problem = jp.Problem(jp.LeastSquares(A[:, :12], b), jp.L1(0.1))
+        x = jp.minimize(problem.loss, problem.penalty, method=method).x
+    np.testing.assert_allclose(x, lasso(A[:, :12], b, 0.1), atol=1e-6)
+
+    def advance(state):
+        return method.step(problem, method.step(problem, state))
+
+    state = method.step(problem, method.init(problem))
+    np.savez(tmp_path / "state.npz", *jax.tree.leaves(state))
+    with np.load(tmp_path / "state.npz") as saved:
+        resumed = jax.tree.unflatten(jax.tree.structure(method.init(problem)), saved.values())
+    jax.tree.map(np.testing.assert_array_equal, advance(resumed), advance(state))
