@@ -3,7 +3,18 @@
 import subprocess
 import sys
 
-NAMES = ["paper", "step_cost"]
+NAMES = [
+    "peers",
+    "paths",
+    "batches",
+    "scaling",
+    "gradients",
+    "plain_function",
+    "step_cost",
+    "paper",
+    "adaptive_rho",
+    "communication",
+]
 
 unknown = set(sys.argv[1:]) - set(NAMES)
 if unknown:

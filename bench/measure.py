@@ -6,6 +6,7 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -74,3 +75,7 @@ def header(*names: Any) -> None:
 
 def row(*cells: Any) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def save(figure: Any, name: str) -> None:
+    figure.savefig(Path(__file__).parents[1] / "docs" / f"{name}.png", dpi=90)

@@ -1,10 +1,12 @@
-"""Nakayama and Narushima's table of step counts, ours beside theirs."""
+"""Nakayama and Narushima's table of step counts, ours beside theirs, with convergence plots."""
 
+import matplotlib.figure
 import numpy as np
 
 import jaxprox as jp
-from bench.data import paper_cases
-from bench.measure import begin, geometric_mean, header, row
+from bench.data import Case, paper_cases
+from bench.measure import begin, geometric_mean, header, row, save
+from jaxprox import plot
 
 RHOS = np.arange(1, 10) / 10
 PUBLISHED = {
@@ -12,21 +14,38 @@ PUBLISHED = {
     "a9a": [860, 383, 267, 227, 182, 189, 164, 170, 151],
     "leukemia": [2148, 3494, 6678, 11207, 12863, 15236, 16825, 17925, 17899],
 }
+# Our method for each baseline, and the published counts in the order of `paper_cases`.
+BASELINES = {
+    "TFOCS": (jp.FISTA(), [7025, 1123, 1056]),
+    "PNOPT": (jp.ProximalLBFGS(), [264, 41, 500]),
+    "mless-BFGS": (jp.MemorylessBFGS(exact=False), [2144, 164, 1361]),
+}
+
+
+def run(case: Case, method: jp.Method) -> jp.Solution:
+    options = {"stop": "step", "tol": 1e-6, "max_steps": 30_000, "history": True}
+    return jp.minimize(case.loss(), jp.L1(case.lam), method=method, **options)
 
 
 def main() -> None:
-    begin("The paper's table")
-    header("data", *RHOS, "ours / paper", "worst error")
-    for case in paper_cases():
-        loss, published = case.loss(), PUBLISHED[case.name]
-        runs = [
-            jp.minimize(loss, jp.L1(case.lam), method=jp.MemorylessSR1(rho), stop="step", tol=1e-6)
-            for rho in RHOS
-        ]
-        steps = np.array([run.num_steps for run in runs])
+    begin("The paper's table: our steps (published steps)")
+    header("data", *BASELINES, *RHOS, "ours / paper", "worst error")
+    figure = matplotlib.figure.Figure((12, 3.8), layout="constrained")
+    for number, (case, ax) in enumerate(zip(paper_cases(), figure.subplots(1, 3), strict=True)):
+        others = [run(case, method) for method, _ in BASELINES.values()]
+        sweep = [run(case, jp.MemorylessSR1(rho)) for rho in RHOS]
+        steps = np.array([solution.num_steps for solution in others + sweep])
+        published = [counts[number] for _, counts in BASELINES.values()] + PUBLISHED[case.name]
         cells = [f"{ours} ({theirs})" for ours, theirs in zip(steps, published, strict=True)]
-        error = max(case.error(run.x) for run in runs)
-        row(case, *cells, f"{geometric_mean(steps / published):.2f}", f"{error:.0e}")
+        ratio = geometric_mean((steps / published)[len(others) :])
+        error = max(case.error(solution.x) for solution in others + sweep)
+        row(case, *cells, f"{ratio:.2f}", f"{error:.0e}")
+
+        curves = dict(zip(("FISTA", "ProximalLBFGS", "MemorylessBFGS"), others, strict=True))
+        curves |= {"MemorylessSR1(0.1)": sweep[0], "MemorylessSR1(0.9)": sweep[-1]}
+        curves["AdaptiveSR1"] = run(case, jp.AdaptiveSR1())
+        plot.convergence(curves, ax, optimum=case.optimum).set(title=case.name, xscale="log")
+    save(figure, "paper")
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxprox as jp
+from bench.communication import collectives
 from tests.problems import lasso, regression
 
 A, b = regression(1203, 100)
@@ -18,14 +19,6 @@ WIDE_B = WIDE[:, :9].sum(axis=1) + b / 100
 
 def mesh_of(kind=AxisType.Auto):
     return jax.make_mesh((4,), ("rows",), (kind,))
-
-
-def collectives(text):
-    """The kind of each collective in a compiled program, and the entries that it carries."""
-    found = re.findall(r"= (.*?) (all-\w+|reduce-scatter|collective-permute|all-to-all)\(", text)
-    for shapes, kind in found:
-        sizes = re.findall(r"\[([\d,]*)\]", shapes)
-        yield kind, sum(np.prod([int(n) for n in size.split(",") if n]) for size in sizes)
 
 
 def fit_and_slope(loss, lam, method=None):

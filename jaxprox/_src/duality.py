@@ -5,7 +5,7 @@ the best choice at the optimum; elsewhere it is corrected and shrunk until that 
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._src.conjugate_gradients import conjugate_gradients
 from jaxprox._src.losses.base import Loss
@@ -25,17 +25,15 @@ def check(problem: Problem, purpose: str) -> None:
         )
 
 
-def _flat_mask(objective: Objective, coef: Array, intercept: bool) -> Array:
-    variable = objective.loss._variable(coef, jnp.full_like(coef[0], intercept))
+def _flat_mask(objective: Objective, coef: Array) -> Array:
+    """A mask on the coefficients, extended to take in the intercept."""
+    variable = objective.loss._variable(coef, jnp.ones_like(coef[0]))
     return objective.layout.flatten(variable) != 0
 
 
-def _level(objective: Objective, point: Trial, gradient: Array, free: Array) -> tuple[Array, ...]:
-    """Takes a Newton step in the `free` coordinates, whose gradient a dual point must cancel."""
+def _level(objective: Objective, point: Trial, gradient: Array, units: Array) -> tuple[Array, ...]:
+    """Takes a Newton step where `units` is not zero, to cancel the gradient there."""
     curvature = objective.loss._curvature(point.prediction)
-    total = jnp.sum(curvature.diagonal)
-    squares = objective.layout.flatten(objective.loss._mean_squares()) * total
-    units = jnp.where(free & (squares > 0), lax.rsqrt(squares), 0)
 
     def bend(d: Array) -> Array:
         return curvature.apply(objective.predict(units * d))
@@ -49,18 +47,21 @@ def gap(objective: Objective, point: Trial, gradient: Array) -> Array:
     """An upper bound on `f(x) - min f`, which may be infinite far from the optimum."""
     loss, penalty, coef = objective.loss, objective.coef_penalty, objective.coef(point.x)
     unpenalised = penalty._free(coef)
-    held = penalty._held_at_zero(coef, objective.coef(gradient))
-    free = _flat_mask(objective, unpenalised & ~jnp.asarray(held), intercept=True)
+    squares = objective.layout.flatten(loss._mean_squares())
+    steps = divide(1, squares * jnp.sum(loss._curvature(point.prediction).diagonal))
+    held = penalty._held_at_zero(objective.coef(point.x - steps * gradient))
+    # A dual point must have no slope along a free coordinate.
+    free = _flat_mask(objective, unpenalised & ~jnp.asarray(held))
+    units = jnp.where(free, jnp.sqrt(steps), 0)
     dual, slopes = run_if(
-        jnp.any(free), lambda _: _level(objective, point, gradient, free), (point.dual, gradient)
+        jnp.any(free), lambda _: _level(objective, point, gradient, units), (point.dual, gradient)
     )
 
     # What is left of the free gradient must be rounding, by the Cauchy-Schwarz bound on its terms.
     per_row = divide(dual.T, jnp.broadcast_to(loss._weights, dual.T.shape)).T
-    squares = objective.layout.flatten(loss._mean_squares())
     rounding = epsilon(dual) ** 0.6 * jnp.sqrt(squares * dot(dual, per_row))
     outward = jnp.where(free, jnp.abs(slopes), -slopes)
-    level = ~jnp.any(_flat_mask(objective, unpenalised, intercept=True) & (outward > rounding))
+    level = ~jnp.any(_flat_mask(objective, unpenalised) & (outward > rounding))
 
     factor, conjugate = penalty._conjugate(-objective.coef(slopes))
     factor = jnp.where(level, factor, 0)  # Zero is always a dual point.

@@ -129,7 +129,7 @@ def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> S
     start = layout.flatten(x0)
     method, stop = cast(plan.method, layout.dtype), plan.stop.in_dtype(layout.dtype)
     valid = problem._is_valid() & method._is_valid() & stop._is_valid() & jnp.isfinite(start).all()
-    objective = closure.open_loss(Objective(problem, layout), start)
+    objective = Objective(closure.open_closures(problem, x0), layout)
     if plan.unroll:
         solution = driver.unroll(objective, method, stop, start, valid, plan.length)
     else:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxprox._src import checks
 from jaxprox._src.compilation import compiled
@@ -51,7 +51,10 @@ def sweep(
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError("values must be arrays whose first axes have the same, positive length")
-    devices = None if mesh is None else RowMesh(check_mesh(mesh), mesh.axis_names)
+    devices = None
+    if mesh is not None:
+        names = check_mesh(mesh).axis_names
+        devices = RowMesh(Mesh(mesh.devices, names, (AxisType.Auto,) * len(names)), names)
     share = -(-counts.pop()[0] // (1 if devices is None else devices.size))
     size = share if batch_size is None else min(checks.as_count("batch_size", batch_size), share)
     return _sweep(_Job(function, size, devices), values, args)

@@ -23,7 +23,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._src.conjugate_gradients import Operator, pseudo_solve
-from jaxprox._src.derivatives.closure import OpenPenalty
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.methods import working_set
 from jaxprox._src.numerics import irregular
@@ -37,7 +36,6 @@ def differentiable(
     objective: Objective, x: Array, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
     """Returns a minimiser and its value, with derivatives that are NaN unless `trusted`."""
-    objective = objective._replace(penalty=OpenPenalty(objective.penalty, x))
     x = _minimiser(objective, lax.stop_gradient(x), trusted)
     return x, _minimum(objective, x, lax.stop_gradient(value))
 
@@ -73,7 +71,7 @@ def _minimiser_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     hessian = _in_units(objective.hessian(prediction), units)
 
     def inverse_on_range(q: Array) -> Array:
-        if objective.has_matrix and objective.penalty.separable:
+        if objective.has_matrix and objective.coef_penalty.separable:
             return _on_support(objective, prediction, units, jacobian(jnp.ones_like(x)), q)
         return _on_range(jacobian, hessian, q)
 

@@ -51,6 +51,12 @@ class Penalty(Checked, abc.ABC):
             step: A nonnegative scalar or, if `h` is separable, a pytree like `v`.
         """
 
+    @property
+    def _is_built_in(self) -> bool:
+        """False for a user's subclass with a value or a prox of its own."""
+        methods = type(self).__call__, type(self).prox
+        return all(method.__module__.startswith("jaxprox._src.penalties") for method in methods)
+
     def _pool(self, values: PyTree) -> PyTree:
         """Replaces each value by the largest among the coordinates that must share a step."""
         if self.separable:

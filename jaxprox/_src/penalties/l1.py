@@ -89,8 +89,8 @@ class L1(Sparsifying):
         pulled = ~self._free(v) & (self._pull(v) > 0)
         return jnp.max(jnp.where(pulled, divide(self._pull(v), self._slopes(v), jnp.inf), 0))
 
-    def _held_at_zero(self, coef: Array, gradient: Array) -> Any:
-        return self.positive & (coef <= 0) & (gradient > 0)
+    def _held_at_zero(self, v: Array) -> Any:
+        return self.positive & (v <= 0)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

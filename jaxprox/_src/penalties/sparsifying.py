@@ -31,13 +31,11 @@ class Sparsifying(Regulariser):
         """A factor `t <= 1` and the conjugate at `t v`, which is finite, free entries aside."""
         return 1 / self._dual_norm(v).clip(min=1), 0.0
 
-    def _held_at_zero(self, coef: Array, gradient: Array) -> Any:
-        """Which coefficients a constraint of the penalty holds at zero."""
+    def _held_at_zero(self, v: Array) -> Any:
+        """Which entries of `v` a constraint of the penalty moves to zero."""
         return False
 
 
 def is_sparsifying(penalty: Any) -> TypeGuard[Sparsifying]:
-    """A user's subclass with a value or a prox of its own would not fit the inherited rest."""
-    kind = type(penalty)
-    inherited = all(m.__module__.startswith("jaxprox.") for m in (kind.__call__, kind.prox))
-    return isinstance(penalty, Sparsifying) and inherited
+    """A user's own value or prox would not fit the methods that its class inherits."""
+    return isinstance(penalty, Sparsifying) and penalty._is_built_in

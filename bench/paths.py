@@ -1,0 +1,94 @@
+"""Paths of 100 values down to `lambda_max / 100`, with every objective within 1e-6."""
+
+import functools
+import os
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import celer
+import numpy as np
+from sklearn import linear_model
+
+import jaxprox as jp
+from bench.data import ACCURACY, Case, cases, objective, paper_cases
+from bench.measure import begin, geometric_mean, header, loosest, ms, row
+
+LONGEST_CALL = 10.0
+
+
+class Reference:
+    """A path certified by its duality gaps, to judge the others by."""
+
+    def __init__(self, case: Case, count: int = 100) -> None:
+        self.case = case
+        exact = jp.path(case.loss(), jp.L1(1.0), num_lams=count, stop="gap", tol=1e-9)
+        assert exact.converged.all()
+        self.lams = np.asarray(exact.lams)
+        self.optima = self.values(exact.x)
+
+    def values(self, xs: Any) -> np.ndarray:
+        value = functools.partial(objective, self.case.A, self.case.b, self.case.logistic)
+        return np.array(list(map(value, self.lams, np.asarray(xs))))
+
+    def error(self, xs: Any) -> float:
+        return (self.values(xs) / self.optima - 1).max() if len(xs) == len(self.lams) else np.inf
+
+    def time_ours(self) -> tuple[float, float]:
+        def solve(tol: float) -> Any:
+            return jp.path(self.case.loss(), jp.L1(1.0), num_lams=len(self.lams), tol=tol).x
+
+        return loosest(solve, self.error)
+
+
+def time_adelie(reference: Reference) -> float:
+    if "ADELIE_PYTHON" not in os.environ:
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        problem, result = Path(folder, "problem.npz"), Path(folder, "result.npz")
+        np.savez(problem, A=reference.case.dense, b=reference.case.b, lams=reference.lams)
+        script = Path(__file__).with_name("adelie_path.py")
+        for tol in 10.0 ** -np.arange(6, 15):
+            subprocess.run(
+                [os.environ["ADELIE_PYTHON"], script, problem, str(tol), result], check=True
+            )
+            with np.load(result) as answer:
+                if reference.error(answer["x"]) <= ACCURACY:
+                    return float(answer["seconds"])
+    return np.inf
+
+
+def time_lasso_peers(reference: Reference) -> list[float]:
+    A, b, lams = np.asfortranarray(reference.case.dense), reference.case.b, reference.lams
+    solvers = (
+        lambda tol: celer.celer_path(A, b, "lasso", alphas=lams, tol=tol)[1].T,
+        lambda tol: linear_model.lasso_path(A, b, alphas=lams, tol=tol, max_iter=10**5)[1].T,
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return [loosest(solver, reference.error, LONGEST_CALL)[1] for solver in solvers]
+
+
+def main() -> None:
+    begin("Paths: time in ms")
+    if "ADELIE_PYTHON" not in os.environ:
+        print("adelie is skipped: set ADELIE_PYTHON to a Python that has it.")
+    header("logistic", "adelie", "jaxprox", "ratio", "first call (s)")
+    ratios = []
+    for case in paper_cases():
+        reference = Reference(case)
+        (first, ours), theirs = reference.time_ours(), time_adelie(reference)
+        ratios.append(theirs / ours)
+        row(case, ms(theirs), ms(ours), f"{ratios[-1]:.2f}", f"{first:.1f}")
+    row("geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "")
+    header("lasso", "celer", "scikit-learn", "jaxprox", "ratio", "first call (s)")
+    for case in cases():
+        if not case.logistic and case.name in ("leukemia", "gisette", "riboflavin"):
+            reference = Reference(case)
+            (first, ours), theirs = reference.time_ours(), time_lasso_peers(reference)
+            row(case.name, *map(ms, theirs), ms(ours), f"{min(theirs) / ours:.2f}", f"{first:.1f}")
+
+
+if __name__ == "__main__":
+    main()
