@@ -58,7 +58,6 @@ def many_problems(shared: bool) -> None:
     for name, method in (
         ("default", None),
         ("`AdaptiveSR1`", jp.AdaptiveSR1()),
-        ("`FISTA`", jp.FISTA()),
     ):
         first, ours = loosest(functools.partial(batch, data, b, lams, method, axis=axis), error)
         cells = *map(ms, theirs), name, ms(ours), f"{min(theirs) / ours:.2f}", f"{first:.1f}"

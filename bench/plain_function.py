@@ -13,7 +13,7 @@ from bench.data import ACCURACY, Case, paper_cases
 from bench.measure import begin, geometric_mean, header, loosest, ms, once, row
 from bench.steps import METHODS, steps_to_accuracy
 
-LIMIT = 5000
+LIMIT = 3000
 
 
 def logistic(x: Any, A: Any, b: Any) -> Any:

@@ -123,6 +123,22 @@ def test_a_subclass_with_its_own_prox_gets_no_working_set():
     np.testing.assert_allclose(x, lasso(A, b, 1.0), atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [3, pytest.param(103, marks=pytest.mark.slow)])
+def test_members_solved_in_turn(size, monkeypatch):
+    monkeypatch.setattr(platform, "batches_in_turn", lambda: True)
+    data, lams = A[:, :11], np.r_[np.nan, np.geomspace(0.01, 1, size - 1)]
+
+    def value(lam):
+        solution = jp.minimize(jp.LeastSquares(data, b), jp.L1(lam))
+        return solution.value, solution
+
+    slopes, batch = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(lams)
+    assert batch.status.tolist() == [jp.Status.INVALID] + [jp.Status.CONVERGED] * (size - 1)
+    expected = np.array([lasso(data, b, lam) for lam in lams[1:]])
+    np.testing.assert_allclose(batch.x[1:], expected, atol=1e-6)
+    np.testing.assert_allclose(slopes[1:], abs(expected).sum(axis=1), rtol=1e-5)
+
+
 def test_a_plain_function_is_refused():
     with pytest.raises(TypeError, match="needs the columns of a built-in loss"):
         jp.minimize(squares, None, jnp.zeros(60), args=(A, b), method=jp.NewtonSR1())

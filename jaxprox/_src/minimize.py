@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._src import checks, driver, stopping
+from jaxprox._src import batching, checks, driver, platform, stopping
 from jaxprox._src.compilation import compiled
 from jaxprox._src.derivatives import closure, implicit
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
@@ -133,8 +133,12 @@ def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> S
     if plan.unroll:
         solution = driver.unroll(objective, method, stop, start, valid, plan.length)
     else:
-        constants = lax.stop_gradient((objective, method, stop, start))
-        solution = lax.stop_gradient(driver.solve(*constants, valid, plan.limit, plan.length, bar))
+        job = lax.stop_gradient(batching.Job(objective, method, stop, start, valid, plan.limit))
+        if isinstance(method, NewtonSR1) and platform.batches_in_turn() and bar is None:
+            solution = batching.solve_in_turn(job, plan.length)
+        else:
+            solution = driver.solve(*job, plan.length, bar)
+        solution = lax.stop_gradient(solution)
         near = (solution.status < int(Status.NONFINITE)) & stop.is_near(solution.residual)
         trusted = solution.converged | near
         x, value = implicit.differentiable(objective, solution.x, solution.value, trusted)

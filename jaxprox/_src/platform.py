@@ -36,5 +36,11 @@ def keeps_on_host(size: int) -> bool:
     return size < 2**22 and jax.default_backend() == "cpu"
 
 
+def batches_in_turn() -> bool:
+    """Whether the members of a batch may be solved one by one. With many devices, the batch
+    might be sharded."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def tuning() -> Tuning:
     return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR

@@ -1,0 +1,73 @@
+"""How a batch of `NewtonSR1` solves runs where moving in lockstep would not pay.
+
+Members of a batch share no working set, so in lockstep each would pay for every size of set and
+for the longest inner solve of any. On the CPU they are far faster in turn.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src import driver
+from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.projected_gradient import ProjectedGradient
+from jaxprox._src.objective import Objective
+from jaxprox._src.solution import Solution
+from jaxprox._src.stopping import Stop
+
+_SMALL_MATRIX = 2**16  # Entries. Below this, a solve is mostly the launching of operations.
+_GROUP_SIZE, _LEAST_GROUPS = 20, 5
+_HEAD_START = 64
+
+
+class Job(NamedTuple):
+    """The arguments of `driver.solve` that can differ between members."""
+
+    objective: Objective
+    method: Method
+    stop: Stop
+    x0: Array
+    valid: Array
+    max_steps: Array
+
+
+def _head_start(job: Job) -> Solution:
+    """A few plain steps, which a group can share. They are all that an easy problem needs."""
+    limit = jnp.minimum(job.max_steps, _HEAD_START)
+    return driver.solve(*job._replace(method=ProjectedGradient(), max_steps=limit), None)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _solve(job: Job, history_length: int | None) -> Solution:
+    return driver.solve(*job, history_length)
+
+
+def solve_in_turn(job: Job, history_length: int | None) -> Solution:
+    """`driver.solve`, with a rule of its own for `vmap`."""
+    solve = jax.custom_batching.custom_vmap(lambda job: _solve(job, history_length))
+
+    @solve.def_vmap
+    def batched(size: int, varies: list[Job], jobs: Job) -> tuple[Solution, Any]:
+        def member(index: Array) -> Job:
+            return jax.tree.map(lambda x, is_batch: x[index] if is_batch else x, jobs, varies[0])
+
+        def finish(index: Array) -> Solution:
+            head = jax.tree.map(lambda leaf: leaf[index], heads)
+            job = member(index)._replace(x0=head.x)
+            return lax.cond(head.converged, lambda: head, lambda: solve(job))
+
+        entries = sum(leaf.size for leaf in jax.tree.leaves(jobs.objective.loss._matrix))
+        is_shared = not any(jax.tree.leaves(varies[0].objective.loss._matrix))
+        is_many = size >= _LEAST_GROUPS * _GROUP_SIZE
+        if is_shared and is_many and entries <= _SMALL_MATRIX and history_length is None:
+            indices = jnp.arange(size + -size % _GROUP_SIZE) % size  # Whole groups only.
+            heads = lax.map(lambda i: _head_start(member(i)), indices, batch_size=_GROUP_SIZE)
+            solutions = lax.map(finish, jnp.arange(size))
+        else:
+            solutions = lax.map(lambda i: solve(member(i)), jnp.arange(size))
+        return solutions, jax.tree.map(lambda _: True, solutions)
+
+    return solve(job)
