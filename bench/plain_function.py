@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxprox as jp
 from bench.data import ACCURACY, Case, paper_cases
-from bench.measure import begin, geometric_mean, header, loosest, ms, once, row
+from bench.measure import begin, best_time, geometric_mean, header, ms, once, row
 from bench.steps import METHODS, steps_to_accuracy
 
 LIMIT = 3000
@@ -29,6 +29,17 @@ def time_method(case: Case, args: Any, method: jp.Method) -> tuple[float, float]
     return (seconds if np.isfinite(steps) else np.inf), steps
 
 
+def time_default(case: Case, args: Any) -> tuple[float, float, int]:
+    """`minimize`, stopped like jaxopt at the first step that is accurate enough."""
+    x0 = np.zeros(case.A.shape[1])
+    solve = functools.partial(jp.minimize, logistic, jp.L1(case.lam), x0, args=args)
+    values = solve(history=True, tol=1e-5).history.value
+    steps = int(np.argmax(values <= case.optimum * (1 + ACCURACY))) + 1
+    first, solution = once(lambda: solve(max_steps=steps))
+    assert case.error(solution.x) <= ACCURACY
+    return first, best_time(lambda: solve(max_steps=steps), 5.0), steps
+
+
 def time_jaxopt(case: Case, args: Any) -> tuple[float, float, int]:
     """Stopped at the first step that is accurate enough, which no tolerance could better."""
     solver = functools.partial(jaxopt.ProximalGradient, logistic, jaxopt.prox.prox_lasso, tol=0)
@@ -37,8 +48,8 @@ def time_jaxopt(case: Case, args: Any) -> tuple[float, float, int]:
     while case.error(x) > ACCURACY:
         x, state = update(x, state, case.lam, *args)
     run = jax.jit(solver(maxiter=int(state.iter_num)).run)
-    first, warm = (once(lambda: run(x0, case.lam, *args))[0] for _ in range(2))
-    return first, warm, int(state.iter_num)
+    call = functools.partial(run, x0, case.lam, *args)
+    return once(call)[0], best_time(call, 5.0), int(state.iter_num)
 
 
 def main() -> None:
@@ -47,15 +58,15 @@ def main() -> None:
     header("data", "`minimize` (ms)", "first call (ms)", "jaxopt (ms)", "first call (ms)", "ratio")
     ratios = []
     for case, args in sets:
-
-        def solve(tol: float, case: Case = case, args: Any = args) -> Any:
-            x0 = np.zeros(case.A.shape[1])
-            return jp.minimize(logistic, jp.L1(case.lam), x0, args=args, tol=tol).x
-
-        first, ours = loosest(solve, case.error)
+        first, ours, own_steps = time_default(case, args)
         their_first, theirs, steps = time_jaxopt(case, args)
         ratios.append(theirs / ours)
-        cells = ms(ours), ms(first), f"{ms(theirs)} ({steps} steps)", ms(their_first)
+        cells = (
+            f"{ms(ours)} ({own_steps} steps)",
+            ms(first),
+            f"{ms(theirs)} ({steps} steps)",
+            ms(their_first),
+        )
         row(case, *cells, f"{ratios[-1]:.1f}")
     row("geometric mean", "", "", "", "", f"{geometric_mean(ratios):.1f}")
 

@@ -33,7 +33,7 @@ class _ProximalState(NamedTuple):
 class _SR1State(NamedTuple):
     """`value` and `grad` are those of the smooth part, for `optax.value_and_grad_from_state`."""
 
-    count: Array
+    count: Any
     value: Array
     grad: PyTree
     memory: Any

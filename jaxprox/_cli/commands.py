@@ -114,7 +114,7 @@ def _sweep(task: Task) -> _Outcome:
     max_steps = 30_000 if task.options.max_steps is None else task.options.max_steps
 
     def published(rho: Any, loss: jp.Loss, penalty: jp.Penalty) -> jp.Solution:
-        options = {"stop": "step", "tol": tol, "max_steps": max_steps}
+        options: dict[str, Any] = {"stop": "step", "tol": tol, "max_steps": max_steps}
         return jp.minimize(loss, penalty, method=jp.MemorylessSR1(rho), **options)
 
     rhos = np.arange(1, 10) / 10

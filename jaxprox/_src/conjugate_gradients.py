@@ -31,7 +31,7 @@ def conjugate_gradients(apply: Operator, rhs: Array) -> tuple[Array, Array]:
         going = curved & (following > eps**1.5 * size) & (count < limit)
         return going, count + 1, u, r, r + following / square * p, following
 
-    start = size > 0, jnp.int32(0), jnp.zeros_like(rhs), unit, unit, size
+    start: tuple[Array, ...] = size > 0, jnp.int32(0), jnp.zeros_like(rhs), unit, unit, size
     u = lax.while_loop(lambda loop: loop[0], iterate, start)[2]
     residual = apply(u) - unit
     return scale * u, dot(residual, residual) <= eps ** (2 / 3) * size

@@ -90,9 +90,10 @@ def _splits(folds: Any, seed: int, num_rows: int, padded_rows: int) -> list[tupl
     """For each fold, how often each row is trained on and tested on."""
     rows = np.arange(num_rows)
     if np.isscalar(folds):
-        if checks.as_count("folds", folds, least=2) > num_rows:
-            raise ValueError(f"folds is {folds}, but A has only {num_rows} rows")
-        folds = np.random.default_rng(seed).permutation(num_rows) % folds
+        count = checks.as_count("folds", folds, least=2)
+        if count > num_rows:
+            raise ValueError(f"folds is {count}, but A has only {num_rows} rows")
+        folds = np.random.default_rng(seed).permutation(num_rows) % count
     folds = folds if hasattr(folds, "shape") else list(folds)
     if not (len(folds) and isinstance(folds, list) and isinstance(folds[0], (tuple, list))):
         labels = np.asarray(folds)

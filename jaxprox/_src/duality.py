@@ -31,7 +31,9 @@ def _flat_mask(objective: Objective, coef: Array) -> Array:
     return objective.layout.flatten(variable) != 0
 
 
-def _level(objective: Objective, point: Trial, gradient: Array, units: Array) -> tuple[Array, ...]:
+def _level(
+    objective: Objective, point: Trial, gradient: Array, units: Array
+) -> tuple[Array, Array]:
     """Takes a Newton step where `units` is not zero, to cancel the gradient there."""
     curvature = objective.loss._curvature(point.prediction)
 

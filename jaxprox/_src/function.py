@@ -38,7 +38,8 @@ class Function(Checked):
         fn, args = jax.tree.map(
             lambda held: held.value, self._parts, is_leaf=lambda node: isinstance(node, _Held)
         )
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(chosen or "highest"):
             value = fn(x, *args)
         if not isinstance(value, (Array, np.ndarray, float, int)) or jnp.shape(value) != ():
             raise TypeError(f"loss must return a scalar, not {jax.tree.map(jnp.shape, value)}")

@@ -111,8 +111,8 @@ class Plan(Node):
         steps = _DEFAULT_STEPS if max_steps is None else checks.as_count("max_steps", max_steps, 0)
         self.history = bool(history)
         # The limit is a leaf, so that changing it compiles nothing, unless it sets a shape.
-        self.limit = np.asarray(min(steps, 2**30), np.int32)
-        self.length = steps if self.history or self.unroll else None
+        self.limit: Any = np.asarray(min(steps, 2**30), np.int32)
+        self.length: Any = steps if self.history or self.unroll else None
 
 
 def _default_method(problem: Problem, unroll: bool) -> Method:

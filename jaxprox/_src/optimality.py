@@ -97,7 +97,7 @@ def residual(objective: Objective, state: State, seen: Lengths | None, noise: An
     return jnp.where(bound == 0, 0, bound / point.size)
 
 
-def without_dust(objective: Objective, state: State, tol: Array) -> Array:
+def without_dust(objective: Objective, state: State, tol: Any) -> Array:
     """The last output of the prox, less any sparse coefficient too small to tell from zero.
 
     At `lambda_max`, for one, the first coefficient only tends to zero.

@@ -116,7 +116,7 @@ def follow(
 
     def advance(history: tuple[PyTree, PyTree], step: tuple[Array, ...]) -> tuple[Any, Solution]:
         (last, before), (lam, share, number) = history, step
-        guess = jax.tree.map(lambda *pair: _extrapolate(*pair, share), last, before)
+        guess = jax.tree.map(lambda a, b: _extrapolate(a, b, share), last, before)
         # Only a built-in loss is sure to be defined at the guess.
         start = guess if problem._is_sparse_model else last
         solution = solve(problem._replace(penalty=problem.penalty._replace(lam=lam)), plan, start)

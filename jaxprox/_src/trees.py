@@ -45,7 +45,7 @@ class Layout(Node):
     def __init__(self, tree: PyTree) -> None:
         leaves, structure = jax.tree.flatten(tree)
         types = [jax.typeof(leaf) for leaf in leaves]
-        self.structure = structure
+        self.structure: Any = structure
         self.leaves = tuple((leaf.shape, leaf.dtype) for leaf in types)
         self.dtype = max((leaf.dtype for leaf in types), key=lambda dtype: dtype.itemsize)
 

@@ -25,7 +25,7 @@ class _Traced(Node):
         trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
         traced, output = trace(*example)
         self.program = traced.jaxpr
-        self.output = jax.tree.structure(output)
+        self.output: Any = jax.tree.structure(output)
         self.constants = [jnp.asarray(constant) for constant in traced.consts]
         self.dtypes = tuple(constant.dtype for constant in self.constants)
 

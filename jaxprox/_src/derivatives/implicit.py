@@ -86,6 +86,7 @@ def _minimiser_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _tangent(function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Array:
     """A `jvp` in only the leaves that vary, so that no zero tangent of the data is built."""
+    structure: Any
     leaves, structure = jax.tree.flatten(primals)
     changes = dict(enumerate(structure.flatten_up_to(tangents)))
     changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}

@@ -92,8 +92,8 @@ class _Selection(Matrix):
         self.size = whole.num_rows, ends.size
         self.num_blocks = -(-ends[-1] // _BLOCK)
         shape = -(-whole.values.shape[0] // _BLOCK), _BLOCK, whole.values.shape[1]
-        room = jnp.zeros(shape, whole.dtype), jnp.zeros(shape, jnp.int32)
-        room = *room, jnp.zeros(shape[:2], jnp.int32)
+        indices = jnp.zeros(shape, jnp.int32)
+        room = jnp.zeros(shape, whole.dtype), indices, indices[..., 0]
         self.blocks = lax.fori_loop(jnp.int32(0), self.num_blocks, copy_block, room)
 
     @property
@@ -115,8 +115,8 @@ class _Selection(Matrix):
 
     def _total(self, add: Any, operand: Array, size: int) -> Array:
         def add_block(number: Array, total: Array) -> Array:
-            block = (array.at[number].get(**IN_BOUNDS) for array in self.blocks)
-            return add(Sparse(*block, None, self.shape[0]), total, operand)
+            values, rows, columns = (array.at[number].get(**IN_BOUNDS) for array in self.blocks)
+            return add(Sparse(values, rows, columns, None, self.shape[0]), total, operand)
 
         zeros = jnp.zeros((size, *operand.shape[1:]), operand.dtype)
         return lax.fori_loop(jnp.int32(0), self.num_blocks, add_block, zeros)

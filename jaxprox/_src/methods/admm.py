@@ -42,7 +42,7 @@ class Coupling(NamedTuple):
         return Coupling(rho, self.least, self.changes + change.astype(jnp.int32))
 
 
-class Splitting(NamedTuple):
+class _Splitting(NamedTuple):
     multiplier: Array
     coupling: Coupling
     spectrum: Any
@@ -76,10 +76,10 @@ class ADMM(Method):
         changes = jnp.int32(0 if self.balance else _MOST_CHANGES)
         return Coupling(rho, epsilon(state.gradient) ** 0.5 * rho, changes)
 
-    def _first_memory(self, objective: Objective, state: State) -> Splitting:
+    def _first_memory(self, objective: Objective, state: State) -> Any:
         # With this multiplier, a start at the optimum stays there.
         spectrum = factorise(objective, state.gradient.size)
-        return Splitting(-state.gradient, self._first_coupling(state), spectrum)
+        return _Splitting(-state.gradient, self._first_coupling(state), spectrum)
 
     def _advance(self, objective: Objective, state: State) -> State:
         (y, coupling, spectrum), previous = state.memory, state.point.x
@@ -92,5 +92,5 @@ class ADMM(Method):
         primal = dot(x - z, x - z) * dot(y, y)
         dual = rho**2 * dot(z - previous, z - previous) * jnp.maximum(dot(x, x), dot(z, z))
         point = objective.trial(z)
-        memory = Splitting(y, coupling.balanced(primal, dual), spectrum)
+        memory = _Splitting(y, coupling.balanced(primal, dual), spectrum)
         return State(point, objective.gradient_at(point), z, 1 / rho, memory, state.layout)

@@ -29,7 +29,7 @@ def _attempt(t: Array, objective: Objective, old: Trial, gradient: Array, *rest:
     new = objective.trial(objective.penalty.prox(old.x + push - step * gradient, step))
     d = new.x - old.x
     bend = share * dot(d, d) / step
-    return accepts(old, new, old.smooth + dot(gradient, d) + bend / 2 + new.penalty, bend), new
+    return ~accepts(old, new, old.smooth + dot(gradient, d) + bend / 2 + new.penalty, bend), new
 
 
 class ISTA(Method):

@@ -53,7 +53,8 @@ class NewtonSR1(Method):
         if not (is_sparsifying(h) and objective.loss._matrix.capacities()):
             return newton_step(objective, state, _WHOLE_FORCING)
         # Far below `lambda_max`, a larger `lam` keeps the first iterates sparse.
-        easing = jnp.clip(_EASING * h._dual_norm(-objective.coef(state.gradient)), 1, state.memory)
+        excess = h._dual_norm(-objective.coef(state.gradient))  # Infinite for a pure ridge.
+        easing = jnp.clip(_EASING * jnp.where(excess < jnp.inf, excess, 0), 1, state.memory)
         eased = objective.with_coef_penalty(h._replace(lam=easing * h.lam))
         point = state.point._replace(penalty=easing * state.point.penalty)
         new = _improve_best_columns(eased, state._replace(point=point, memory=None))

@@ -19,7 +19,7 @@ _SHORTENING, _SHORTEST = 0.25, 1e-6
 def _attempt(t: Array, model: Model, old: Trial, d: Array, slopes: Array) -> tuple[Array, Any]:
     x = old.x + t * d
     new = model.trial(jnp.where(x * slopes < 0, 0, x))
-    return (new.value < old.value) | (t < _SHORTEST), new
+    return ~(new.value < old.value) & (t >= _SHORTEST), new
 
 
 def polish(model: Model, units: Array, state: State) -> State:

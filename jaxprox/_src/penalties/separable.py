@@ -38,7 +38,7 @@ class Separable(Penalty):
         return optax.tree.sum(self._map(lambda h, part: h(part), x))
 
     def prox(self, v: PyTree, step: Any) -> PyTree:
-        if jax.tree.structure(step) == jax.tree.structure(0.0):
+        if jax.tree_util.all_leaves([step]):
             return self._map(lambda h, part: h.prox(part, step), v)
         return self._map(lambda h, part, step: h.prox(part, step), v, step)
 
@@ -56,7 +56,7 @@ class Separable(Penalty):
         return jax.tree.leaves(self.penalties, is_leaf=_is_penalty)
 
     def _map(self, function: Callable[..., Any], *trees: PyTree) -> PyTree:
-        structure = jax.tree.structure(self.penalties, is_leaf=_is_penalty)
+        structure: Any = jax.tree.structure(self.penalties, is_leaf=_is_penalty)
         try:
             parts = [structure.flatten_up_to(tree) for tree in trees]
         except ValueError as error:
