@@ -9,10 +9,10 @@ demo: $(VENV)/all.installed
 	$(BIN)/jaxprox sweep
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/test.installed
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/lint.installed $(VENV)/all.installed
 	$(BIN)/ruff check .

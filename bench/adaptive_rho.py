@@ -11,7 +11,7 @@ from bench.measure import begin, geometric_mean, header, row
 from bench.paper import RHOS
 from bench.steps import shown, steps_to_accuracy
 
-PAPER_LIMIT, OTHER_LIMIT = 20_000, 3000
+PAPER_LIMIT, OTHER_LIMIT = 20_000, 2000
 
 
 class Constant(jp.AdaptiveSR1):
@@ -51,8 +51,13 @@ def main() -> None:
         for rho in RHOS[::-1]:
             method = jp.MemorylessSR1(rho)
             best = min(best, steps_to_accuracy(case, problem, method, min(best, limit)))
-        counts = [steps_to_accuracy(case, problem, rule, limit) for rule in RULES.values()]
-        row(case, *(shown(count, limit) for count in (best, *counts)))
+        tried = RULES if case in paper_cases() else ["default"]
+        counts = [steps_to_accuracy(case, problem, RULES[name], limit) for name in tried]
+        row(
+            case,
+            *(shown(count, limit) for count in (best, *counts)),
+            *[""] * (len(RULES) - len(tried)),
+        )
         if case in paper_cases():
             ratios.append(np.array(counts) / best)
     means = (f"{geometric_mean(column):.2f}" for column in np.transpose(ratios))

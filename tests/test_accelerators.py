@@ -15,6 +15,11 @@ A, b = regression(40, 100)
 ALL = {"NewtonSR1": jp.NewtonSR1(), **{name: method for name, (method, _) in METHODS.items()}}
 
 
+each_method = pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n == "NewtonSR1" else pytest.mark.slow) for n in ALL]
+)
+
+
 def assert_lowers(function, *args):
     for platform in ("cuda", "tpu"):
         with jax.enable_x64(False):
@@ -26,7 +31,7 @@ def assert_lowers(function, *args):
         assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("name", ALL)
+@each_method
 def test_a_solve_and_its_gradient_lower(name):
     def fit(lam, A):
         return jp.minimize(jp.LeastSquares(A, b), jp.L1(lam), method=ALL[name]).value
@@ -46,9 +51,7 @@ def test_a_progress_bar_is_the_only_callback():
     assert "callback" in jax.jit(fit).lower(0.1).as_text()
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "NewtonSR1" else pytest.mark.slow) for n in ALL]
-)
+@each_method
 def test_no_hidden_transfer_and_a_saved_run_resumes(name, tmp_path):
     method = ALL[name]
     with jax.transfer_guard("disallow"):

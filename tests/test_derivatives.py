@@ -39,13 +39,13 @@ def lasso_slope(A, x):
     return slope
 
 
-@pytest.mark.parametrize("name", slow_except(METHODS, "MemorylessSR1", "ADMM"))
+@pytest.mark.parametrize("name", slow_except(METHODS, "MemorylessSR1"))
 def test_every_method_gives_the_closed_form(name):
     slope = jax.grad(lambda lam: solve("L1", lam, method=METHODS[name][0]).x @ PROBE)(0.3)
     assert slope == pytest.approx(lasso_slope(A, lasso(A, b, 0.3)) @ PROBE, rel=1e-6)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("mode", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
 def test_the_jacobian_of_a_wide_lasso(mode):
     A, b = regression(100, 1000)
     x = lasso(A, b, 0.6)
@@ -58,7 +58,7 @@ def test_the_jacobian_of_a_wide_lasso(mode):
     assert not in_b[~used].any()
 
 
-@pytest.mark.parametrize("name", slow_except(PENALTIES, "Box", "GroupLasso", "NuclearNorm"))
+@pytest.mark.parametrize("name", slow_except(PENALTIES, "Box"))
 def test_every_penalty(name):
     def function(t):
         solution = solve(name, 0.3 + t, b + t * A[:, 0] ** 2, tol=1e-11)
@@ -67,7 +67,8 @@ def test_every_penalty(name):
     check_both_modes(function)
 
 
-@pytest.mark.parametrize("name", slow_except(LOSSES, "Logistic"))
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_every_loss_in_its_data_and_weights(name):
     kind, targets, _ = LOSSES[name]
     change, weights = np.cos(A), 1 + np.sin(b) / 2
@@ -80,6 +81,7 @@ def test_every_loss_in_its_data_and_weights(name):
     check_both_modes(function)
 
 
+@pytest.mark.slow
 def test_sparse_data():
     dense = rng.normal(size=(150, 20)) * (rng.random((150, 20)) < 0.06)
     matrix, targets = BCOO.from_scipy_sparse(sp.coo_array(dense)), dense.sum(axis=1)
@@ -120,6 +122,7 @@ def smooth_in_lam(lam):
 @pytest.mark.parametrize(
     ("outer", "inner"), [*itertools.product([jax.jacfwd, jax.jacrev], repeat=2)]
 )
+@pytest.mark.slow
 def test_second_derivatives(outer, inner):
     above, at, below = (smooth_in_lam(0.05 + step) for step in (1e-4, 0, -1e-4))
     second = jax.jit(outer(inner(smooth_in_lam)))(0.05)
@@ -127,6 +130,7 @@ def test_second_derivatives(outer, inner):
 
 
 @pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.slow
 def test_badly_scaled_columns(plain):
     scales, x = np.logspace(-6, 6, 12), lasso(A, b, 0.01)
 
@@ -138,6 +142,7 @@ def test_badly_scaled_columns(plain):
         np.testing.assert_allclose(mode(solve)(0.01), lasso_slope(A, x), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_duplicated_columns_share_the_derivative():
     def solve(lam):
         return jp.minimize(jp.LeastSquares(np.c_[A, A[:, 0]], b), jp.L1(lam)).x
@@ -148,6 +153,7 @@ def test_duplicated_columns_share_the_derivative():
         np.testing.assert_allclose(slope[:12].at[0].add(slope[12]), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_zero_groups_and_the_start_have_no_derivative():
     def total(lam, x0):
         penalty = jp.GroupLasso(lam, np.arange(12) // 4)
@@ -166,6 +172,7 @@ def test_an_unconverged_member_has_a_nan_derivative():
     np.testing.assert_array_equal(slopes, [np.nan, 0])
 
 
+@pytest.mark.slow
 def test_a_linear_solve_that_fails_gives_nan():
     basis = np.linalg.qr(rng.normal(size=(200, 200)))[0]
     hessian = basis * np.logspace(-14, 0, 200) @ basis.T
@@ -176,12 +183,14 @@ def test_a_linear_solve_that_fails_gives_nan():
     assert np.isnan(jax.jacfwd(solve)(0.0)).all()
 
 
+@pytest.mark.slow
 def test_float32():
     loss = jp.LeastSquares(np.float32(A), b)
     slope = jax.jacrev(lambda lam: jp.minimize(loss, jp.L1(lam)).x)(np.float32(0.1))
     np.testing.assert_allclose(slope, lasso_slope(A, lasso(A, b, 0.1)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_training_loop_compiles_once(compilations):
     @jax.jit
     def train(log_lam):
@@ -200,6 +209,7 @@ def test_a_training_loop_compiles_once(compilations):
     assert last < first / 3
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     def run(A, max_steps):
         def value(lam):
@@ -217,7 +227,7 @@ def test_memory_does_not_grow_with_the_steps():
 
 
 @pytest.mark.parametrize(
-    "name", slow_except([n for n in METHODS if METHODS[n][0]._unrolls], "FISTA", "AdaptiveSR1")
+    "name", slow_except([n for n in METHODS if METHODS[n][0]._unrolls], "FISTA")
 )
 def test_unrolling_differentiates_the_steps_taken(name):
     def function(t, steps=5):
@@ -234,6 +244,7 @@ def test_unrolling_differentiates_the_steps_taken(name):
     assert slope == pytest.approx(expected @ PROBE, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_unrolling_is_checkpointed_and_takes_every_step():
     def memory(steps):
         slope = jax.grad(lambda lam: solve("L1", lam, diff="unroll", max_steps=steps).value)
@@ -259,6 +270,7 @@ def test_a_prox_is_differentiable_by_itself(name):
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("penalty", [jp.L1, jp.L2Norm])
+@pytest.mark.slow
 def test_the_scaled_prox_is_differentiable(penalty, sign):
     def prox(t, v=PROBE):
         return jp.scaled_prox(penalty(0.3 + t), v * (1 + t), 2 + t, A[0] / 4 + t, sign)

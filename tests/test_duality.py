@@ -30,6 +30,7 @@ def test_the_gap_bounds_the_distance_to_cvxpy_s_optimum(name):
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_the_gap_closes_with_an_intercept_and_weights(name):
     kind, targets, _ = LOSSES[name]
     loss = kind(A, targets, sample_weight=ROW_WEIGHTS, intercept=True)
@@ -40,7 +41,10 @@ def test_the_gap_closes_with_an_intercept_and_weights(name):
     assert (gaps * values >= values - solution.value - 1e-12).all()
 
 
-@pytest.mark.parametrize("name", SPARSIFYING)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=() if n == "weighted" else pytest.mark.slow) for n in SPARSIFYING],
+)
 def test_lambda_max_is_where_the_first_coefficient_enters(name):
     loss = jp.Logistic(A, b > 0, sample_weight=ROW_WEIGHTS, intercept=True)
     build = SPARSIFYING[name]

@@ -9,7 +9,11 @@ from tests.catalogue import CLASSES, COUNTS, LOSSES, A, b
 from tests.problems import solve_with_cvxpy
 
 
-@pytest.mark.parametrize("method", [None, jp.AdaptiveSR1(), jp.ADMM()], ids=repr)
+@pytest.mark.parametrize(
+    "method",
+    [None, *(pytest.param(m, marks=pytest.mark.slow) for m in (jp.AdaptiveSR1(), jp.ADMM()))],
+    ids=repr,
+)
 @pytest.mark.parametrize("name", LOSSES)
 def test_agrees_with_cvxpy(name, method):
     kind, targets, rows = LOSSES[name]

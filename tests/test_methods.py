@@ -29,6 +29,7 @@ def test_agrees_with_cvxpy(name, penalty):
 
 
 @each_method
+@pytest.mark.slow
 def test_a_jitted_float32_batch_of_pytrees(name):
     def run(lam):
         x0 = {"a": jnp.zeros(5, jnp.float32), "b": jnp.zeros(7, jnp.float32)}
@@ -67,6 +68,7 @@ def test_flat_functions_undefined_points_and_an_optimal_start(name):
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "MemorylessSR1"])
+@pytest.mark.slow
 def test_no_units_are_assumed(name):
     method, ceiling = METHODS[name]
     for scale in (1e-6, 1e6):

@@ -42,6 +42,7 @@ def test_every_penalty(name):
 
 
 @pytest.mark.parametrize("data", [A, sp.csr_array(THIN)], ids=["dense", "sparse"])
+@pytest.mark.slow
 def test_any_size_of_support_under_jit_vmap_and_grad(data):
     dense = A if data is A else THIN
     lams = abs(b @ dense).max() / 40 * np.array([2, 0.8, 0.3, 0.003])
@@ -60,6 +61,7 @@ def test_any_size_of_support_under_jit_vmap_and_grad(data):
 
 
 @pytest.mark.parametrize("data", [A + 1000, sp.csr_array(THIN)], ids=["far from centred", "sparse"])
+@pytest.mark.slow
 def test_a_positive_elastic_net_with_an_intercept_and_sample_weights(data):
     loss = jp.LeastSquares(data, b, sample_weight=WEIGHTS, intercept=True)
     for lam in (1.0, 0.02):
@@ -70,6 +72,7 @@ def test_a_positive_elastic_net_with_an_intercept_and_sample_weights(data):
         assert solution.num_steps <= 25
 
 
+@pytest.mark.slow
 def test_scattered_groups_and_one_larger_than_a_working_set():
     labels, x = np.where(LABELS < 7, 0, LABELS), cp.Variable(60)
     weights = np.r_[3, np.linspace(0, 2, 8)]
@@ -83,6 +86,7 @@ def test_scattered_groups_and_one_larger_than_a_working_set():
         assert solution.value == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_multinomial_with_a_group_for_each_column():
     kind, classes, rows = LOSSES["Multinomial"]
     x = cp.Variable((61, 3))
@@ -104,6 +108,7 @@ def test_wild_starts_scales_and_a_free_coordinate():
         assert solution.value == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_with_duplicated_columns():
     doubled = np.float32(np.c_[A, A])
     x = jp.minimize(jp.LeastSquares(doubled, b), jp.L1(1.0)).x

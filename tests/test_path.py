@@ -24,6 +24,7 @@ def test_the_default_path():
     assert str(fits).startswith("Path(100 CONVERGED")
 
 
+@pytest.mark.slow
 def test_given_values_in_any_order_for_a_function_and_their_derivatives():
     def values(lams):
         fits = jp.path(squares, jp.L1(1.0), lams, x0=np.zeros(12), args=(A, b))

@@ -55,6 +55,7 @@ def test_uneven_rows_give_the_same_solve_and_gradient_without_gathering(data, ta
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_arrays_sharded_by_the_user(kind):
     by_rows = NamedSharding(mesh_of(kind), PartitionSpec("rows"))
     data, expected = (
@@ -69,6 +70,7 @@ def test_arrays_sharded_by_the_user(kind):
     assert "[200,20]" not in traced.as_text()
 
 
+@pytest.mark.slow
 def test_consensus_takes_one_average_a_step_on_an_explicit_mesh():
     loss = jp.shard(jp.LeastSquares(WIDE, WIDE_B), mesh_of(AxisType.Explicit))
     x = jp.minimize(loss, jp.L1(0.001), method=jp.ConsensusADMM()).x
@@ -92,6 +94,7 @@ def fit(lam, loss):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_a_sweep_over_devices(kind):
     loss, lams, mesh = jp.LeastSquares(A[:, :9], b), np.linspace(0.01, 1, 12), mesh_of(kind)
     expected = np.array([lasso(A[:, :9], b, lam) for lam in lams])

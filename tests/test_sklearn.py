@@ -48,6 +48,7 @@ def test_the_group_lasso_matches_cvxpy():
 
 
 @pytest.mark.parametrize("classes", [CLASSES.clip(max=1), CLASSES], ids=["binary", "three"])
+@pytest.mark.slow
 def test_the_classifier_matches_for_any_labels(classes):
     labels = np.array(["pear", "apple", "fig"])[classes]
     model = ours.SparseLogisticRegression(0.05, l1_ratio=0.9).fit(A, labels)
@@ -58,6 +59,7 @@ def test_the_classifier_matches_for_any_labels(classes):
     np.testing.assert_array_equal(model.predict(A), expected.predict(A))
 
 
+@pytest.mark.slow
 def test_lasso_cv_matches():
     model, expected = ours.LassoCV(15).fit(A, b), linear_model.LassoCV(alphas=15, **EXACT).fit(A, b)
     np.testing.assert_allclose(model.mse_path_, expected.mse_path_, rtol=1e-5)
