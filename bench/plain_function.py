@@ -24,7 +24,7 @@ def time_method(case: Case, args: Any, method: jp.Method) -> tuple[float, float]
     problem = jp.Problem(logistic, jp.L1(case.lam), args)
     steps_to_accuracy(case, problem, method, 0)
     # A step of ADMM is an inner solve.
-    limit = LIMIT // 20 if isinstance(method, jp.ADMM) else LIMIT
+    limit = LIMIT // 50 if isinstance(method, jp.ADMM) else LIMIT
     seconds, steps = once(lambda: steps_to_accuracy(case, problem, method, limit))
     return (seconds if np.isfinite(steps) else np.inf), steps
 

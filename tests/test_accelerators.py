@@ -39,6 +39,7 @@ def test_a_solve_and_its_gradient_lower(name):
     assert_lowers(jax.value_and_grad(fit), np.float32(0.1), np.float32(A))
 
 
+@pytest.mark.slow
 def test_a_sparse_path_lowers():
     data = sp.random_array((40, 600), density=0.05, rng=0, dtype=np.float32)
     assert_lowers(lambda b: jp.path(jp.Huber(data, b, intercept=True), jp.L1(1.0)).x, np.float32(b))

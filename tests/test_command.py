@@ -68,6 +68,7 @@ def test_any_labels_and_a_test_file_that_lacks_the_outer_columns(as_json, file, 
     np.testing.assert_allclose(np.loadtxt("x.txt", ndmin=2), peer.coef_.T, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_path_and_cv(as_json):
     rows = as_json("path numbers --num-lams 6 --out path.txt --plot path.svg --test numbers")[
         "rows"

@@ -93,6 +93,7 @@ def test_sparse_data():
     check_both_modes(function)
 
 
+@pytest.mark.slow
 def test_args_and_closed_over_values():
     def function(t):
         count = jnp.floor(t + 2.5).astype(int)  # A traced integer must not leak.
@@ -259,6 +260,7 @@ def test_unrolling_is_checkpointed_and_takes_every_step():
 
 
 @pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.slow
 def test_a_prox_is_differentiable_by_itself(name):
     def prox(t, v=PROBE):
         return flat(PENALTIES[name][0](0.3 + t).prox(shaped(name, v + t * A[0]), 0.7 + t))

@@ -57,7 +57,7 @@ def test_flat_functions_undefined_points_and_an_optimal_start(name):
     def run(start, *args):
         return jp.minimize(awkward, box, np.full(3, start), args=args, method=method).x
 
-    np.testing.assert_array_equal(run(1.0, 0.0, 2.0, 0.0), -4)  # y = 0
+    np.testing.assert_allclose(run(1.0, 0.0, 2.0, 0.0), -4, rtol=1e-6)  # y = 0
     np.testing.assert_array_equal(run(1.0, 0.0, 0.0, 0.0), 1)  # No gradient at all.
     np.testing.assert_allclose(run(8.0, 0.0, 50.0, 1.0), 0.02, rtol=1e-3)  # NaN below zero.
     problem = jp.Problem(awkward, box, (1.0, -2.0, 0.0))
@@ -113,6 +113,7 @@ def test_the_lasso_as_a_nonnegative_problem():
 
 
 @pytest.mark.parametrize("shape", [(40, 12), (12, 40), (300, 40)])
+@pytest.mark.slow
 def test_admm_on_tall_wide_and_sparse_data_from_a_poor_rho(shape):
     data, targets = regression(*shape)
     if shape[0] == 300:

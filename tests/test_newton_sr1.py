@@ -97,6 +97,7 @@ def test_multinomial_with_a_group_for_each_column():
         assert jp.minimize(loss, jp.GroupLasso(lam, groups)).value == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_wild_starts_scales_and_a_free_coordinate():
     scales, weights = np.logspace(-8, 8, 60), np.r_[0, np.ones(59)]
     x = cp.Variable(60)

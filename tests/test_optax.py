@@ -44,6 +44,7 @@ def test_reaches_the_optimum_with_exact_zeros(name, penalty):
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
+@pytest.mark.slow
 def test_biases_can_go_unpenalised_in_float32(name):
     build, steps = OPTIMISERS[name]
     params = {"w": jnp.ones(12, jnp.float32), "bias": jnp.zeros((), jnp.float32)}

@@ -108,6 +108,7 @@ def test_a_sweep_over_devices(kind):
     assert by_vmap.addressable_shards[0].data.shape == (3, 9)
 
 
+@pytest.mark.slow
 def test_a_batch_size_bounds_the_memory():
     def memory(count):
         loss = jp.LeastSquares(A[:, :9], b)

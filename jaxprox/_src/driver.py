@@ -126,8 +126,8 @@ def _finish(objective: Objective, stop: Stop, first: State, run: _Run) -> Soluti
 
     def prefer_tidy(answer: tuple[Array, Array]) -> tuple[Array, Array]:
         value = objective.trial(tidy).value
-        allowance = optimality.default_tolerance(value.dtype) * last.point.size
-        return select(value <= last.value + allowance, (tidy, value), answer)
+        allowed = jnp.clip(stop.tol, 4 * epsilon(value), optimality.default_tolerance(value.dtype))
+        return select(value <= last.value + allowed * last.point.size, (tidy, value), answer)
 
     x, value = run_if(jnp.any(tidy != last.point.x), prefer_tidy, (last.point.x, last.value))
     status = jnp.where(met | stalled, verdict, run.status)

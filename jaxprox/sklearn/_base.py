@@ -1,5 +1,6 @@
 """What the estimators share: checking data, building a loss, and fitting it."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -69,7 +70,14 @@ class LinearEstimator(BaseEstimator):
     def _solve(self, loss: jp.Loss, penalty: jp.Penalty, coef: Any, intercept: Any) -> Any:
         """Returns the coefficients, the intercept and the number of steps, in NumPy."""
         x0 = (np.asarray(coef), np.asarray(intercept)) if self.fit_intercept else np.asarray(coef)
-        solution = jax.device_get(jp.minimize(loss, penalty, x0, **self._solver_options()))
+        solution = jp.minimize(loss, penalty, x0, **self._solver_options())
+        if self.tol is None and isinstance(loss, jp.Multinomial) and solution.converged:
+            # scikit-learn expects equivalent fits to agree to seven digits. Other losses end on
+            # a Newton step that gives them; this one converges only linearly.
+            with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
+                refined = jp.minimize(loss, penalty, solution.x, tol=1e-11, max_steps=10)
+            solution = solution._replace(x=refined.x)
+        solution = jax.device_get(solution)
         coef, intercept = solution.x if self.fit_intercept else (solution.x, 0 * solution.x[0])
         return np.array(coef), np.array(intercept), int(solution.num_steps)
 
