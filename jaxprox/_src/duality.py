@@ -35,7 +35,7 @@ def _level(
     objective: Objective, point: Trial, gradient: Array, units: Array
 ) -> tuple[Array, Array]:
     """Takes a Newton step where `units` is not zero, to cancel the gradient there."""
-    curvature = objective.loss._curvature(point.prediction)
+    curvature = objective.loss._curvature(point.prediction, point.dual)
 
     def bend(d: Array) -> Array:
         return curvature.apply(objective.predict(units * d))
@@ -50,7 +50,7 @@ def gap(objective: Objective, point: Trial, gradient: Array) -> Array:
     loss, penalty, coef = objective.loss, objective.coef_penalty, objective.coef(point.x)
     unpenalised = penalty._free(coef)
     squares = objective.layout.flatten(loss._mean_squares())
-    steps = divide(1, squares * jnp.sum(loss._curvature(point.prediction).diagonal))
+    steps = divide(1, squares * jnp.sum(loss._curvature(point.prediction, point.dual).diagonal))
     held = penalty._held_at_zero(objective.coef(point.x - steps * gradient))
     # A dual point must have no slope along a free coordinate.
     free = _flat_mask(objective, unpenalised & ~jnp.asarray(held))

@@ -151,7 +151,8 @@ def warn_if_unconverged(solution: Solution, plan: Plan) -> None:
     """Warns the caller's caller, if the status can be read now."""
     if not checks.is_concrete(solution.status):
         return
-    worst = Status(int(jax.device_get(solution.status).max()))
+    with jax.transfer_guard_device_to_host("allow"):  # Quicker than `jax.device_get`.
+        worst = Status(int(np.asarray(solution.status).max()))
     # An unrolled solve is meant to stop early.
     if worst >= (Status.NONFINITE if plan.unroll else Status.MAX_STEPS):
         warnings.warn(f"{solution}: {worst.message}", ConvergenceWarning, stacklevel=3)

@@ -129,7 +129,8 @@ def _on_support(
 def _units(objective: Objective, x: Array) -> Array:
     """For each coordinate, about one over the root of the Hessian's diagonal."""
     if objective.has_matrix:
-        curvature = jnp.sum(objective.loss._curvature(objective.predict(x)).diagonal)
+        point = objective.trial(x)
+        curvature = jnp.sum(objective.loss._curvature(point.prediction, point.dual).diagonal)
         squares = objective.layout.flatten(objective.loss._mean_squares())
         diagonal = squares * jnp.where(curvature > 0, curvature, 1)
     else:

@@ -168,7 +168,8 @@ class Loss(Checked, abc.ABC):
         """The transpose of `_predict`."""
         return self._variable(self._matrix.rmatvec(dual), dual.sum(axis=0))
 
-    def _curvature(self, prediction: Array) -> Curvature:
+    def _curvature(self, prediction: Array, dual: Array) -> Curvature:
+        """The Hessian in the prediction, where the gradient is `dual`."""
         ones = jnp.ones_like(prediction)
         return Curvature(jax.jvp(lambda z: self._evaluate(z)[1], (prediction,), (ones,))[1])
 

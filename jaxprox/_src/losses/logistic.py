@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxprox._src.checks import Rule, is_concrete
-from jaxprox._src.losses.base import Loss
-from jaxprox._src.numerics import epsilon, negative_entropy
+from jaxprox._src.losses.base import Curvature, Loss
+from jaxprox._src.numerics import divide, epsilon, negative_entropy
 
 _LABELS = "b must hold the labels -1 and +1, or 0 and 1"
 
@@ -58,6 +58,11 @@ class Logistic(Loss):
 
     def _row_losses(self, prediction: Array) -> Array:
         return _softplus(-self._targets * prediction)
+
+    def _curvature(self, prediction: Array, dual: Array) -> Curvature:
+        # The gradient holds each row's chance of a miss, which saves an exponential.
+        pull = jnp.abs(dual)
+        return Curvature(pull * jnp.maximum(1 - divide(pull, self._weights), epsilon(pull)))
 
     def _row_conjugates(self, slopes: Array) -> Array:
         miss = -self._targets * slopes

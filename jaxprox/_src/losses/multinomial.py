@@ -53,7 +53,7 @@ class Multinomial(Loss):
     def _row_conjugates(self, slopes: Array) -> Array:
         return jnp.sum(negative_entropy(slopes + self._chosen(slopes.dtype)), axis=1)
 
-    def _curvature(self, prediction: Array) -> Curvature:
+    def _curvature(self, prediction: Array, dual: Array) -> Curvature:
         shares, weights = jax.nn.softmax(prediction), self._weights[:, None]
         return Curvature(weights * shares, jnp.sqrt(weights) * shares)
 

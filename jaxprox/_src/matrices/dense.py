@@ -56,7 +56,8 @@ class Dense(Matrix):
     def gram(self, weights: Array, means: Array | None, scales: Array) -> Array:
         columns = self.array if self.by_columns else self.array.T
         centred = columns if means is None else columns - means[:, None]
-        scaled = (scales[:, None] * centred * jnp.sqrt(weights)[None, :]).astype(jnp.float32)
+        # In any other order, XLA hoists a scaled copy of the matrix out of the caller's loop.
+        scaled = (centred * jnp.outer(scales, jnp.sqrt(weights))).astype(jnp.float32)
         return matmul(scaled, scaled.T).astype(self.dtype)
 
     def specs(self, axes: tuple[str, ...]) -> Any:

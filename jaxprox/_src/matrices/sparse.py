@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxprox._src import platform
 from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix
 
-_BLOCK = 512
+_BLOCK = 1024
 
 
 class Sparse(Matrix):

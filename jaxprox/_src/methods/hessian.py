@@ -63,7 +63,7 @@ class Products(NamedTuple):
 
 def _safe_curvature(objective: Objective, point: Trial) -> Curvature:
     """A row with slope but next to no curvature would send the step to infinity."""
-    curvature = objective.loss._curvature(point.prediction)
+    curvature = objective.loss._curvature(point.prediction, point.dual)
     least = _LEAST_CURVATURE * divide(jnp.abs(point.dual), objective.loss._reach(point.size))
     return curvature._replace(added=curvature.added + jnp.maximum(least - curvature.diagonal, 0))
 

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.matrices.base import Columns
+from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.methods import working_set
 from jaxprox._src.methods.base import Method, State
 from jaxprox._src.methods.newton_step import newton_step
@@ -17,7 +18,7 @@ from jaxprox._src.problem import Problem
 
 # The factors by which violations must fall: in a subproblem on all columns, in one on a working
 # set, and over all the Newton steps on a working set that has room or is crowded.
-_WHOLE_FORCING, _PART_FORCING, _SET_FORCING, _CROWDED_FORCING = 0.003, 0.1, 0.2, 5e-4
+_WHOLE_FORCING, _PART_FORCING, _SET_FORCING, _CROWDED_FORCING = 1e-4, 0.1, 0.2, 5e-4
 _MOST_NEWTON_STEPS = 5
 _ROOM = 1.25  # A set needs this many places for each column in use.
 _LEAST_NEW_COLUMNS, _LEAST_WANTED = 4, 64
@@ -129,7 +130,10 @@ def _improve_columns(
         return going, number + 1, new
 
     point = state.point._replace(x=part.take(state.point.x))
-    first = State(point, small.gradient_at(point), point.x, state.step_size, None, small.layout)
+    # A sparse matrix blanks its spare columns, and so changes their gradient.
+    is_dense = isinstance(objective.loss._matrix, Dense)
+    gradient = part.take(state.gradient) if is_dense else small.gradient_at(point)
+    first = State(point, gradient, point.x, state.step_size, None, small.layout)
     last = lax.while_loop(lambda loop: loop[0], advance, (jnp.array(True), jnp.int32(1), first))[2]
     point = last.point._replace(x=part.put(last.point.x))
     return state._replace(point=point, proposal=part.put(last.proposal), step_size=last.step_size)
