@@ -31,12 +31,13 @@ def closed_form(lam: float, training: Any, held_out: Any) -> float:
     (A, b), x = (training[0][:, used], training[1]), x[used]
     for _ in range(5):
         miss = scipy.special.expit(-b * (A @ x))
-        hessian = A.T * (miss * (1 - miss)) @ A / len(b)
-        x = x - np.linalg.solve(hessian, lam * np.sign(x) - (b * miss) @ A / len(b))
+        # Some of gisette's columns are copies of others.
+        inverse = np.linalg.pinv(A.T * (miss * (1 - miss)) @ A / len(b), rtol=1e-12)
+        x = x - inverse @ (lam * np.sign(x) - (b * miss) @ A / len(b))
     assert abs((b * miss) @ training[0]).max() / len(b) <= lam * (1 + 1e-9)
     A, b = held_out[0][:, used], held_out[1]
     gradient = -(b * scipy.special.expit(-b * (A @ x))) @ A / len(b)
-    return -gradient @ np.linalg.solve(hessian, np.sign(x))
+    return -gradient @ inverse @ np.sign(x)
 
 
 def measure(case: Case) -> None:

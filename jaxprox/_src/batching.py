@@ -19,7 +19,7 @@ from jaxprox._src.solution import Solution
 from jaxprox._src.stopping import Stop
 
 _SMALL_MATRIX = 2**16  # Entries. Below this, a solve is mostly the launching of operations.
-_GROUP_SIZE, _LEAST_GROUPS = 20, 5
+_GROUP_SIZE, _LEAST_GROUPS = 50, 2
 _HEAD_START = 64
 
 
@@ -54,10 +54,10 @@ def solve_in_turn(job: Job, history_length: int | None) -> Solution:
         def member(index: Array) -> Job:
             return jax.tree.map(lambda x, is_batch: x[index] if is_batch else x, jobs, varies[0])
 
-        def finish(index: Array) -> Solution:
-            head = jax.tree.map(lambda leaf: leaf[index], heads)
-            job = member(index)._replace(x0=head.x)
-            return lax.cond(head.converged, lambda: head, lambda: solve(job))
+        def finish(number: Array, solutions: Solution) -> Solution:
+            index = unfinished[number]
+            solution = solve(member(index)._replace(x0=solutions.x[index]))
+            return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), solutions, solution)
 
         entries = sum(leaf.size for leaf in jax.tree.leaves(jobs.objective.loss._matrix))
         is_shared = not any(jax.tree.leaves(varies[0].objective.loss._matrix))
@@ -65,7 +65,9 @@ def solve_in_turn(job: Job, history_length: int | None) -> Solution:
         if is_shared and is_many and entries <= _SMALL_MATRIX and history_length is None:
             indices = jnp.arange(size + -size % _GROUP_SIZE) % size  # Whole groups only.
             heads = lax.map(lambda i: _head_start(member(i)), indices, batch_size=_GROUP_SIZE)
-            solutions = lax.map(finish, jnp.arange(size))
+            heads = jax.tree.map(lambda leaf: leaf[:size], heads)
+            unfinished = jnp.flatnonzero(~heads.converged, size=size)
+            solutions = lax.fori_loop(0, jnp.sum(~heads.converged), finish, heads)
         else:
             solutions = lax.map(lambda i: solve(member(i)), jnp.arange(size))
         return solutions, jax.tree.map(lambda _: True, solutions)

@@ -11,7 +11,6 @@ Nothing here depends on the starting point, so a warm start changes nothing.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -110,8 +109,11 @@ def without_dust(objective: Objective, state: State, tol: Any) -> Array:
     return jnp.where(jnp.abs(x) * jnp.sqrt(squares) <= least, 0, x)
 
 
-def gradient_noise(objective: Objective, state: State, x0: Array) -> Array:
-    """How far the gradient moves when `x` moves by a few units in its last place."""
+def gradient_noise(objective: Objective, state: State, x0: Array, wanted: Array) -> Array:
+    """How far the gradient moves when `x` moves by a few units in its last place.
+
+    Unless it is `wanted`, it is zero and costs nothing.
+    """
     x = state.point.x
     spacing = _PROBE_ULPS * epsilon(x) * (jnp.abs(x) + epsilon(x) * jnp.abs(x0))
 
@@ -120,5 +122,5 @@ def gradient_noise(objective: Objective, state: State, x0: Array) -> Array:
         change = objective.gradient(x + nudge) - state.gradient
         return jnp.maximum(noise, jnp.abs(change))
 
-    noise = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), probe, jnp.zeros_like(x))
+    noise = lax.fori_loop(jnp.int32(0), _PROBES * wanted.astype(jnp.int32), probe, jnp.zeros_like(x))
     return jnp.where(jnp.isfinite(noise), noise, 0)

@@ -59,9 +59,9 @@ class Stop(Checked):
         A stalled one does if all that remains is the rounding of `x`. That is the only way to
         converge when the minimum is zero.
         """
+        noise = optimality.gradient_noise(objective, last, first.point.x, wanted=stalled)
 
         def within_rounding(_: Array) -> Array:
-            noise = optimality.gradient_noise(objective, last, first.point.x)
             remainder = optimality.residual(objective, last, lengths, noise)
             return jnp.maximum(remainder, 8 * epsilon(noise)) <= self.tol
 
