@@ -122,5 +122,7 @@ def gradient_noise(objective: Objective, state: State, x0: Array, wanted: Array)
         change = objective.gradient(x + nudge) - state.gradient
         return jnp.maximum(noise, jnp.abs(change))
 
-    noise = lax.fori_loop(jnp.int32(0), _PROBES * wanted.astype(jnp.int32), probe, jnp.zeros_like(x))
+    noise = lax.fori_loop(
+        jnp.int32(0), _PROBES * wanted.astype(jnp.int32), probe, jnp.zeros_like(x)
+    )
     return jnp.where(jnp.isfinite(noise), noise, 0)
