@@ -21,7 +21,9 @@ def own_rows(rank: int) -> tuple[np.ndarray, np.ndarray]:
     """Stands for reading this process's file. The numbers of rows need not be equal."""
     rng = np.random.default_rng(rank)
     A = rng.normal(size=(500 + 37 * rank, COLUMNS))
-    return A, A[:, :5].sum(axis=1) + rng.normal(size=len(A))
+    b = A[:, :5].sum(axis=1) + rng.normal(size=len(A))
+    A[:, 0] += 2000  # Real columns, such as years, are seldom centred.
+    return A, b
 
 
 def work(options: argparse.Namespace) -> None:
@@ -34,7 +36,7 @@ def work(options: argparse.Namespace) -> None:
         heartbeat_timeout_seconds=options.timeout,
         shutdown_timeout_seconds=options.timeout,
     )
-    loss = jp.shard(jp.LeastSquares(*own_rows(options.rank)))
+    loss = jp.shard(jp.LeastSquares(*own_rows(options.rank), intercept=True))
     for _ in range(options.repeat):
         for method in (jp.NewtonSR1(), jp.ConsensusADMM()):
             solution = jp.minimize(loss, jp.L1(LAM), method=method)

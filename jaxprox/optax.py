@@ -2,7 +2,8 @@
 
 Each returns the move to the prox's output, so zeros are exact after `optax.apply_updates`. It
 must therefore come last in an `optax.chain`, and `update` needs `params`. The loss that gives
-the gradients must leave the penalty out.
+the gradients must leave the penalty out. `optax.inject_hyperparams` needs
+`static_args="penalty"`.
 """
 
 import inspect
@@ -116,6 +117,10 @@ def proximal_adam(
         Melchior, Joseph and Moolekamp, "Proximal Adam: robust adaptive update scheme for
         constrained optimization" (2019).
     """
+    for name, decay in (("b1", b1), ("b2", b2)):
+        message = f"{name} must be at least 0 and below 1"
+        checks.Rule(message, checks.as_scalar(name, decay), lambda b: (b >= 0) & (b < 1)).enforce()
+    checks.positive("eps", checks.as_scalar("eps", eps)).enforce()
 
     def metric(adam: Any, updates: PyTree) -> tuple[PyTree, PyTree]:
         squares = optax.tree.bias_correction(adam.nu, b2, adam.count)

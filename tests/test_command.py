@@ -117,6 +117,8 @@ def test_unconverged_has_its_own_status(capsys):
         ("fit table --lam 1", "line 1"),
         ("path numbers --num-lams 1000000000", "the limit is 250,000,000"),
         ("path numbers --penalty l2-norm", "needs --penalty l1"),
+        ("path numbers --penalty elastic-net --l1-ratio 0", "needs --l1-ratio above 0"),
+        ("fit numbers --lam 1 --loss poisson", "numbers: poisson needs counts"),
     ],
 )
 def test_bad_input(line, message, capsys, tmp_path):

@@ -1,6 +1,7 @@
 """Every loss against CVXPY, with sample weights and an intercept."""
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 
@@ -43,3 +44,12 @@ def test_poisson_counts_include_zero():
 def test_bad_input_names_its_cause(message, build):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_poisson_row_without_weight_has_a_derivative_but_cannot_overflow():
+    def value(weights, data):
+        return jp.Poisson(data, [1.0, 2.0], sample_weight=weights)(np.ones(1))
+
+    rows, weights = np.exp([1, 2]) - [1, 4], np.array([1.0, 0.0])
+    assert jax.grad(value)(weights, [[1.0], [2.0]])[1] == pytest.approx(rows[1] - rows[0])
+    assert value(weights, [[1.0], [2e3]]) == pytest.approx(rows[0])

@@ -38,6 +38,7 @@ def start():
 def test_two_processes_reach_the_one_process_optimum(start):
     example = runpy.run_path(EXAMPLE)
     A, b = map(np.concatenate, zip(*map(example["own_rows"], range(2)), strict=True))
+    A, b = A - A.mean(axis=0), b - b.mean()  # This takes the place of the intercept.
     best = lasso_value(A, b, example["LAM"], lasso(A, b, example["LAM"]))
     launcher = start()
     found = re.findall(

@@ -84,3 +84,5 @@ def test_bad_input_names_its_cause():
         proximal_adam(-1, None)
     with pytest.raises(TypeError, match="penalty must be"):
         sr1(0.1)
+    with pytest.raises(ValueError, match="b1 must be"):
+        proximal_adam(0.1, None, b1=1.5)

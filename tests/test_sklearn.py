@@ -94,6 +94,10 @@ def test_a_warm_start_saves_steps():
     assert model.fit(A, b).n_iter_ > model.fit(A, b).n_iter_
 
 
-def test_a_bad_parameter_is_named_as_the_user_knows_it():
-    with pytest.raises(ValueError, match="alpha must be"):
-        ours.Lasso(-1).fit(A, b)
+@pytest.mark.parametrize(
+    ("name", "estimator"),
+    [("alpha", ours.Lasso(-1)), ("alpha", ours.Lasso([1, 2])), ("eps", ours.LassoCV(eps=2))],
+)
+def test_a_bad_parameter_is_named_as_the_user_knows_it(name, estimator):
+    with pytest.raises(ValueError, match=f"^{name} must"):
+        estimator.fit(A, b)

@@ -17,6 +17,8 @@ def state_leaves():
     problem = jp.Problem(jp.LeastSquares(A, b), jp.L1(0.1))
     methods = {"NewtonSR1": jp.NewtonSR1(), **{name: pair[0] for name, pair in METHODS.items()}}
     states = {name: jax.eval_shape(method.init, problem) for name, method in methods.items()}
+    with_intercept = jp.Problem(jp.LeastSquares(A, b, intercept=True), jp.L1(0.1))
+    states["intercept"] = jax.eval_shape(jp.ISTA().init, with_intercept)
     return {
         name: " ".join(f"{leaf.dtype.kind}{list(leaf.shape)}" for leaf in jax.tree.leaves(state))
         for name, state in states.items()

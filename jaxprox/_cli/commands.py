@@ -79,6 +79,8 @@ def _fit(task: Task) -> _Outcome:
 def _grid(task: Task) -> dict[str, Any]:
     if not isinstance(task.penalty, jp.L1):
         raise ValueError(f"{task.options.command} needs --penalty l1 or elastic-net")
+    if task.options.l1_ratio == 0:
+        raise ValueError(f"{task.options.command} needs --l1-ratio above 0: a ridge gives no zeros")
     grid = {"num_lams": task.options.num_lams, "min_ratio": task.options.min_ratio}
     return {**grid, **task.solver_options}
 

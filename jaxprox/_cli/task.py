@@ -90,4 +90,8 @@ class Task:
             if unknown.size:
                 raise ValueError(f"{file}: the label {unknown[0]:g} is not in the training file")
             b = np.searchsorted(self.classes, b)
+        if self.kind == "poisson" and b.min() < 0:
+            raise ValueError(
+                f"{file}: poisson needs counts, but the file has the label {b.min():g}"
+            )
         return getattr(jp, LOSSES[self.kind])(A, b, intercept=self.options.intercept, **extra)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxprox._src import checks, duality
 from jaxprox._src.compilation import compiled
-from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.base import Loss, to_shifted
 from jaxprox._src.minimize import minimize
 from jaxprox._src.numerics import epsilon
 from jaxprox._src.objective import Objective
@@ -43,7 +43,7 @@ def duality_gap(loss: Loss, penalty: Penalty, x: PyTree) -> Array:
 def _gap(problem: Problem, x: PyTree) -> Array:
     problem, x = jax.lax.stop_gradient((problem, problem.loss._as_variable("x", x)))
     objective = Objective(problem, Layout(x))
-    point = objective.trial(objective.layout.flatten(x))
+    point = objective.trial(objective.layout.flatten(to_shifted(x, problem.loss._offsets)))
     gap = duality.gap(objective, point, objective.gradient_at(point))
     return jnp.where(problem._is_valid(), gap, jnp.nan)
 
@@ -83,7 +83,7 @@ def null_model(loss: Loss, penalty: Penalty, purpose: str) -> tuple[PyTree, Arra
 def _threshold(problem: Problem, x: PyTree) -> tuple[PyTree, Array]:
     x = problem._start(x)
     objective = Objective(problem, Layout(x))
-    gradient = objective.gradient(objective.layout.flatten(x))
+    gradient = objective.gradient(objective.layout.flatten(to_shifted(x, problem.loss._offsets)))
     norm = objective.coef_penalty._dual_norm(-objective.coef(gradient))
     # Rounding up keeps the zeros exact at this very `lam`.
     return x, jnp.where(problem._is_valid(), norm * (1 + 16 * epsilon(norm)), jnp.nan)

@@ -90,7 +90,9 @@ def _judge(
     residual = stop.measure(objective, run.state, state, lengths)
     count, last = run.num_steps + 1, run.progress
 
-    rounding = 4 * epsilon(residual) * state.point.size
+    # A search can lower the value for ever by picking the luckiest rounding of a large prediction.
+    luck = jnp.max(jnp.abs(state.point.dual * state.point.prediction))
+    rounding = 4 * epsilon(residual) * (state.point.size + luck)
     lower, closer = state.value < last.value - rounding, residual < 0.9 * last.residual
     progress = _Progress(
         jnp.where(lower | closer, count, last.step),

@@ -47,5 +47,9 @@ class Function(Checked):
             raise TypeError("loss must return a real number, not a complex one")
         return jnp.asarray(value)
 
+    @property
+    def _offsets(self) -> None:
+        """A function has no columns to shift."""
+
     def _as_variable(self, name: str, x: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, as_floats(name, x))

@@ -12,6 +12,7 @@ from jax import lax
 from jaxprox._src import batching, checks, driver, platform, stopping
 from jaxprox._src.compilation import compiled
 from jaxprox._src.derivatives import closure, implicit
+from jaxprox._src.losses.base import from_shifted, to_shifted
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.fista import FISTA
@@ -124,7 +125,7 @@ def _default_method(problem: Problem, unroll: bool) -> Method:
 @compiled
 def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> Solution:
     """`minimize`, for checked input."""
-    x0 = problem._start(x0)
+    x0 = to_shifted(problem._start(x0), problem.loss._offsets)
     layout = Layout(x0)
     start = layout.flatten(x0)
     method, stop = cast(plan.method, layout.dtype), plan.stop.in_dtype(layout.dtype)
@@ -144,7 +145,8 @@ def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> S
         x, value = implicit.differentiable(objective, solution.x, solution.value, trusted)
         solution = solution._replace(x=x, value=value)
     history = solution.history if plan.history else None
-    return solution._replace(x=layout.unflatten(solution.x), history=history)
+    x = from_shifted(layout.unflatten(solution.x), problem.loss._offsets)
+    return solution._replace(x=x, history=history)
 
 
 def warn_if_unconverged(solution: Solution, plan: Plan) -> None:

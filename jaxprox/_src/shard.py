@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxprox._src import checks
 from jaxprox._src.compilation import compiled
 from jaxprox._src.losses.base import Loss
-from jaxprox._src.matrices import convert
+from jaxprox._src.matrices import convert, offsets
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sharded import RowMesh, Stacked
 
@@ -56,6 +56,9 @@ def shard(loss: Loss, mesh: Mesh | None = None) -> Loss:
     form = A.shape[1], A.dtype.itemsize, sum(loss._output_shape), loss.intercept
     if np.ptp(everyones(*form), axis=0).any():
         raise ValueError("loss must have the same columns, dtype and classes in every process")
+    if loss.intercept:  # Each process has shifted its columns by entries of its own.
+        shared = everyones(*loss._offsets)[0].astype(A.dtype)
+        A, loss = offsets.subtract(A, shared - loss._offsets), loss._replace(_offsets=shared)
     heights, totals, sparse = everyones(
         -(-A.shape[0] // devices), loss._total_weight, scipy.sparse.issparse(A)
     ).T

@@ -29,7 +29,10 @@ def _pad_rows(X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarr
 
 
 def check_alpha(alpha: Any, name: str = "alpha") -> Any:
-    checks.nonnegative(name, checks.as_array(name, alpha)).enforce()
+    array = checks.as_array(name, alpha)
+    if name == "alpha" and array.ndim:
+        raise ValueError(f"alpha must be one number, but has shape {array.shape}")
+    checks.nonnegative(name, array).enforce()
     return alpha
 
 
@@ -94,6 +97,7 @@ def choose_alpha(
     if np.ndim(estimator.alphas):
         grid = {"lams": np.sort(check_alpha(estimator.alphas, "alphas"))[::-1]}
     else:
+        checks.fraction("eps", checks.as_scalar("eps", estimator.eps)).enforce()
         grid = {"num_lams": checks.as_count("alphas", estimator.alphas), "min_ratio": estimator.eps}
     folds = list(check_cv(estimator.cv, y, classifier=is_classifier(estimator)).split(X, y))
     options = estimator._solver_options()

@@ -16,11 +16,12 @@ from jaxprox._src.checks import Checked, Rule
 from jaxprox._src.compilation import compiled
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.convert import check_matrix, to_matrix
+from jaxprox._src.matrices.offsets import without_offsets
 from jaxprox._src.matrices.sharded import RowMesh
-from jaxprox._src.numerics import dot
+from jaxprox._src.numerics import dot, matmul
 from jaxprox._src.trees import PyTree
 
-_DATA = ("_matrix", "_column_squares", "_weights", "_targets")
+_DATA = ("_matrix", "_offsets", "_column_squares", "_weights", "_targets")
 
 
 class LinearModel(NamedTuple):
@@ -28,6 +29,18 @@ class LinearModel(NamedTuple):
 
     coef: Array
     intercept: Array
+
+
+def to_shifted(x: PyTree, offsets: Array | None) -> PyTree:
+    """The model that predicts from `A - offsets` what `x` predicts from `A`.
+
+    Methods, and the private parts of a loss, see only this form.
+    """
+    return x if offsets is None else LinearModel(x.coef, x.intercept + matmul(offsets, x.coef))
+
+
+def from_shifted(x: PyTree, offsets: Array | None) -> PyTree:
+    return x if offsets is None else to_shifted(x, -offsets)
 
 
 class Curvature(NamedTuple):
@@ -76,6 +89,9 @@ class Loss(Checked, abc.ABC):
             `LinearModel`.
     """
 
+    _flattens = False  # Whether the curvature fades as a good prediction is scaled up.
+    _offsets: Any
+
     def __init__(
         self, A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False
     ) -> None:
@@ -84,12 +100,13 @@ class Loss(Checked, abc.ABC):
         A = check_matrix(A)
         b = _as_column("b", b, A.shape[0])
         dtype = checks.working_dtype(A.dtype, b.dtype)
+        self._rows = RowMesh.of(A)
         with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
             self._weights, self._total_weight = _normalise(sample_weight, A.shape[0], dtype)
+            A, self._offsets = without_offsets(A, dtype, self._weights) if intercept else (A, None)
             self._matrix, self._column_squares = to_matrix(A, dtype, self._weights)
             self._targets = self._encode(b.astype(dtype))
         self.intercept = bool(intercept)
-        self._rows = RowMesh.of(A)
         self._num_rows = int(A.shape[0])  # Sharding may pad the matrix with more.
         self._enforce()
         arrays = {name: value for name, value in vars(self).items() if name in _DATA}
@@ -212,4 +229,4 @@ class Loss(Checked, abc.ABC):
 
 @compiled
 def _value(loss: Loss, x: PyTree) -> Array:
-    return loss._evaluate(loss._predict(x))[0]
+    return loss._evaluate(loss._predict(to_shifted(x, loss._offsets)))[0]

@@ -44,6 +44,8 @@ class Logistic(Loss):
         0.6931
     """
 
+    _flattens = True
+
     def _encode(self, b: Any) -> Any:
         signs = b - ((b == 0) & ~(b == -1).any()).astype(b.dtype)
         if is_concrete(signs) and not jax.device_get((abs(signs) == 1).all()):

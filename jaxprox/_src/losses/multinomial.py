@@ -22,6 +22,8 @@ class Multinomial(Loss):
     that is traced. See `Loss` for the other arguments.
     """
 
+    _flattens = True
+
     def __init__(
         self,
         A: Any,

@@ -1,5 +1,6 @@
 """The Poisson loss."""
 
+import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ class Poisson(Loss):
 
     def _row_losses(self, prediction: Array) -> Array:
         # A row without weight must not turn an overflow into NaN.
-        z = jnp.where(self._weights > 0, prediction, 0)
+        is_safe = prediction < math.log(jnp.finfo(prediction.dtype).max) / 2
+        z = jnp.where((self._weights > 0) | is_safe, prediction, 0)
         return jnp.exp(z) - self._targets * z
 
     def _row_conjugates(self, slopes: Array) -> Array:

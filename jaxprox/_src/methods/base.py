@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox._src.checks import Checked
 from jaxprox._src.compilation import compiled
+from jaxprox._src.losses.base import from_shifted, to_shifted
 from jaxprox._src.objective import Objective, Trial
 from jaxprox._src.problem import Problem
 from jaxprox._src.trees import Layout, PyTree, cast
@@ -23,6 +24,7 @@ class State(NamedTuple):
         step_size: The length of the last step, in the method's own terms.
         memory: Whatever else the method carries.
         layout: How the flat vectors map to the user's pytree.
+        offsets: Those of the loss's columns, which `x` undoes.
     """
 
     point: Trial
@@ -31,11 +33,12 @@ class State(NamedTuple):
     step_size: Array
     memory: Any
     layout: Layout
+    offsets: Array | None = None
 
     @property
     def x(self) -> PyTree:
         """The iterate, as a pytree like `x0`."""
-        return self.layout.unflatten(self.point.x)
+        return from_shifted(self.layout.unflatten(self.point.x), self.offsets)
 
     @property
     def value(self) -> Array:
@@ -91,11 +94,14 @@ class Method(Checked, abc.ABC):
 
 @compiled
 def _init(method: Method, problem: Problem, x0: PyTree) -> State:
-    x0 = problem._start(x0)
+    x0 = to_shifted(problem._start(x0), problem.loss._offsets)
     layout = Layout(x0)
-    return cast(method, layout.dtype)._start(Objective(problem, layout), layout.flatten(x0))
+    state = cast(method, layout.dtype)._start(Objective(problem, layout), layout.flatten(x0))
+    return state._replace(offsets=problem.loss._offsets)
 
 
 @compiled
 def _step(method: Method, problem: Problem, state: State) -> State:
-    return cast(method, state.layout.dtype)._advance(Objective(problem, state.layout), state)
+    objective, bare = Objective(problem, state.layout), state._replace(offsets=None)
+    new = cast(method, state.layout.dtype)._advance(objective, bare)
+    return new._replace(offsets=state.offsets)

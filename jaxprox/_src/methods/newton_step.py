@@ -7,6 +7,7 @@ Reference:
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,17 +16,37 @@ from jaxprox._src.methods.hessian import Gram, centred_hessian
 from jaxprox._src.methods.line_search import armijo
 from jaxprox._src.methods.polish import polish
 from jaxprox._src.methods.subproblem import Model, improve
-from jaxprox._src.numerics import dot, run_if
-from jaxprox._src.objective import Objective
+from jaxprox._src.numerics import divide, dot, run_if
+from jaxprox._src.objective import Objective, Trial
 from jaxprox._src.penalties.sparsifying import is_sparsifying
+from jaxprox._src.trees import select
 
 _MOST_INNER_STEPS = 1000
 _FORCING_FOR_PRODUCTS = 0.25  # There, an inner step costs nearly as much as an outer one.
+_LEAST_STRETCH = 1.02
 
 
 def _polish_when_due(model: Model, units: Array, count: Array, state: State) -> State:
     period = 3 + units.size // 10  # A factorisation costs about as much as this many steps.
     return run_if(count % period == period - 1, functools.partial(polish, model, units), state)
+
+
+def _stretch(objective: Objective, state: State) -> State:
+    """A Newton step in the length of `x`, which keeps its zeros and needs no product.
+
+    Where the loss flattens as the margins grow, each Newton step in `x` falls short this way.
+    """
+    old = state.point
+    bent = objective.loss._curvature(old.prediction, old.dual).apply(old.prediction)
+    slope = dot(old.dual, old.prediction) + jax.jvp(objective.penalty, (old.x,), (old.x,))[1]
+    factor = 1 - divide(slope, dot(old.prediction, bent))
+
+    def attempt(kept: tuple[Trial, Array]) -> tuple[Trial, Array]:
+        new = objective.trial(factor * old.x, factor * old.prediction)
+        return select(new.value < old.value, (new, factor * state.proposal), kept)
+
+    point, proposal = run_if(factor > _LEAST_STRETCH, attempt, (old, state.proposal))
+    return state._replace(point=point, gradient=objective.gradient_at(point), proposal=proposal)
 
 
 def newton_step(objective: Objective, state: State, forcing: float) -> State:
@@ -46,4 +67,5 @@ def newton_step(objective: Objective, state: State, forcing: float) -> State:
     first, one = model.first_state(), jnp.ones_like(state.value)
     best = improve(model, first, one, forcing, _MOST_INNER_STEPS, units, between).point
     target = best.x + (centring.move(best.dual) - best.dual)
-    return armijo(objective, state, target, dot(best.dual, best.prediction))
+    new = armijo(objective, state, target, dot(best.dual, best.prediction))
+    return _stretch(objective, new) if objective.loss._flattens and is_sparsifying(penalty) else new
