@@ -29,7 +29,7 @@ def run(case: Case, method: jp.Method) -> jp.Solution:
 
 def main() -> None:
     begin("The paper's table: our steps (published steps)")
-    header("data", *BASELINES, *RHOS, "ours / paper", "worst error")
+    header("data", *BASELINES, *RHOS, "ours / paper", "worst error, SR1 / others")
     figure = matplotlib.figure.Figure((12, 3.8), layout="constrained")
     for number, (case, ax) in enumerate(zip(paper_cases(), figure.subplots(1, 3), strict=True)):
         others = [run(case, method) for method, _ in BASELINES.values()]
@@ -38,13 +38,15 @@ def main() -> None:
         published = [counts[number] for _, counts in BASELINES.values()] + PUBLISHED[case.name]
         cells = [f"{ours} ({theirs})" for ours, theirs in zip(steps, published, strict=True)]
         ratio = geometric_mean((steps / published)[len(others) :])
-        error = max(case.error(solution.x) for solution in others + sweep)
-        row(case, *cells, f"{ratio:.2f}", f"{error:.0e}")
+        errors = (max(case.error(solution.x) for solution in runs) for runs in (sweep, others))
+        row(case, *cells, f"{ratio:.2f}", " / ".join(f"{error:.0e}" for error in errors))
 
         curves = dict(zip(("FISTA", "ProximalLBFGS", "MemorylessBFGS"), others, strict=True))
         curves |= {"MemorylessSR1(0.1)": sweep[0], "MemorylessSR1(0.9)": sweep[-1]}
         curves["AdaptiveSR1"] = run(case, jp.AdaptiveSR1())
         plot.convergence(curves, ax, optimum=case.optimum).set(title=case.name, xscale="log")
+        ax.get_legend().remove()
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=len(curves))
     save(figure, "paper")
 
 

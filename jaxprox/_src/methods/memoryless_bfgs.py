@@ -35,7 +35,7 @@ class MemorylessBFGS(Method):
 
     Args:
         exact: Whether to find the scaled prox exactly, by one root search inside another.
-            If False, an inner iteration cuts its residual tenfold.
+            If False, an inner iteration cuts its residual a hundredfold.
     """
 
     def __init__(self, exact: bool = True) -> None:
@@ -53,5 +53,5 @@ class MemorylessBFGS(Method):
         if self.exact:
             new = descend(objective, state, _metric(secant))
         else:
-            new = descend_inexactly(objective, state, _metric(secant), secant.step, 0.1, 100)
+            new = descend_inexactly(objective, state, _metric(secant), secant.step, 0.01, 100)
         return new._replace(memory=secant.following(state, new))
