@@ -93,3 +93,13 @@ BAD = {
 def test_bad_input_names_its_cause(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+@pytest.mark.parametrize("kind", [jp.TotalVariation1D, jp.Simplex, jp.L1Ball])
+def test_a_prox_that_iterates_ends_on_invalid_traced_input(kind):
+    def status(parameter):
+        loss = jp.LeastSquares(np.eye(4), [1.0, 3.0, -2.0, 0.5])
+        return jp.minimize(loss, kind(parameter), np.arange(4.0), method=jp.ISTA()).status
+
+    statuses = jax.vmap(status)(np.array([-1, np.nan, 1]))
+    assert statuses.tolist() == [jp.Status.INVALID, jp.Status.INVALID, jp.Status.CONVERGED]

@@ -43,10 +43,12 @@ def pseudo_solve(apply: Operator, rhs: Array) -> Array:
     def within_range(_: tuple[Array, Array]) -> tuple[Array, Array]:
         reachable, projected = conjugate_gradients(apply, apply(rhs))
         u, solved = conjugate_gradients(apply, reachable)
-        # What was dropped must lack curvature altogether, not merely have little.
-        rest = rhs - reachable
-        is_null = jnp.abs(dot(rest, apply(rest))) <= epsilon(rhs) * dot(rest, rest)
-        return u, projected & solved & is_null
+        # What was dropped must lack curvature altogether, not merely have little. The second
+        # term excuses the projection's own error, which lies along well-curved directions.
+        rest, eps = rhs - reachable, epsilon(rhs)
+        image = apply(rest)
+        excused = eps * dot(rest, rest) + dot(image, image) / eps ** (1 / 3)
+        return u, projected & solved & (jnp.abs(dot(rest, image)) <= excused)
 
     u, solved = conjugate_gradients(apply, rhs)
     u, solved = run_if(~solved, within_range, (u, solved))

@@ -30,8 +30,11 @@ def backtrack(attempt: Callable[..., tuple[Array, Any]], beta: Any, *operands: A
         def retry(loop: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
             t = loop[1]
             places, result = attempt(t, *operands)
-            places = places.astype(t.dtype)
-            following, accepted = t * beta**places, places == 0
+            # XLA may compute `places` twice, and round a tie both ways. So `t` always shrinks.
+            following, accepted = (
+                t * beta ** jnp.maximum(places.astype(t.dtype), 1),
+                ~places.astype(bool),
+            )
             return (
                 ~accepted & (following >= _SHORTEST),
                 following,

@@ -121,11 +121,14 @@ class GroupLasso(Sparsifying):
             return factors - divide(excess, slope)
 
         def rise(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            factors = jnp.maximum(loop[1], newton(v, loop[1]))
-            return jnp.any(factors > loop[1] * (1 + 4 * epsilon(v))), factors
+            factors = loop[1]
+            return factors, jnp.maximum(factors, newton(v, factors))
 
-        start = jnp.array(True), jnp.zeros(len(self.weights), v.dtype)
-        roots = lax.stop_gradient(lax.while_loop(lambda loop: loop[0], rise, start)[1])
+        def is_rising(loop: tuple[Array, Array]) -> Array:
+            return jnp.any(loop[1] > loop[0] * (1 + 4 * epsilon(v)))
+
+        zeros = jnp.zeros(len(self.weights), v.dtype)
+        roots = lax.stop_gradient(lax.while_loop(is_rising, rise, (zeros - 1, zeros))[1])
         return jnp.max(newton(v, roots))  # One more step, to carry the derivative.
 
     def _rules(self) -> Iterator[Rule]:

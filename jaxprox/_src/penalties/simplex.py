@@ -24,10 +24,11 @@ def _project(v: Array, total: Array) -> Array:
         return (jnp.sum(v, where=kept) - total) / jnp.sum(kept, dtype=v.dtype)
 
     def drop(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = loop[1] & ~(v < level(loop[1]))
-        return jnp.any(kept != loop[1]), kept
+        kept = loop[1]
+        return kept, kept & ~(v < level(kept))
 
-    kept = lax.while_loop(lambda loop: loop[0], drop, (jnp.array(True), ~(v < -total)))[1]
+    first = ~(v < -total)
+    kept = lax.while_loop(lambda loop: jnp.any(loop[0] != loop[1]), drop, (~first, first))[1]
     x = jnp.where(kept, v - level(kept), 0)
     return x * divide(total, jnp.sum(x), otherwise=1.0)
 

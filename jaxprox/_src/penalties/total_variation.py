@@ -36,7 +36,8 @@ def _find_jumps(v: Array, threshold: Array) -> Array:
         jumps, pieces = loop[1], _pieces(loop[1])
         running = jnp.cumsum(_fit(v, threshold, jumps) - v).at[-1].set(0)
         sizes = jnp.where(jumps == 0, jnp.abs(running), 0)
-        new = (sizes > threshold) & (sizes == jax.ops.segment_max(sizes, pieces, v.size)[pieces])
+        is_worst = sizes == jax.ops.segment_max(sizes, pieces, v.size)[pieces]
+        new = is_worst & (sizes > jnp.maximum(threshold, 0))  # A negative lam must end too.
         return jnp.any(new), jnp.where(new, jnp.sign(running), jumps)
 
     return lax.while_loop(lambda loop: loop[0], split, (jnp.array(True), jnp.zeros_like(v)))[1]
