@@ -22,6 +22,8 @@ GRID = [
 @pytest.mark.parametrize(("name", "penalty"), GRID)
 def test_agrees_with_cvxpy(name, penalty):
     method, ceiling = METHODS[name]
+    if (name, penalty) == ("MemorylessSR1", "TotalVariation1D"):
+        ceiling = 600  # Here the published steps zigzag and shrink by 0.991, in plain NumPy too.
     solution, (value, x) = solve(penalty, method=method), optimum(penalty)
     assert solution.value == pytest.approx(value, rel=1e-6)
     np.testing.assert_allclose(flat(solution.x), x, atol=2e-4)
