@@ -43,11 +43,11 @@ def pseudo_solve(apply: Operator, rhs: Array) -> Array:
     def within_range(_: tuple[Array, Array]) -> tuple[Array, Array]:
         reachable, projected = conjugate_gradients(apply, apply(rhs))
         u, solved = conjugate_gradients(apply, reachable)
-        # What was dropped must lack curvature altogether, not merely have little. The second
+        # What was dropped must have no curvature beyond the operator's rounding. The second
         # term excuses the projection's own error, which lies along well-curved directions.
         rest, eps = rhs - reachable, epsilon(rhs)
         image = apply(rest)
-        excused = eps * dot(rest, rest) + dot(image, image) / eps ** (1 / 3)
+        excused = 8 * eps * dot(rest, rest) + dot(image, image) / eps ** (1 / 3)
         return u, projected & solved & (jnp.abs(dot(rest, image)) <= excused)
 
     u, solved = conjugate_gradients(apply, rhs)

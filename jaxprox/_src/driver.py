@@ -100,11 +100,12 @@ def _judge(
         jnp.where(closer, residual, last.residual),
     )
     is_best = lower | closer & (state.value <= last.value + 4 * rounding)
+    # A method that needed many steps to get here is given longer.
+    patience = jnp.minimum(method._patience + progress.step // 2, method._most_patience)
     status = _first_that_holds(
         (~finite, Status.NONFINITE),
         (residual <= stop.tol, Status.CONVERGED),
-        # A method that needed many steps to get here is given longer.
-        (count - progress.step >= method._patience + progress.step // 2, Status.STALLED),
+        (count - progress.step >= patience, Status.STALLED),
         (count >= limit, Status.MAX_STEPS),
     )
     best = select(is_best, _forget(state), run.best)

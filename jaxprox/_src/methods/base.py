@@ -56,8 +56,9 @@ class Method(Checked, abc.ABC):
         2.0
     """
 
-    # The fewest steps without progress that count as a stall.
+    # The steps without progress that count as a stall: at first, and however long the solve.
     _patience: ClassVar[int] = 50
+    _most_patience: ClassVar[int] = 2**30
     # Whether reverse mode can pass through a step, which an inner iteration prevents.
     _unrolls: Any = True
     # Whether the length of a step depends on earlier steps.

@@ -34,7 +34,7 @@ class NewtonSR1(Method):
     step on all the columns.
     """
 
-    _patience = 5
+    _patience, _most_patience = 5, 10
     _unrolls = False
 
     def _check(self, problem: Problem) -> None:
