@@ -117,9 +117,8 @@ def proximal_adam(
         Melchior, Joseph and Moolekamp, "Proximal Adam: robust adaptive update scheme for
         constrained optimization" (2019).
     """
-    for name, decay in (("b1", b1), ("b2", b2)):
-        message = f"{name} must be at least 0 and below 1"
-        checks.Rule(message, checks.as_scalar(name, decay), lambda b: (b >= 0) & (b < 1)).enforce()
+    checks.decay("b1", checks.as_scalar("b1", b1)).enforce()
+    checks.decay("b2", checks.as_scalar("b2", b2)).enforce()
     checks.positive("eps", checks.as_scalar("eps", eps)).enforce()
 
     def metric(adam: Any, updates: PyTree) -> tuple[PyTree, PyTree]:

@@ -117,6 +117,10 @@ def positive(name: str, value: PyTree) -> Rule:
     return Rule(f"{name} must be finite and positive", value, lambda v: (v > 0) & (v < np.inf))
 
 
+def decay(name: str, value: PyTree) -> Rule:
+    return Rule(f"{name} must be at least 0 and below 1", value, lambda v: (v >= 0) & (v < 1))
+
+
 def fraction(name: str, value: PyTree) -> Rule:
     return Rule(f"{name} must lie strictly between 0 and 1", value, lambda v: (v > 0) & (v < 1))
 

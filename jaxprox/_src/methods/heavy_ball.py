@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.checks import Rule, as_scalar
+from jaxprox._src.checks import Rule, as_scalar, decay
 from jaxprox._src.methods.base import State
 from jaxprox._src.methods.ista import ISTA
 from jaxprox._src.objective import Objective
@@ -33,8 +33,7 @@ class HeavyBall(ISTA):
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
-        message = "momentum must be at least 0 and below 1"
-        yield Rule(message, self.momentum, lambda value: (value >= 0) & (value < 1))
+        yield decay("momentum", self.momentum)
 
     def _first_memory(self, objective: Objective, state: State) -> Array:
         return jnp.zeros_like(state.gradient)

@@ -30,11 +30,9 @@ def backtrack(attempt: Callable[..., tuple[Array, Any]], beta: Any, *operands: A
         def retry(loop: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
             t = loop[1]
             places, result = attempt(t, *operands)
+            places = places.astype(t.dtype)
             # XLA may compute `places` twice, and round a tie both ways. So `t` always shrinks.
-            following, accepted = (
-                t * beta ** jnp.maximum(places.astype(t.dtype), 1),
-                ~places.astype(bool),
-            )
+            following, accepted = t * beta ** jnp.maximum(places, 1), places == 0
             return (
                 ~accepted & (following >= _SHORTEST),
                 following,
