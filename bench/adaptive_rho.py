@@ -1,41 +1,49 @@
 """`AdaptiveSR1` against the best published `rho`, and against other rules for `rho`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxprox as jp
 from bench.data import cases, paper_cases
 from bench.measure import begin, geometric_mean, header, row
 from bench.paper import RHOS
 from bench.steps import shown, steps_to_accuracy
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.secant import Secant
+from jaxprox._src.steps.sr1_step import RhoRule, SR1Memory, sr1_step
+from jaxprox._src.steps.state import State
 
 PAPER_LIMIT, OTHER_LIMIT = 20_000, 2000
 
 
-class Constant(jp.AdaptiveSR1):
-    def _next_rho(self, rho: Any, secant: Any, t: Any) -> Any:
-        return rho
+class WithRule(jp.AdaptiveSR1):
+    def __init__(self, next_rho: RhoRule) -> None:
+        self.next_rho = next_rho
+        super().__init__()
+
+    def advance(self, objective: Objective, state: State[SR1Memory]) -> State[SR1Memory]:
+        return sr1_step(objective, state, self.next_rho)
 
 
-class Cosine(jp.AdaptiveSR1):
-    def _next_rho(self, rho: Any, secant: Any, t: Any) -> Any:
-        s, y, _ = secant
-        return jnp.nan_to_num(s @ y / jnp.sqrt((s @ s) * (y @ y)))
+def constant(rho: Array, secant: Secant, t: Array) -> Array:
+    return rho
 
 
-class BestConditioned(Cosine):
-    def _next_rho(self, rho: Any, secant: Any, t: Any) -> Any:
-        cosine = super()._next_rho(rho, secant, t)
-        return 1 / (1 + jnp.sqrt(jnp.maximum(1 - cosine**2, 0)))
+def cosine(rho: Array, secant: Secant, t: Array) -> Array:
+    s, y, _ = secant
+    return jnp.nan_to_num(s @ y / jnp.sqrt((s @ s) * (y @ y)))
+
+
+def best_conditioned(rho: Array, secant: Secant, t: Array) -> Array:
+    return 1 / (1 + jnp.sqrt(jnp.maximum(1 - cosine(rho, secant, t) ** 2, 0)))
 
 
 RULES = {
     "default": jp.AdaptiveSR1(),
-    "constant 0.8": Constant(),
-    "cosine of `s` and `y`": Cosine(),
-    "best-conditioned metric": BestConditioned(),
+    "constant 0.8": WithRule(constant),
+    "cosine of `s` and `y`": WithRule(cosine),
+    "best-conditioned metric": WithRule(best_conditioned),
     "`AdaptiveSR1(0.8)`": jp.AdaptiveSR1(0.8),
 }
 

@@ -7,8 +7,8 @@ if _typing.TYPE_CHECKING:
     from jaxprox._api import *  # noqa: F403
 else:
     # Loading JAX takes a second, which the command must not spend before it can handle Ctrl-C.
-    def __getattr__(name: str) -> _typing.Any:
-        if name in ("datasets", "optax", "plot", "sklearn"):
+    def __getattr__(name: str) -> object:
+        if name in ("datasets", "optax", "plot", "sklearn", "stored"):
             return _importlib.import_module(f"jaxprox.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = _importlib.import_module("jaxprox._api")

@@ -1,8 +1,16 @@
 """The public names of the package."""
 
-from jaxprox._src.bounds import duality_gap, lambda_max
-from jaxprox._src.cross_validation import CrossValidation, cross_validate
-from jaxprox._src.losses.base import LinearModel, Loss
+from jaxprox._src.data.linear_model import LinearModel
+from jaxprox._src.entry.cross_validation import CrossValidation, cross_validate
+from jaxprox._src.entry.duality_gap import duality_gap
+from jaxprox._src.entry.lambda_max import lambda_max
+from jaxprox._src.entry.minimize import minimize
+from jaxprox._src.entry.path import Path, path
+from jaxprox._src.entry.scaled_prox import scaled_prox
+from jaxprox._src.entry.shard import shard
+from jaxprox._src.entry.sweep import sweep
+from jaxprox._src.loop.solution import ConvergenceWarning, History, Solution, Status
+from jaxprox._src.losses.base import Loss
 from jaxprox._src.losses.huber import Huber
 from jaxprox._src.losses.least_squares import LeastSquares
 from jaxprox._src.losses.logistic import Logistic
@@ -20,8 +28,6 @@ from jaxprox._src.methods.memoryless_sr1 import MemorylessSR1
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.methods.projected_gradient import ProjectedGradient
 from jaxprox._src.methods.proximal_lbfgs import ProximalLBFGS
-from jaxprox._src.minimize import minimize
-from jaxprox._src.path import Path, path
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.box import Box, NonNegative
 from jaxprox._src.penalties.elastic_net import ElasticNet
@@ -34,11 +40,7 @@ from jaxprox._src.penalties.simplex import L1Ball, Simplex
 from jaxprox._src.penalties.squared_l2 import SquaredL2
 from jaxprox._src.penalties.total_variation import TotalVariation1D
 from jaxprox._src.penalties.zero import Zero
-from jaxprox._src.problem import Problem
-from jaxprox._src.scaled_prox import scaled_prox
-from jaxprox._src.shard import shard
-from jaxprox._src.solution import ConvergenceWarning, History, Solution, Status
-from jaxprox._src.sweep import sweep
+from jaxprox._src.problem.problem import Problem
 
 __all__ = [
     "ADMM",

@@ -11,7 +11,7 @@ import os
 import zlib
 from array import array
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -24,7 +24,19 @@ MAX_FEATURES = 100_000_000
 
 _BLOCK_BYTES = 1 << 18
 _BOM = "\ufeff"
-_DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
+
+
+class _Decompressor(Protocol):
+    @property
+    def eof(self) -> bool: ...
+
+    @property
+    def unused_data(self) -> bytes: ...
+
+    def decompress(self, data: bytes, /) -> bytes: ...
+
+
+_DECOMPRESSORS: dict[bytes, Callable[[], _Decompressor]] = {
     b"\x1f\x8b": lambda: zlib.decompressobj(zlib.MAX_WBITS | 16),  # 16 selects gzip framing.
     b"BZh": bz2.BZ2Decompressor,
     b"\xfd7zXZ": lzma.LZMADecompressor,

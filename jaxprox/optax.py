@@ -8,36 +8,41 @@ the gradients must leave the penalty out. `optax.inject_hyperparams` needs
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src import checks
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
-from jaxprox._src.methods.base import State
-from jaxprox._src.objective import Objective, Trial
 from jaxprox._src.penalties.base import Penalty
-from jaxprox._src.problem import Problem, check_penalty
-from jaxprox._src.trees import Layout, PyTree, cast, select
+from jaxprox._src.penalties.zero import as_penalty
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.function import SmoothFunction
+from jaxprox._src.problem.problem import Problem
+from jaxprox._src.steps.sr1_step import SR1Memory
+from jaxprox._src.steps.state import state_at
+from jaxprox._src.support import checks
+from jaxprox._src.support.trees import Layout, cast, select
+from jaxprox._src.support.types import PyTree
 
 __all__ = ["proximal_adam", "proximal_sgd", "sr1"]
 
 
 class _ProximalState(NamedTuple):
-    count: Any
+    count: Array  # type: ignore[assignment]  # Optax's name, which hides `tuple.count`.
     inner: optax.OptState
 
 
 class _SR1State(NamedTuple):
     """`value` and `grad` are those of the smooth part, for `optax.value_and_grad_from_state`."""
 
-    count: Any
+    count: Array  # type: ignore[assignment]  # Optax's name, which hides `tuple.count`.
     value: Array
     grad: PyTree
-    memory: Any
+    memory: SR1Memory
 
 
 def _require_params(params: PyTree) -> None:
@@ -49,10 +54,10 @@ def _proximal(
     learning_rate: optax.ScalarOrSchedule,
     penalty: Penalty | None,
     inner: optax.GradientTransformation,
-    metric: Callable[[Any, PyTree], tuple[PyTree, PyTree]],
+    metric: Callable[[optax.OptState, PyTree], tuple[PyTree, PyTree]],
 ) -> optax.GradientTransformationExtraArgs:
     """`metric` maps `inner`'s state and output to a gradient and a diagonal metric."""
-    h = check_penalty(penalty)
+    h = as_penalty(penalty)
     if not callable(learning_rate):
         rate = checks.as_scalar("learning_rate", learning_rate)
         checks.nonnegative("learning_rate", rate).enforce()
@@ -60,13 +65,15 @@ def _proximal(
     def init(params: PyTree) -> _ProximalState:
         return _ProximalState(jnp.zeros((), jnp.int32), inner.init(params))
 
-    def update(updates: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:
+    def update(
+        updates: PyTree, state: _ProximalState, params: PyTree = None, **_: object
+    ) -> tuple[PyTree, _ProximalState]:
         _require_params(params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         updates, inner_state = inner.update(updates, state.inner, params)
         gradient, diagonal = metric(inner_state, updates)
-        steps = jax.tree.map(lambda d: jnp.asarray(rate, d.dtype) / d, h._pool(diagonal))
-        moved = h._pooled_prox(optax.tree.sub(params, optax.tree.mul(steps, gradient)), steps)
+        steps = jax.tree.map(lambda d: jnp.asarray(rate, d.dtype) / d, h.max_over_blocks(diagonal))
+        moved = h.prox_by_blocks(optax.tree.sub(params, optax.tree.mul(steps, gradient)), steps)
         state = _ProximalState(optax.safe_increment(state.count), inner_state)
         return optax.tree.sub(optax.tree.cast_like(moved, params), params), state
 
@@ -121,7 +128,7 @@ def proximal_adam(
     checks.decay("b2", checks.as_scalar("b2", b2)).enforce()
     checks.positive("eps", checks.as_scalar("eps", eps)).enforce()
 
-    def metric(adam: Any, updates: PyTree) -> tuple[PyTree, PyTree]:
+    def metric(adam: optax.ScaleByAdamState, updates: PyTree) -> tuple[PyTree, PyTree]:
         squares = optax.tree.bias_correction(adam.nu, b2, adam.count)
         diagonal = jax.tree.map(lambda square: jnp.sqrt(square) + eps, squares)
         return optax.tree.mul(updates, diagonal), diagonal
@@ -129,7 +136,9 @@ def proximal_adam(
     return _proximal(learning_rate, penalty, optax.scale_by_adam(b1, b2, eps), metric)
 
 
-def _with_keywords(function: Callable[..., Any], x: PyTree, keywords: dict[str, Any]) -> Any:
+def _with_keywords(
+    function: SmoothFunction, x: PyTree, keywords: dict[str, object]
+) -> chex.Numeric:
     """Passes only the keywords that `function` takes, since a chain shares them all."""
     accepted = inspect.signature(function).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
@@ -156,7 +165,7 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
         >>> print(x.round(6))
         2.0
     """
-    h, method = check_penalty(penalty), AdaptiveSR1()
+    h, method = as_penalty(penalty), AdaptiveSR1()
 
     def init(params: PyTree) -> _SR1State:
         memory = jax.eval_shape(lambda x: method.init(Problem(optax.tree.sum), x).memory, params)
@@ -166,14 +175,14 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
 
     def update(
         updates: PyTree,
-        state: Any,
+        state: _SR1State,
         params: PyTree = None,
         *,
         value: Array,
         grad: PyTree,
         value_fn: Callable[..., Array],
-        **keywords: Any,
-    ) -> tuple[PyTree, Any]:
+        **keywords: object,
+    ) -> tuple[PyTree, _SR1State]:
         _require_params(params)
         problem = Problem(_with_keywords_of(value_fn), h, (keywords,))
         return _sr1_update(method, problem, state, params, value, grad)
@@ -181,7 +190,7 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _with_keywords_of(function: Callable[..., Any]) -> Callable[..., Any]:
+def _with_keywords_of(function: SmoothFunction) -> SmoothFunction:
     """Equal for equal functions, so that an update outside `jit` compiles once."""
     inner = function if jax.tree.leaves(function) != [function] else jax.tree_util.Partial(function)
     return jax.tree_util.Partial(_with_keywords, inner)
@@ -189,20 +198,25 @@ def _with_keywords_of(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @jax.jit
 def _sr1_update(
-    method: AdaptiveSR1, problem: Problem, state: Any, params: PyTree, value: Array, grad: PyTree
+    method: AdaptiveSR1,
+    problem: Problem,
+    state: _SR1State,
+    params: PyTree,
+    value: Array,
+    grad: PyTree,
 ) -> tuple[PyTree, _SR1State]:
-    layout = Layout(params)
-    objective, x, gradient = Objective(problem, layout), *map(layout.flatten, (params, grad))
-    point = Trial(x, x, gradient, cast(value, layout.dtype), objective.penalty(x))
-    old = State(point, gradient, x, jnp.ones_like(point.smooth), None, layout)
+    objective = problem.objective(like=params)
+    layout = objective.layout
+    x, gradient = objective.to_flat("params", params), layout.flatten(grad)
+    point = Point(x, x, gradient, cast(value, layout.dtype), objective.penalty(x))
+    given = state_at(point, gradient, layout)
     # At the start, or by the rounding of an update, `params` can be infeasible.
     old = jax.lax.cond(
         jnp.isfinite(point.penalty),
-        lambda: old._replace(memory=method._first_memory(objective, old)),
-        lambda: method._start(objective, x),
+        lambda: given.with_memory(method.first_memory(objective, given)),
+        lambda: method.first_state(objective, x),
     )
-    new = method._advance(
-        objective, old._replace(memory=select(state.count > 0, state.memory, old.memory))
-    )
+    memory = select(state.count > 0, state.memory, old.memory)
+    new = method.advance(objective, old.with_memory(memory))
     count, gradient = optax.safe_increment(state.count), layout.unflatten(new.gradient)
     return optax.tree.sub(new.x, params), _SR1State(count, new.point.smooth, gradient, new.memory)

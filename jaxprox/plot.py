@@ -1,22 +1,24 @@
 """Plots of solves. Each draws on `ax`, or on new axes, and returns them. Needs the extra `plot`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxprox._src.cross_validation import CrossValidation
-from jaxprox._src.extras import require
-from jaxprox._src.losses.base import LinearModel
-from jaxprox._src.path import Path
-from jaxprox._src.solution import Solution
+from jaxprox._src.data.linear_model import coef_of
+from jaxprox._src.entry.cross_validation import CrossValidation
+from jaxprox._src.entry.path import Path
+from jaxprox._src.loop.solution import Solution
+from jaxprox._src.support.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["convergence", "cross_validation", "path", "rho_sweep"]
 
-Axes = Any
 
-
-def _axes(ax: Axes | None, **labels: str) -> Axes:
+def _axes(ax: "Axes | None", **labels: str) -> "Axes":
     if ax is None:
         ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     ax.set(**labels)
@@ -26,10 +28,10 @@ def _axes(ax: Axes | None, **labels: str) -> Axes:
 
 def convergence(
     solutions: Solution | Mapping[str, Solution],
-    ax: Axes | None = None,
+    ax: "Axes | None" = None,
     *,
     optimum: float | None = None,
-) -> Axes:
+) -> "Axes":
     """The residual at each step or, given the `optimum`, the relative error of the objective.
 
     Args:
@@ -58,8 +60,8 @@ def convergence(
 
 
 def rho_sweep(
-    rhos: Any, solutions: Solution, ax: Axes | None = None, *, label: str | None = None
-) -> Axes:
+    rhos: ArrayLike, solutions: Solution, ax: "Axes | None" = None, *, label: str | None = None
+) -> "Axes":
     """The steps taken for each `rho`, from a solve batched over them. A cross is unconverged."""
     rhos, steps = np.asarray(rhos), np.asarray(solutions.num_steps)
     if rhos.shape != steps.shape:
@@ -73,9 +75,9 @@ def rho_sweep(
     return ax
 
 
-def path(fits: Path, ax: Axes | None = None) -> Axes:
+def path(fits: Path, ax: "Axes | None" = None) -> "Axes":
     """Each coefficient that is ever nonzero, against `lam`."""
-    coef = np.asarray(fits.x.coef if isinstance(fits.x, LinearModel) else fits.x)
+    coef = np.asarray(coef_of(fits.x))
     coef = coef.reshape(len(coef), -1)
     ax = _axes(ax, xlabel=r"$\lambda$", ylabel="coefficient", xscale="log")
     ax.axhline(0, color="grey", linewidth=0.8)
@@ -84,7 +86,7 @@ def path(fits: Path, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
+def cross_validation(result: CrossValidation, ax: "Axes | None" = None) -> "Axes":
     """The held-out loss with one standard error, and the two chosen values of `lam`."""
     lams, mean, error = map(np.asarray, (result.lams, result.mean, result.standard_error))
     ax = _axes(ax, xlabel=r"$\lambda$", ylabel="held-out loss", xscale="log")

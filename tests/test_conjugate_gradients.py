@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxprox._src.conjugate_gradients import pseudo_solve
+from jaxprox._src.support.conjugate_gradients import pseudo_solve
 
 rng = np.random.default_rng(0)
 BASIS = np.linalg.qr(rng.normal(size=(30, 30)))[0]

@@ -228,7 +228,7 @@ def test_memory_does_not_grow_with_the_steps():
 
 
 @pytest.mark.parametrize(
-    "name", slow_except([n for n in METHODS if METHODS[n][0]._unrolls], "FISTA")
+    "name", slow_except([n for n in METHODS if METHODS[n][0].can_unroll], "FISTA")
 )
 def test_unrolling_differentiates_the_steps_taken(name):
     def function(t, steps=5):

@@ -1,13 +1,17 @@
-"""The examples in the manual and the notebooks run, and the reference is whole."""
+"""The examples in docstrings, the manual and the notebooks run, and the reference is whole."""
 
+import ast
+import doctest
 import os
 import re
 import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import jaxprox as jp
@@ -18,6 +22,22 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def docstring_examples():
+    """Read from the source, since doctest passes over a class that names a public module."""
+    kinds = ast.Module, ast.ClassDef, ast.FunctionDef
+    for path in sorted(ROOT.glob("jaxprox/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, kinds) and ">>>" in (text := ast.get_docstring(node) or ""):
+                yield pytest.param(text, id=getattr(node, "name", path.stem))
+
+
+@pytest.mark.parametrize("docstring", list(docstring_examples()))
+def test_docstring_examples(docstring):
+    names = {"jax": jax, "jnp": jnp, "jp": jp, "np": np}
+    example = doctest.DocTestParser().get_doctest(docstring, names, "docstring", None, None)
+    assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
 
 
 @pytest.mark.slow

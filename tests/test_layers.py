@@ -1,27 +1,85 @@
-"""Imports point one way, as docs/architecture.md describes."""
+"""The structure that docs/architecture.md describes, read from the folders."""
 
+import ast
+import graphlib
+import importlib
 import re
 from pathlib import Path
 
-SOURCE = Path(__file__).parents[1] / "jaxprox/_src"
+import jaxprox as jp
+
+ROOT = Path(__file__).parents[1]
+# From the bottom up. The folders of one layer do not import each other.
 LAYERS = [
-    "node trees numerics checks platform compilation conjugate_gradients extras progress matrices",
-    "losses penalties function problem objective",
+    "support",
+    "matrices",
+    "data",
+    "losses penalties",
+    "problem",
+    "steps",
     "methods",
-    "solution optimality duality stopping driver batching derivatives",
-    "minimize scaled_prox bounds path cross_validation shard sweep",
+    "loop derivatives",
+    "entry",
 ]
-LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+LEVELS = {folder: level for level, folders in enumerate(LAYERS) for folder in folders.split()}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text()
+    )
+    for path in ROOT.glob("jaxprox/**/*.py")
+}
+INNER = {name: tree for name, tree in MODULES.items() if name.startswith("jaxprox._src.")}
 
 
-def test_no_module_imports_from_above_or_from_an_extra():
-    for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}:
-        text, level = (
-            path.read_text(),
-            LEVELS[path.relative_to(SOURCE).parts[0].removesuffix(".py")],
-        )
-        imported = re.findall(r"^from jaxprox\._src\.(\w+)", text, re.M)
-        for names in re.findall(r"^from jaxprox\._src import (.*)", text, re.M):
-            imported += names.split(", ")
-        assert all(LEVELS[name] <= level for name in imported), path
-        assert not re.search(r"^\s*(from|import) (sklearn|matplotlib|tqdm|jax\._src)", text, re.M)
+def imports(tree):
+    """Every module that is imported, even inside a function."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                member = f"{node.module}.{alias.name}"
+                yield member if member in MODULES else node.module
+
+
+def folder(module):
+    return module.split(".")[2]
+
+
+def test_every_inner_module_is_in_a_layer():
+    assert set(map(folder, INNER)) == set(LEVELS)
+
+
+def test_imports_point_down_and_need_no_extra():
+    for name, tree in INNER.items():
+        for other in imports(tree):
+            assert not re.match(r"sklearn|matplotlib|jax\._src", other), name
+            if other.startswith("jaxprox"):
+                assert other in INNER, f"{name} imports the edge {other}"
+                is_below = LEVELS[folder(other)] < LEVELS[folder(name)]
+                assert is_below or folder(other) == folder(name), f"{name} imports {other}"
+
+
+def test_no_imports_form_a_circle():
+    graph = {name: set(imports(tree)) & set(MODULES) for name, tree in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_each_file_of_methods_holds_one_method():
+    for name in INNER:
+        if name.startswith("jaxprox._src.methods."):
+            module = importlib.import_module(name)
+            classes = [node.name for node in INNER[name].body if isinstance(node, ast.ClassDef)]
+            assert sum(issubclass(getattr(module, c), jp.Method) for c in classes) == 1, name
+
+
+def test_only_its_own_class_or_module_reads_a_private_name():
+    of_named_tuples = {"_replace", "_make"}
+    for name, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+                is_own = ast.unparse(node.value) in ("self", "cls", "super()")
+                assert is_own or node.attr in of_named_tuples, f"{name}: {ast.unparse(node)}"
+            elif isinstance(node, ast.ImportFrom):
+                members = [a.name for a in node.names if f"{node.module}.{a.name}" not in MODULES]
+                assert not [member for member in members if member.startswith("_")], name

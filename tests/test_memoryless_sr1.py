@@ -6,8 +6,8 @@ from scipy.special import expit
 
 import jaxprox as jp
 from jaxprox._src.methods.memoryless_sr1 import _regularise
-from jaxprox._src.objective import FlatPenalty
-from jaxprox._src.trees import Layout
+from jaxprox._src.problem.flat_penalty import FlatPenalty
+from jaxprox._src.support.trees import Layout
 from tests.problems import classification
 
 LAM = 0.02

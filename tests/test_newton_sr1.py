@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn import linear_model
 
 import jaxprox as jp
-from jaxprox._src import platform
+from jaxprox._src.support import platform
 from tests.catalogue import LOSSES, PENALTIES, optimum, solve, squares
 from tests.problems import lasso, lasso_value, regression, solve_with_cvxpy
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from tests.catalogue import PENALTIES, A, b, flat, shaped
+from tests.catalogue import GROUP_WEIGHTS, GROUPS, PENALTIES, A, b, flat, optimum, shaped
 from tests.problems import solve_with_cvxpy
 
 each_penalty = pytest.mark.parametrize("name", PENALTIES)
@@ -74,6 +74,21 @@ def test_a_separable_prox_takes_one_step_a_coordinate():
     np.testing.assert_allclose(jp.ElasticNet(2, 0.5).prox(v, steps), [1, -1 / 3])
     with pytest.raises(ValueError, match="L2Norm is not separable"):
         jp.L2Norm(1).prox(v, steps)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_subclass_s_own_prox_is_the_one_that_every_step_takes(nested):
+    class Halved(jp.GroupLasso):
+        def __call__(self, x):
+            return super().__call__(x) / 2
+
+        def prox(self, v, step):
+            return super().prox(v, step / 2)
+
+    penalty = Halved(0.6, GROUPS, GROUP_WEIGHTS)
+    penalty = jp.Separable(penalty) if nested else penalty
+    solution = jp.minimize(jp.LeastSquares(A, b), penalty, method=jp.ISTA())
+    assert solution.value == pytest.approx(optimum("GroupLasso")[0], rel=1e-6)
 
 
 BAD = {

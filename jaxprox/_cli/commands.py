@@ -7,27 +7,38 @@ import importlib.util
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar
 
+import chex
 import jax
 import numpy as np
 
 import jaxprox as jp
 from jaxprox import plot
 from jaxprox._cli import output
-from jaxprox._cli.task import Task
-from jaxprox._src.progress import progress_bar
+from jaxprox._cli.task import SolverOptions, Task
+from jaxprox._src.data.linear_model import Variable
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.progress import progress_bar
 
 _LONG_WORK = 2e7  # Entries of the matrix, times the passes over them that are expected.
 
 
+Batch = TypeVar("Batch", bound=jp.Solution)
+
+
+class _PathOptions(SolverOptions):
+    num_lams: int
+    min_ratio: float
+
+
 class _Outcome(NamedTuple):
-    rows: list[dict[str, Any]]
-    summary: dict[str, Any]
-    statuses: Any
-    draw: Callable[[Any], Any]
-    fits: tuple[tuple[float, Any], ...] = ()
+    rows: list[output.Row]
+    summary: output.Row
+    statuses: chex.Array
+    draw: output.Drawing
+    fits: tuple[tuple[float, Variable], ...] = ()
 
 
 @contextlib.contextmanager
@@ -47,12 +58,12 @@ def _work(task: Task) -> float:
     return task.num_entries * task.options.num_lams * (1 if task.options.method is None else 1000)
 
 
-def _members(batch: jp.Solution) -> list[jp.Solution]:
+def _members(batch: Batch) -> list[Batch]:
     batch = jax.device_get(batch)
     return [jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(len(batch.status))]
 
 
-def _describe(task: Task, solution: jp.Solution) -> dict[str, Any]:
+def _describe(task: Task, solution: jp.Solution) -> output.Row:
     return {
         "objective": float(solution.value),
         "nonzeros": int(np.count_nonzero(task.parts(solution.x)[0])),
@@ -65,8 +76,11 @@ def _describe(task: Task, solution: jp.Solution) -> dict[str, Any]:
 def _fit(task: Task) -> _Outcome:
     history = task.options.plot is not None
     with _progress(_work(task)) as progress:
-        options = {**task.solver_options, "history": history, "progress": progress}
-        solution = jax.device_get(jp.minimize(task.loss, task.penalty, **options))
+        solution = jax.device_get(
+            jp.minimize(
+                task.loss, task.penalty, **task.solver_options, history=history, progress=progress
+            )
+        )
     summary, lam = _describe(task, solution), task.options.lam
     if summary["nonzeros"] == 0 and solution.converged and isinstance(task.penalty, jp.L1):
         largest = float(jp.lambda_max(task.loss, task.penalty))
@@ -76,20 +90,20 @@ def _fit(task: Task) -> _Outcome:
     return _Outcome([], summary, solution.status, draw, ((lam, solution.x),))
 
 
-def _grid(task: Task) -> dict[str, Any]:
+def _grid(task: Task) -> _PathOptions:
     if not isinstance(task.penalty, jp.L1):
         raise ValueError(f"{task.options.command} needs --penalty l1 or elastic-net")
     if task.options.l1_ratio == 0:
         raise ValueError(f"{task.options.command} needs --l1-ratio above 0: a ridge gives no zeros")
-    grid = {"num_lams": task.options.num_lams, "min_ratio": task.options.min_ratio}
-    return {**grid, **task.solver_options}
+    num_lams, min_ratio = task.options.num_lams, task.options.min_ratio
+    return {"num_lams": num_lams, "min_ratio": min_ratio, **task.solver_options}
 
 
 def _path(task: Task) -> _Outcome:
     with _progress(_work(task)) as progress:
         path = jp.path(task.loss, task.penalty, **_grid(task), progress=progress)
-        members: list[Any] = _members(path)
-    rows = [{"lam": float(fit.lams), **_describe(task, fit)} for fit in members]
+        members = _members(path)
+    rows: list[output.Row] = [{"lam": float(fit.lams), **_describe(task, fit)} for fit in members]
     fits = tuple((float(fit.lams), fit.x) for fit in members)
     return _Outcome(rows, {}, path.status, functools.partial(plot.path, path), fits)
 
@@ -101,10 +115,16 @@ def _cv(task: Task) -> _Outcome:
             task.loss, task.penalty, **folds, **_grid(task), progress=progress
         )
     lam = float(result.best_lam)
-    solution = jp.minimize(task.loss, task.penalty._replace(lam=lam), **task.solver_options)
+    solution = jp.minimize(task.loss, replace(task.penalty, lam=lam), **task.solver_options)
     curve = np.transpose([result.lams, result.mean, result.standard_error]).tolist()
-    rows = [dict(zip(("lam", "cv_loss", "standard_error"), row, strict=True)) for row in curve]
-    summary = {"best_lam": lam, "one_se_lam": float(result.one_se_lam), **_describe(task, solution)}
+    rows: list[output.Row] = [
+        dict(zip(("lam", "cv_loss", "standard_error"), row, strict=True)) for row in curve
+    ]
+    summary: output.Row = {
+        "best_lam": lam,
+        "one_se_lam": float(result.one_se_lam),
+        **_describe(task, solution),
+    }
     draw = functools.partial(plot.cross_validation, result)
     return _Outcome(
         rows, summary, np.append(result.status, solution.status), draw, ((lam, solution.x),)
@@ -115,19 +135,21 @@ def _sweep(task: Task) -> _Outcome:
     tol = 1e-6 if task.options.tol is None else task.options.tol
     max_steps = 30_000 if task.options.max_steps is None else task.options.max_steps
 
-    def published(rho: Any, loss: jp.Loss, penalty: jp.Penalty) -> jp.Solution:
-        options: dict[str, Any] = {"stop": "step", "tol": tol, "max_steps": max_steps}
-        return jp.minimize(loss, penalty, method=jp.MemorylessSR1(rho), **options)
+    def published(rho: jax.Array, loss: jp.Loss, penalty: jp.Penalty) -> jp.Solution:
+        method = jp.MemorylessSR1(rho)
+        return jp.minimize(loss, penalty, method=method, stop="step", tol=tol, max_steps=max_steps)
 
     rhos = np.arange(1, 10) / 10
     with _progress(0):  # A batch has no one count of steps to show.
         batch = jp.sweep(published, rhos, args=(task.loss, task.penalty))
         members = zip(rhos.tolist(), _members(batch), strict=True)
-    rows = [{"rho": rho, **_describe(task, solution)} for rho, solution in members]
+    rows: list[output.Row] = [
+        {"rho": rho, **_describe(task, solution)} for rho, solution in members
+    ]
     return _Outcome(rows, {}, batch.status, functools.partial(plot.rho_sweep, rhos, batch))
 
 
-def _write_coefficients(task: Task, fits: tuple[tuple[float, Any], ...]) -> None:
+def _write_coefficients(task: Task, fits: tuple[tuple[float, Variable], ...]) -> None:
     coefs, intercepts = zip(*(task.parts(x) for _, x in fits), strict=True)
     notes = {
         "lam": [lam for lam, _ in fits],
@@ -146,7 +168,7 @@ def run(options: argparse.Namespace) -> bool:
         task = Task(options)
         start = time.perf_counter()
         outcome = command(task)
-        summary = {**outcome.summary, "time": time.perf_counter() - start}
+        summary: output.Row = {**outcome.summary, "time": time.perf_counter() - start}
     if options.out is not None:
         _write_coefficients(task, outcome.fits)
     if options.plot is not None:

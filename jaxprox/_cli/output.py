@@ -5,13 +5,21 @@ import json
 import math
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxprox._src.extras import require
+from jaxprox._src.support.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Cell = float | str
+Row = Mapping[str, Cell]
+Drawing = Callable[["Axes"], object]
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 _LINES_AT_ONCE = 65_536
@@ -43,7 +51,7 @@ def _replacing(name: str) -> Iterator[IO[bytes]]:
     path = Path(name).resolve()
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
 
-    def abandon(*_: Any) -> None:
+    def abandon(*_: object) -> None:
         raise SystemExit(128 + signal.SIGINT)
 
     handler = signal.signal(signal.SIGINT, abandon)
@@ -61,7 +69,7 @@ def _replacing(name: str) -> Iterator[IO[bytes]]:
 
 
 def write_coefficients(
-    name: str, indices: np.ndarray, coef: np.ndarray, notes: dict[str, Any]
+    name: str, indices: np.ndarray, coef: np.ndarray, notes: Mapping[str, ArrayLike | None]
 ) -> None:
     """One line a column of the data, zeros included; `coef` has a row for each of `indices`."""
     first = min(int(indices[0]), 1)
@@ -78,20 +86,20 @@ def write_coefficients(
             following = index + 1
 
 
-def write_plot(name: str, draw: Callable[[Any], Any]) -> None:
+def write_plot(name: str, draw: Drawing) -> None:
     figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
     draw(figure.subplots())
     with _replacing(name) as file:
         figure.savefig(file, format=Path(name).suffix[1:].lower(), dpi=150)
 
 
-def _shown(key: str, value: Any) -> str:
+def _shown(key: str, value: Cell) -> str:
     if key == "time":
         return f"{value:.3f} s"
     return format(value, "#.10g" if key == "objective" else ".6g" if type(value) is float else "")
 
 
-def _without_nan(value: Any) -> Any:
+def _without_nan(value: object) -> object:
     if isinstance(value, dict):
         return {key: _without_nan(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -99,7 +107,7 @@ def _without_nan(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def report(rows: list[dict[str, Any]], summary: dict[str, Any], as_json: bool) -> None:
+def report(rows: list[Row], summary: Row, as_json: bool) -> None:
     """Prints a table, if there are rows, and then a summary."""
     if as_json:
         print(json.dumps(_without_nan({**summary, "rows": rows} if rows else summary)))

@@ -1,20 +1,21 @@
 """Turns the command's files and options into a problem."""
 
 import argparse
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import scipy.sparse
 
 import jaxprox as jp
-from jaxprox._cli.main import LOSSES, METHODS, PENALTIES
-from jaxprox._src.extras import require
+from jaxprox._cli.arguments import LOSSES, METHODS, PENALTIES
+from jaxprox._src.data.linear_model import Variable
+from jaxprox._src.support.extras import require
 from jaxprox.datasets import load_libsvm
 
 MAX_COEFFICIENTS = 250_000_000
 
 
-def _read(file: str | None) -> tuple[Any, np.ndarray]:
+def _read(file: str | None) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """The data, with each column at the index that the file gives it."""
     if file is not None:
         return load_libsvm(file, zero_based=True)
@@ -22,11 +23,17 @@ def _read(file: str | None) -> tuple[Any, np.ndarray]:
     return scipy.sparse.csr_array((A - A.mean(axis=0)) / A.std(axis=0)), b
 
 
-def _keep_columns(A: Any, indices: np.ndarray) -> Any:
+def _keep_columns(A: scipy.sparse.csr_array, indices: np.ndarray) -> scipy.sparse.csr_array:
     """`A[:, indices]`, in memory that does not grow with the width of `A`."""
     places = np.searchsorted(indices, A.indices).clip(max=indices.size - 1)
     values = np.where(indices[places] == A.indices, A.data, 0)
     return scipy.sparse.csr_array((values, places, A.indptr), (A.shape[0], indices.size))
+
+
+class SolverOptions(TypedDict):
+    method: jp.Method | None
+    tol: float | None
+    max_steps: int | None
 
 
 class Task:
@@ -53,18 +60,18 @@ class Task:
             self.test = A, b, self._loss(A, b, options.test)
 
     @property
-    def solver_options(self) -> dict[str, Any]:
+    def solver_options(self) -> SolverOptions:
         name = self.options.method
         method = None if name is None else getattr(jp, METHODS[name])()
         return {"method": method, "tol": self.options.tol, "max_steps": self.options.max_steps}
 
-    def parts(self, x: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    def parts(self, x: Variable) -> tuple[np.ndarray, np.ndarray | None]:
         """The coefficients and the intercept."""
-        if self.loss.intercept:
+        if isinstance(x, jp.LinearModel):
             return np.asarray(x.coef), np.asarray(x.intercept)
         return np.asarray(x), None
 
-    def scores(self, x: Any) -> dict[str, float]:
+    def scores(self, x: Variable) -> dict[str, float]:
         """The held-out loss and, for labels, the held-out accuracy."""
         if self.test is None:
             return {}
@@ -76,14 +83,14 @@ class Task:
             scores["test_accuracy"] = float(np.mean(self.classes[guesses] == b))
         return scores
 
-    def _penalty(self) -> Any:
+    def _penalty(self) -> jp.Penalty:
         name, ratio = self.options.penalty or "l1", self.options.l1_ratio
         if ratio is not None and name != "elastic-net":
             raise ValueError("--l1-ratio needs --penalty elastic-net")
         shares = () if ratio is None else (ratio,)
         return getattr(jp, PENALTIES[name])(getattr(self.options, "lam", 1.0), *shares)
 
-    def _loss(self, A: Any, b: np.ndarray, file: str) -> jp.Loss:
+    def _loss(self, A: scipy.sparse.csr_array, b: np.ndarray, file: str) -> jp.Loss:
         extra = {"num_classes": self.classes.size} if self.kind == "multinomial" else {}
         if self.kind in ("logistic", "multinomial"):
             unknown = np.setdiff1d(b, self.classes)

@@ -1,6 +1,6 @@
 """scikit-learn estimators. They need the extra `sklearn`."""
 
-from jaxprox._src.extras import require as _require
+from jaxprox._src.support.extras import require as _require
 
 _require("sklearn", "sklearn")
 

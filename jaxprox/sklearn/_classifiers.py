@@ -1,22 +1,26 @@
 """Penalised logistic regression."""
 
 import functools
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import jax
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 import jaxprox as jp
-from jaxprox.sklearn._base import LinearEstimator, check_alpha, choose_alpha
+from jaxprox._src.matrices.base import HostMatrix
+from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox.sklearn._base import CrossValidated, LinearEstimator, Splitter, check_alpha, exported
 
 
 class _Classifier(ClassifierMixin, LinearEstimator):
     l1_ratio: float
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fits the model: in float32 if `X` is float32, and otherwise in float64."""
         X, y, weights = self._check_data(X, y, sample_weight)
         check_classification_targets(y)
@@ -24,7 +28,7 @@ class _Classifier(ClassifierMixin, LinearEstimator):
         if np.unique(y[weights != 0]).size < 2:
             raise ValueError("y needs at least two classes with weight, but has only one class")
         count = len(self.classes_)
-        kind: Any = functools.partial(jp.Multinomial, num_classes=count)
+        kind: Callable[..., jp.Loss] = functools.partial(jp.Multinomial, num_classes=count)
         coef, intercept = self._last_fit((1 if count == 2 else count, X.shape[1]))
         if count == 2:
             kind, coef, intercept = jp.Logistic, coef[0], intercept[0]
@@ -37,30 +41,31 @@ class _Classifier(ClassifierMixin, LinearEstimator):
         self.intercept_ = intercept.reshape(1) if count == 2 else intercept - intercept.mean()
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: MatrixLike) -> np.ndarray:
         """Returns the score of each class or, for two classes, the log-odds of the second."""
         scores = self._predict_linear(X)
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: MatrixLike) -> np.ndarray:
         """Returns the logarithm of `predict_proba`."""
         scores = self._predict_linear(X)
         scores = np.pad(scores, ((0, 0), (len(self.classes_) - scores.shape[1], 0)))
         return scipy.special.log_softmax(scores, axis=1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: MatrixLike) -> np.ndarray:
         """Returns the probability of each of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         """Returns the most probable class."""
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 
-    def _alpha(self, loss: jp.Loss, X: Any, y: np.ndarray) -> float:
+    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> float:
         raise NotImplementedError
 
 
+@exported
 class SparseLogisticRegression(_Classifier):
     """Minimises the mean cross-entropy plus `alpha * sum(|w|)`, for any labels.
 
@@ -85,11 +90,12 @@ class SparseLogisticRegression(_Classifier):
         self.tol = tol
         self.warm_start = warm_start
 
-    def _alpha(self, loss: jp.Loss, X: Any, y: np.ndarray) -> float:
+    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> float:
         return check_alpha(self.alpha)
 
 
-class SparseLogisticRegressionCV(_Classifier):
+@exported
+class SparseLogisticRegressionCV(_Classifier, CrossValidated):
     """`SparseLogisticRegression`, with `alpha` chosen on stratified folds as by `LassoCV`.
 
     Attributes:
@@ -100,10 +106,10 @@ class SparseLogisticRegressionCV(_Classifier):
 
     def __init__(
         self,
-        alphas: Any = 30,
+        alphas: int | ArrayLike = 30,
         *,
         eps: float = 1e-3,
-        cv: Any = None,
+        cv: Splitter = None,
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         max_iter: int = 1000,
@@ -117,6 +123,6 @@ class SparseLogisticRegressionCV(_Classifier):
         self.max_iter = max_iter
         self.tol = tol
 
-    def _alpha(self, loss: jp.Loss, X: Any, y: np.ndarray) -> float:
-        self.log_loss_path_ = choose_alpha(self, loss, jp.ElasticNet(1, self.l1_ratio), X, y)
+    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> float:
+        self.log_loss_path_ = self._choose_alpha(loss, jp.ElasticNet(1, self.l1_ratio), X, y)
         return self.alpha_

@@ -1,25 +1,29 @@
 """Penalised least squares."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
 
 import jaxprox as jp
-from jaxprox._src import checks
-from jaxprox.sklearn._base import LinearEstimator, check_alpha, choose_alpha
+from jaxprox._src.matrices.base import HostMatrix
+from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.support import checks
+from jaxprox.sklearn._base import CrossValidated, LinearEstimator, Splitter, check_alpha, exported
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
     """Fits each column of `y` by itself."""
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fits the model: in float32 if `X` is float32, and otherwise in float64."""
         multi_output = self.__sklearn_tags__().target_tags.multi_output
         X, y, weights = self._check_data(
@@ -37,14 +41,15 @@ class _Regressor(RegressorMixin, LinearEstimator):
         self.n_iter_ = int(steps.max())
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         """Returns `X @ coef_.T + intercept_`."""
         return self._predict_linear(X)
 
-    def _penalty(self, loss: jp.Loss, X: Any, y: np.ndarray) -> jp.Penalty:
+    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
         raise NotImplementedError
 
 
+@exported
 class Lasso(_Regressor):
     """Minimises `mean((y - X w) ** 2) / 2 + alpha * sum(|w|)`, like scikit-learn's `Lasso`.
 
@@ -84,10 +89,11 @@ class Lasso(_Regressor):
         self.warm_start = warm_start
         self.positive = positive
 
-    def _penalty(self, loss: jp.Loss, X: Any, y: np.ndarray) -> jp.Penalty:
+    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
         return jp.L1(check_alpha(self.alpha), positive=self.positive)
 
 
+@exported
 class ElasticNet(Lasso):
     """`Lasso`, with the share `1 - l1_ratio` of the penalty on `sum(w ** 2) / 2` instead."""
 
@@ -102,14 +108,21 @@ class ElasticNet(Lasso):
         warm_start: bool = False,
         positive: bool = False,
     ) -> None:
-        shared: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "warm_start": warm_start}
-        super().__init__(alpha, fit_intercept=fit_intercept, positive=positive, **shared)
+        super().__init__(
+            alpha,
+            fit_intercept=fit_intercept,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            positive=positive,
+        )
         self.l1_ratio = l1_ratio
 
-    def _penalty(self, loss: jp.Loss, X: Any, y: np.ndarray) -> jp.Penalty:
+    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
         return jp.ElasticNet(check_alpha(self.alpha), self.l1_ratio, positive=self.positive)
 
 
+@exported
 class GroupLasso(_Regressor):
     """`Lasso`, with the penalty `alpha * sum(weights[g] * norm(w[groups == g]))`.
 
@@ -122,8 +135,8 @@ class GroupLasso(_Regressor):
         self,
         alpha: float = 1.0,
         *,
-        groups: Any = 1,
-        weights: Any = None,
+        groups: int | ArrayLike = 1,
+        weights: ArrayLike | None = None,
         fit_intercept: bool = True,
         max_iter: int = 1000,
         tol: float | None = None,
@@ -137,14 +150,15 @@ class GroupLasso(_Regressor):
         self.tol = tol
         self.warm_start = warm_start
 
-    def _penalty(self, loss: jp.Loss, X: Any, y: np.ndarray) -> jp.Penalty:
+    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
         groups = self.groups
         if np.isscalar(groups):
             groups = np.arange(X.shape[1]) // checks.as_count("groups", groups)
         return jp.GroupLasso(check_alpha(self.alpha), np.asarray(groups), self.weights)
 
 
-class LassoCV(_Regressor):
+@exported
+class LassoCV(_Regressor, CrossValidated):
     """`Lasso`, with `alpha` chosen by cross-validation.
 
     Args:
@@ -160,10 +174,10 @@ class LassoCV(_Regressor):
 
     def __init__(
         self,
-        alphas: Any = 100,
+        alphas: int | ArrayLike = 100,
         *,
         eps: float = 1e-3,
-        cv: Any = None,
+        cv: Splitter = None,
         fit_intercept: bool = True,
         max_iter: int = 1000,
         tol: float | None = None,
@@ -177,11 +191,11 @@ class LassoCV(_Regressor):
         self.tol = tol
         self.positive = positive
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = False
         return tags
 
-    def _penalty(self, loss: jp.Loss, X: Any, y: np.ndarray) -> jp.Penalty:
-        self.mse_path_ = 2 * choose_alpha(self, loss, jp.L1(1, positive=self.positive), X, y)
+    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
+        self.mse_path_ = 2 * self._choose_alpha(loss, jp.L1(1, positive=self.positive), X, y)
         return jp.L1(self.alpha_, positive=self.positive)

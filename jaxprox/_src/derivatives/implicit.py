@@ -15,21 +15,18 @@ Reference:
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprox._src.conjugate_gradients import Operator, pseudo_solve
-from jaxprox._src.matrices.base import Columns
-from jaxprox._src.methods import working_set
-from jaxprox._src.numerics import irregular
-from jaxprox._src.objective import Objective
+from jaxprox._src.problem.objective import Objective, Restriction
+from jaxprox._src.support.conjugate_gradients import Operator, pseudo_solve, rescaled
 
-_BALANCING_ROUNDS = 8
-_PROBES = 3
+_Operands = tuple[Objective, Array, Array]
 
 
 def differentiable(
@@ -51,13 +48,13 @@ def _minimum(objective: Objective, x: Array, value: Array) -> Array:
 
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
-def _minimum_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    tangent = _tangent(lambda objective, x: objective.trial(x).value, primals[:2], tangents[:2])
+def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
+    tangent = _tangent(lambda objective, x: objective.evaluate(x).value, primals[:2], tangents[:2])
     return _minimum(*primals), tangent
 
 
 @functools.partial(_minimiser.defjvp, symbolic_zeros=True)
-def _minimiser_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _minimiser_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     objective, _, trusted = primals
     x = _minimiser(*primals)
     units = _units(*lax.stop_gradient((objective, x)))
@@ -68,10 +65,10 @@ def _minimiser_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     prediction, v = objective.predict(x), x - steps * objective.gradient(x)
     jacobian = jax.linearize(lambda v: objective.penalty.prox(v, steps), v)[1]
-    hessian = _in_units(objective.hessian(prediction), units)
+    hessian = rescaled(objective.hessian(prediction), units)
 
     def inverse_on_range(q: Array) -> Array:
-        if objective.has_matrix and objective.coef_penalty.separable:
+        if objective.penalty.separable:
             return _on_support(objective, prediction, units, jacobian(jnp.ones_like(x)), q)
         return _on_range(jacobian, hessian, q)
 
@@ -84,10 +81,12 @@ def _minimiser_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return x, jnp.where(trusted, units, jnp.nan) * shift
 
 
-def _tangent(function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Array:
+def _tangent(
+    function: Callable[..., Array], primals: tuple[object, ...], tangents: tuple[object, ...]
+) -> Array:
     """A `jvp` in only the leaves that vary, so that no zero tangent of the data is built."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(primals)
+    structure: chex.PyTreeDef = jax.tree.structure(primals)
+    leaves = jax.tree.leaves(primals)
     changes = dict(enumerate(structure.flatten_up_to(tangents)))
     changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}
 
@@ -95,10 +94,6 @@ def _tangent(function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...])
         return function(*structure.unflatten(varied.get(i, leaf) for i, leaf in enumerate(leaves)))
 
     return jax.jvp(of_varied, ({i: leaves[i] for i in changes},), (changes,))[1]
-
-
-def _in_units(hessian: Operator, units: Array) -> Operator:
-    return lambda d: units * hessian(units * d)
 
 
 def _on_range(jacobian: Operator, hessian: Operator, q: Array) -> Array:
@@ -114,37 +109,16 @@ def _on_range(jacobian: Operator, hessian: Operator, q: Array) -> Array:
 def _on_support(
     objective: Objective, prediction: Array, units: Array, slopes: Array, q: Array
 ) -> Array:
-    """`_on_range` for `J = diag(slopes)`, reading only the columns where that is not zero."""
-    used = objective.loss._by_column(slopes)
+    """`_on_range` for `J = diag(slopes)`, reading only the data where that is not zero."""
 
-    def solve(columns: Columns | None, _: Array) -> Array:
-        part = working_set.restrict_loss(objective, columns)
-        hessian = _in_units(part.objective.hessian(prediction), part.take(units))
+    def solve(part: Restriction) -> Array:
+        hessian = rescaled(part.objective.hessian(prediction), part.take(units))
         return part.put(_on_range(part.take(slopes).__mul__, hessian, part.take(q)))
 
-    count = jnp.sum(used != 0, dtype=jnp.int32)
-    return working_set.with_best_columns(objective, used, count, count, solve, jnp.zeros_like(q))
+    return objective.on_support(slopes, solve)
 
 
 def _units(objective: Objective, x: Array) -> Array:
     """For each coordinate, about one over the root of the Hessian's diagonal."""
-    if objective.has_matrix:
-        point = objective.trial(x)
-        curvature = jnp.sum(objective.loss._curvature(point.prediction, point.dual).diagonal)
-        squares = objective.layout.flatten(objective.loss._mean_squares())
-        diagonal = squares * jnp.where(curvature > 0, curvature, 1)
-    else:
-        diagonal = _balance(objective.hessian(x), x)
-    diagonal = objective.penalty.pool(diagonal)
+    diagonal = objective.penalty.max_over_blocks(objective.hessian_diagonal(x))
     return lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-
-
-def _balance(hessian: Operator, x: Array) -> Array:
-    """Ruiz's equilibration, with the norms of the rows estimated from a few products."""
-
-    def refine(turn: Array, diagonal: Array) -> Array:
-        probes = jax.vmap(lambda i: irregular(x, _PROBES * turn + i))(jnp.int32(range(_PROBES)))
-        norms = 2 * jnp.abs(jax.vmap(_in_units(hessian, lax.rsqrt(diagonal)))(probes)).mean(axis=0)
-        return jnp.where(norms > 0, diagonal * norms, diagonal)
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_BALANCING_ROUNDS), refine, jnp.ones_like(x))

@@ -1,1 +1,1 @@
-"""Smooth losses of a linear prediction."""
+"""Smooth losses of a linear prediction: one formula a file."""

@@ -1,47 +1,51 @@
 """Huber's robust loss."""
 
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxprox._src.checks import Rule, as_scalar, positive
 from jaxprox._src.losses.base import Loss
-from jaxprox._src.numerics import epsilon
+from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.support.checks import Rule, as_scalar, positive
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import epsilon
 
 
+@public
 class Huber(Loss):
     """The mean of `r ** 2 / 2` where `|r| <= delta`, else of `delta * (|r| - delta / 2)`.
 
     Here `r = A @ x - b`. See `Loss` for the other arguments.
     """
 
+    always_finite = True
+
     def __init__(
         self,
-        A: Any,
-        b: Any,
+        A: MatrixLike,
+        b: ArrayLike,
         *,
-        delta: Any = 1.0,
-        sample_weight: Any = None,
+        delta: chex.Numeric = 1.0,
+        sample_weight: ArrayLike | None = None,
         intercept: bool = False,
     ) -> None:
         self.delta = as_scalar("delta", delta)
         super().__init__(A, b, sample_weight=sample_weight, intercept=intercept)
 
-    def _row_losses(self, prediction: Array) -> Array:
-        r, delta = prediction - self._targets, jnp.asarray(self.delta, prediction.dtype)
+    def row_loss(self, prediction: Array, target: Array) -> Array:
+        r, delta = prediction - target, self.delta
         return jnp.where(jnp.abs(r) <= delta, r * r / 2, delta * (jnp.abs(r) - delta / 2))
 
-    def _row_conjugates(self, slopes: Array) -> Array:
-        inside = jnp.abs(slopes) <= jnp.asarray(self.delta, slopes.dtype) * (
-            1 + 8 * epsilon(slopes)
-        )
-        return jnp.where(inside, slopes * (slopes / 2 + self._targets), jnp.inf)
+    def row_conjugate(self, slope: Array, target: Array) -> Array:
+        inside = jnp.abs(slope) <= self.delta * (1 + 8 * epsilon(slope))
+        return jnp.where(inside, slope * (slope / 2 + target), jnp.inf)
 
-    def _reach(self, value: Array) -> Array:
-        return jnp.maximum(jnp.sqrt(2 * value), value / jnp.asarray(self.delta, value.dtype))
+    def prediction_scale(self, value: Array) -> Array:
+        return jnp.maximum(jnp.sqrt(2 * value), value / self.delta)
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
         yield positive("delta", self.delta)

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.support.naming import public
 
 
+@public
 class LeastSquares(Loss):
     """`mean((A @ x - b) ** 2) / 2`. See `Loss` for the arguments.
 
@@ -16,24 +17,27 @@ class LeastSquares(Loss):
         1.0
     """
 
+    always_finite = True
+
+    def row_loss(self, prediction: Array, target: Array) -> Array:
+        return (prediction - target) ** 2 / 2
+
+    def row_conjugate(self, slope: Array, target: Array) -> Array:
+        return slope * (slope / 2 + target)
+
+    def prediction_scale(self, value: Array) -> Array:
+        return jnp.sqrt(2 * value)
+
     def row_sum_bound(self) -> Array:
         """Returns the largest absolute row sum of the Hessian, which bounds its norm `L`.
 
         So `1 / loss.row_sum_bound()` is a safe fixed step for `ISTA` and `FISTA`.
         """
-        zeros, unflatten = ravel_pytree(self._zeros())
+        data, layout = self.data, self.data.model_shape(()).layout()
+        zeros = jnp.zeros(layout.size, layout.dtype)
 
         def row_sum(index: Array) -> Array:
-            prediction = self._predict(unflatten(zeros.at[index].set(1)))
-            return optax.tree.norm(self._pull_back(self._weights * prediction), ord=1)
+            prediction = data.predict(layout.unflatten(zeros.at[index].set(1)))
+            return optax.tree.norm(data.pull_back(prediction * data.weights), ord=1)
 
         return jnp.max(lax.map(row_sum, jnp.arange(zeros.size), batch_size=64))
-
-    def _row_losses(self, prediction: Array) -> Array:
-        return (prediction - self._targets) ** 2 / 2
-
-    def _row_conjugates(self, slopes: Array) -> Array:
-        return slopes * (slopes / 2 + self._targets)
-
-    def _reach(self, value: Array) -> Array:
-        return jnp.sqrt(2 * value)

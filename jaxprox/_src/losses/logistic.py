@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._src.checks import Rule, is_concrete
-from jaxprox._src.losses.base import Curvature, Loss
-from jaxprox._src.numerics import divide, epsilon, negative_entropy
+from jaxprox._src.losses.base import Loss
+from jaxprox._src.support.checks import Rule, is_concrete
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import epsilon, negative_entropy
+from jaxprox._src.support.types import HostOrDevice
 
 _LABELS = "b must hold the labels -1 and +1, or 0 and 1"
 
@@ -34,6 +35,7 @@ def _softplus(z: Array) -> Array:
 _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 
+@public
 class Logistic(Loss):
     """`mean(log(1 + exp(-b * (A @ x))))`, for labels -1 and +1, 0 and 1, or booleans.
 
@@ -44,9 +46,24 @@ class Logistic(Loss):
         0.6931
     """
 
-    _flattens = True
+    margin_based = always_finite = True
 
-    def _encode(self, b: Any) -> Any:
+    def row_loss(self, prediction: Array, target: Array) -> Array:
+        return _softplus(-target * prediction)
+
+    def row_conjugate(self, slope: Array, target: Array) -> Array:
+        miss = -target * slope
+        return negative_entropy(miss) + negative_entropy(1 - miss)
+
+    def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
+        miss = jnp.abs(slope)  # The chance of the other label, with no second exponential.
+        return miss * jnp.maximum(1 - miss, epsilon(miss))
+
+    def prediction_scale(self, value: Array) -> Array:
+        return jnp.ones_like(value)
+
+    def encode_targets(self, b: HostOrDevice) -> HostOrDevice:
+        """Returns the labels as -1 and +1."""
         signs = b - ((b == 0) & ~(b == -1).any()).astype(b.dtype)
         if is_concrete(signs) and not jax.device_get((abs(signs) == 1).all()):
             labels = np.unique(jax.device_get(b))
@@ -54,18 +71,6 @@ class Logistic(Loss):
             raise ValueError(f"{_LABELS}, but holds {shown}")
         return signs
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
-        yield Rule(_LABELS, self._targets, lambda signs: abs(signs) == 1)
-
-    def _row_losses(self, prediction: Array) -> Array:
-        return _softplus(-self._targets * prediction)
-
-    def _curvature(self, prediction: Array, dual: Array) -> Curvature:
-        # The gradient holds each row's chance of a miss, which saves an exponential.
-        pull = jnp.abs(dual)
-        return Curvature(pull * jnp.maximum(1 - divide(pull, self._weights), epsilon(pull)))
-
-    def _row_conjugates(self, slopes: Array) -> Array:
-        miss = -self._targets * slopes
-        return negative_entropy(miss) + negative_entropy(1 - miss)
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
+        yield Rule(_LABELS, self.data.targets, lambda signs: abs(signs) == 1)

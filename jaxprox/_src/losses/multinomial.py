@@ -1,20 +1,24 @@
 """The multinomial logistic loss."""
 
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxprox._src import checks
-from jaxprox._src.checks import Rule
-from jaxprox._src.losses.base import Curvature, Loss
-from jaxprox._src.numerics import negative_entropy
+from jaxprox._src.losses.base import Loss
+from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.support import checks
+from jaxprox._src.support.checks import Rule
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import negative_entropy
 
 _MOST_INFERRED_CLASSES = 100_000
 
 
+@public
 class Multinomial(Loss):
     """The mean cross-entropy of `softmax(A @ x)`, where `x` has one column a class.
 
@@ -22,15 +26,15 @@ class Multinomial(Loss):
     that is traced. See `Loss` for the other arguments.
     """
 
-    _flattens = True
+    margin_based = always_finite = True
 
     def __init__(
         self,
-        A: Any,
-        b: Any,
+        A: MatrixLike,
+        b: ArrayLike,
         *,
         num_classes: int | None = None,
-        sample_weight: Any = None,
+        sample_weight: ArrayLike | None = None,
         intercept: bool = False,
     ) -> None:
         b = checks.as_array("b", b)
@@ -43,27 +47,30 @@ class Multinomial(Loss):
         super().__init__(A, b, sample_weight=sample_weight, intercept=intercept)
 
     @property
-    def _output_shape(self) -> tuple[int, ...]:
+    def output_shape(self) -> tuple[int, ...]:
         return (self.num_classes,)
 
-    def _chosen(self, dtype: Any) -> Array:
-        return jax.nn.one_hot(self._targets.astype(jnp.int32), self.num_classes, dtype=dtype)
+    def row_loss(self, prediction: Array, target: Array) -> Array:
+        return -jnp.sum(jax.nn.log_softmax(prediction), axis=1, where=self._one_hot(target, bool))
 
-    def _row_losses(self, prediction: Array) -> Array:
-        return -jnp.sum(jax.nn.log_softmax(prediction), axis=1, where=self._chosen(bool))
+    def row_conjugate(self, slope: Array, target: Array) -> Array:
+        return jnp.sum(negative_entropy(slope + self._one_hot(target, slope.dtype)), axis=1)
 
-    def _row_conjugates(self, slopes: Array) -> Array:
-        return jnp.sum(negative_entropy(slopes + self._chosen(slopes.dtype)), axis=1)
+    def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
+        chances = jax.nn.softmax(prediction)
+        return chances * (1 - chances)
 
-    def _curvature(self, prediction: Array, dual: Array) -> Curvature:
-        shares, weights = jax.nn.softmax(prediction), self._weights[:, None]
-        return Curvature(weights * shares, jnp.sqrt(weights) * shares)
+    def prediction_scale(self, value: Array) -> Array:
+        return jnp.ones_like(value)
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
-        yield _classes(self._targets, self.num_classes)
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
+        yield _classes(self.data.targets, self.num_classes)
+
+    def _one_hot(self, target: Array, dtype: chex.ArrayDType) -> Array:
+        return jax.nn.one_hot(target.astype(jnp.int32), self.num_classes, dtype=dtype)
 
 
-def _classes(b: Any, count: int) -> Rule:
+def _classes(b: chex.Array, count: int) -> Rule:
     message = f"b must hold whole numbers from 0 to {count - 1}"
     return Rule(message, b, lambda label: (label >= 0) & (label < count) & (label // 1 == label))

@@ -1,32 +1,33 @@
 """The Poisson loss."""
 
-import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.checks import Rule, nonnegative
 from jaxprox._src.losses.base import Loss
-from jaxprox._src.numerics import negative_entropy
+from jaxprox._src.support.checks import Rule, nonnegative
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import negative_entropy
 
 
+@public
 class Poisson(Loss):
     """`mean(exp(z) - b * z)` with `z = A @ x`, for counts `b >= 0`.
 
     See `Loss` for the arguments.
     """
 
-    def _row_losses(self, prediction: Array) -> Array:
-        # A row without weight must not turn an overflow into NaN.
-        is_safe = prediction < math.log(jnp.finfo(prediction.dtype).max) / 2
-        z = jnp.where((self._weights > 0) | is_safe, prediction, 0)
-        return jnp.exp(z) - self._targets * z
+    def row_loss(self, prediction: Array, target: Array) -> Array:
+        return jnp.exp(prediction) - target * prediction
 
-    def _row_conjugates(self, slopes: Array) -> Array:
-        rates = slopes + self._targets
-        return negative_entropy(rates) - rates
+    def row_conjugate(self, slope: Array, target: Array) -> Array:
+        rate = slope + target
+        return negative_entropy(rate) - rate
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
-        yield nonnegative("b", self._targets)
+    def prediction_scale(self, value: Array) -> Array:
+        return jnp.ones_like(value)
+
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
+        yield nonnegative("b", self.data.targets)

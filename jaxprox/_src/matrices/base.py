@@ -1,13 +1,24 @@
-"""What a loss needs of its matrix."""
+"""What a solve needs of its matrix."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias, TypedDict
 
+import numpy as np
+import scipy.sparse
 from jax import Array
+from jax.sharding import PartitionSpec
 
-from jaxprox._src.node import Node
+from jaxprox._src.support.node import Node
 
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+HostMatrix: TypeAlias = np.ndarray | scipy.sparse.sparray
+
+
+class _Indexing(TypedDict):
+    mode: str
+    wrap_negative_indices: bool
+
+
+IN_BOUNDS = _Indexing(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Columns(NamedTuple):
@@ -20,13 +31,15 @@ class Columns(NamedTuple):
 class Matrix(Node, abc.ABC):
     """An `m` by `n` matrix. Both products also take a matrix of vectors, one a column."""
 
+    is_dense: ClassVar[bool] = False
+
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]: ...
 
     @property
     @abc.abstractmethod
-    def dtype(self) -> Any: ...
+    def dtype(self) -> np.dtype: ...
 
     @abc.abstractmethod
     def matvec(self, x: Array) -> Array:
@@ -56,10 +69,14 @@ class Matrix(Node, abc.ABC):
         """Returns `C' diag(weights) C` for `C = (A - means) * scales`, as precise as float32."""
         raise NotImplementedError
 
-    def specs(self, axes: tuple[str, ...]) -> Any:
+    def specs(self, axes: tuple[str, ...]) -> PartitionSpec:
         """How the arrays are split, if the rows are split along these axes of a mesh."""
         raise NotImplementedError
 
     def local(self) -> "Matrix":
         """Inside `shard_map`, this device's rows."""
         return self
+
+    def to_host(self) -> HostMatrix:
+        """Returns a NumPy or SciPy matrix, for a matrix that is not traced."""
+        raise NotImplementedError

@@ -1,49 +1,64 @@
-"""Turns the matrices that users have into the ones that losses use."""
+"""Turns the matrices that users have into the ones that solves use."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
+from numpy.typing import ArrayLike
 
-from jaxprox._src import platform
-from jaxprox._src.checks import as_array, is_concrete
-from jaxprox._src.compilation import compiled
 from jaxprox._src.matrices.base import Matrix
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
-from jaxprox._src.numerics import round_up
+from jaxprox._src.support import platform
+from jaxprox._src.support.checks import as_array, is_concrete
+from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.numerics import round_up
+from jaxprox._src.support.types import HostOrDevice
+
+MatrixLike: TypeAlias = (
+    ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | jax_sparse.BCOO | jax_sparse.BCSR
+)
+CheckedMatrix: TypeAlias = HostOrDevice | scipy.sparse.sparray | jax_sparse.BCOO
 
 _ALIGNMENT = 64  # Bytes. XLA adopts a host buffer aligned like this, and copies any other.
 _RUN_LENGTHS = (8, 4, 2, 1)
 _MOST_PADDING = 1.5
 
 
-def check_matrix(A: Any) -> Any:
+def check_matrix(A: MatrixLike) -> CheckedMatrix:
     """Returns `A` as a real two-dimensional NumPy, JAX, SciPy or BCOO matrix."""
     if isinstance(A, jax_sparse.BCSR):
         A = A.to_bcoo()
-    if scipy.sparse.issparse(A) or isinstance(A, jax_sparse.BCOO):
+    if isinstance(A, (scipy.sparse.sparray, scipy.sparse.spmatrix, jax_sparse.BCOO)):
         as_array("A", np.empty(0, A.dtype))
+        matrix = A
     else:
-        A = as_array("A", A)
-    if A.ndim != 2 or 0 in A.shape:
-        raise ValueError(f"A must be a matrix with rows and columns, but has shape {A.shape}")
-    if isinstance(A, jax_sparse.BCOO):
-        A = A.update_layout(n_batch=0, n_dense=0) if A.n_sparse < 2 else A
-        if is_concrete(A.data) and is_concrete(A.indices):
-            values, indices = jax.device_get((A.data, A.indices))
-            stored = (indices < A.shape).all(axis=1)  # BCOO pads with indices out of range.
-            return scipy.sparse.coo_array((values[stored], indices[stored].T), A.shape)
-    return A
+        matrix = as_array("A", A)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"A must be a matrix with rows and columns, but has shape {matrix.shape}")
+    return _plain_bcoo(matrix) if isinstance(matrix, jax_sparse.BCOO) else matrix
 
 
-def to_matrix(A: Any, dtype: np.dtype, weights: Any) -> tuple[Matrix, Any]:
-    """Returns a checked matrix, and the diagonal of `A' diag(weights) A`."""
-    matrix: Matrix
+def _plain_bcoo(A: jax_sparse.BCOO) -> jax_sparse.BCOO | scipy.sparse.coo_array:
+    """Without batch or dense axes, and in SciPy's form unless it is traced."""
+    A = A.update_layout(n_batch=0, n_dense=0) if A.n_sparse < 2 else A
+    if not (is_concrete(A.data) and is_concrete(A.indices)):
+        return A
+    values, indices = jax.device_get((A.data, A.indices))
+    stored = (indices < A.shape).all(axis=1)  # BCOO pads with indices out of range.
+    return scipy.sparse.coo_array((values[stored], indices[stored].T), A.shape)
+
+
+def to_matrix(
+    A: CheckedMatrix, dtype: np.dtype, weights: HostOrDevice
+) -> tuple[Matrix, HostOrDevice]:
+    """Returns the matrix in the form that suits it, and the diagonal of `A' diag(weights) A`."""
+    matrix: Dense | Sparse
     if isinstance(A, jax_sparse.BCOO):
         matrix = _from_traced_bcoo(A, dtype)
     elif isinstance(A, jax.Array):
@@ -52,32 +67,21 @@ def to_matrix(A: Any, dtype: np.dtype, weights: Any) -> tuple[Matrix, Any]:
     else:
         matrix = _from_scipy(A, dtype) if scipy.sparse.issparse(A) else to_dense(A, dtype)
         if isinstance(weights, np.ndarray):
-            return matrix, _host_column_squares(matrix, weights)
-    return matrix, _column_squares(matrix, weights)
+            return matrix, matrix.host_column_squares(weights)
+    return matrix, column_squares(matrix, weights)
 
 
 @compiled
-def _column_squares(matrix: Matrix, weights: Any) -> Any:
-    return jax.lax.stop_gradient(matrix.column_squares(weights))
+def column_squares(matrix: Matrix, weights: HostOrDevice) -> jax.Array:
+    """The diagonal of `A' diag(weights) A`. It only sets scales, so it has no derivative."""
+    return jax.lax.stop_gradient(matrix.column_squares(jnp.asarray(weights)))
 
 
-def _host_column_squares(matrix: Any, weights: np.ndarray) -> np.ndarray:
-    uniform = weights.min() == weights.max()
-    if isinstance(matrix, Dense):
-        array = to_host(matrix)
-        if uniform:
-            return np.einsum("ij,ij->j", array, array) * weights[0]
-        return np.einsum("ij,ij,i->j", array, array, weights)
-    row_weights = weights[0] if uniform else weights[matrix.rows]
-    runs = np.einsum("ij,ij->i", matrix.values * row_weights, matrix.values)
-    return np.bincount(matrix.columns, runs, matrix.shape[1]).astype(weights.dtype)
-
-
-def _is_tall(A: Any) -> bool:
+def _is_tall(A: CheckedMatrix) -> bool:
     return A.shape[0] >= platform.tuning().tall_ratio * A.shape[1]
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned(shape: tuple[int, ...], dtype: chex.ArrayDType) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(size + _ALIGNMENT, np.uint8)
     start = -buffer.__array_interface__["data"][0] % _ALIGNMENT
@@ -95,7 +99,7 @@ def to_dense(A: np.ndarray, dtype: np.dtype) -> Dense:
     return Dense(array, by_columns)
 
 
-def _from_scipy(A: Any, dtype: np.dtype) -> Matrix:
+def _from_scipy(A: scipy.sparse.sparray, dtype: np.dtype) -> Dense | Sparse:
     size = A.shape[0] * A.shape[1]
     A = A.astype(dtype, copy=False) if A.dtype == dtype else A.copy().astype(dtype)
     fits = size * dtype.itemsize <= platform.DENSE_BYTES
@@ -109,11 +113,11 @@ def _from_scipy(A: Any, dtype: np.dtype) -> Matrix:
     return to_runs(A, length, count_runs(A, length))
 
 
-def count_runs(A: Any, length: int) -> int:
+def count_runs(A: scipy.sparse.csc_array, length: int) -> int:
     return int((-(-np.diff(A.indptr) // length)).sum())
 
 
-def to_runs(A: Any, length: int, least_capacity: int) -> Sparse:
+def to_runs(A: scipy.sparse.csc_array, length: int, least_capacity: int) -> Sparse:
     """Cuts the columns of a CSC matrix without duplicates into runs of this length."""
     counts, dtype = np.diff(A.indptr), A.dtype
     runs = -(-counts // length)
@@ -129,16 +133,7 @@ def to_runs(A: Any, length: int, least_capacity: int) -> Sparse:
     return Sparse(values, rows, columns, starts, int(A.shape[0]))
 
 
-def to_host(matrix: Any) -> Any:
-    """Returns a NumPy or SciPy matrix, for a `Dense` or `Sparse` that holds NumPy arrays."""
-    if isinstance(matrix, Dense):
-        return matrix.array.T if matrix.by_columns else matrix.array
-    runs, places = np.nonzero(matrix.values)
-    indices = matrix.rows[runs, places], matrix.columns[runs]
-    return scipy.sparse.csr_array((matrix.values[runs, places], indices), matrix.shape)
-
-
-def _from_traced_bcoo(A: Any, dtype: np.dtype) -> Sparse:
+def _from_traced_bcoo(A: jax_sparse.BCOO, dtype: np.dtype) -> Sparse:
     rows, columns = A.indices.astype(jnp.int32).T
     stored = (rows < A.shape[0]) & (columns < A.shape[1])
     order = jnp.argsort(jnp.where(stored, columns, 0))

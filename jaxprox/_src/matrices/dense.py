@@ -1,29 +1,34 @@
 """Dense matrices."""
 
-from typing import Any
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxprox._src import platform
 from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix
-from jaxprox._src.numerics import matmul
+from jaxprox._src.support import platform
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.numerics import matmul
+from jaxprox._src.support.types import HostOrDevice
 
 
+@storable
 class Dense(Matrix):
     """A dense matrix; `array` holds its transpose if `by_columns`."""
 
-    def __init__(self, array: Any, by_columns: bool = False) -> None:
+    is_dense = True
+
+    def __init__(self, array: HostOrDevice, by_columns: bool = False) -> None:
         self.array = array
         self.by_columns = by_columns
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.array.shape[::-1] if self.by_columns else self.array.shape
+        rows, columns = self.array.shape[::-1] if self.by_columns else self.array.shape
+        return rows, columns
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.array.dtype
 
     # Only vectors are transposed: on the CPU, XLA would copy a transposed matrix.
@@ -46,9 +51,10 @@ class Dense(Matrix):
         return [size for size, last in pairs if 1.5 * size <= columns and last <= 1.5 * rows]
 
     def take(self, columns: Columns) -> "Dense":
+        array = jnp.asarray(self.array)
         if self.by_columns:
-            return Dense(self.array.at[columns.indices].get(**IN_BOUNDS), by_columns=True)
-        return Dense(self.array.at[:, columns.indices].get(**IN_BOUNDS).T, by_columns=True)
+            return Dense(array.at[columns.indices].get(**IN_BOUNDS), by_columns=True)
+        return Dense(array.at[:, columns.indices].get(**IN_BOUNDS).T, by_columns=True)
 
     def suits_gram(self) -> bool:
         return self.shape[1] <= min(platform.tuning().gram_columns, 4 * self.shape[0])
@@ -60,5 +66,15 @@ class Dense(Matrix):
         scaled = (centred * jnp.outer(scales, jnp.sqrt(weights))).astype(jnp.float32)
         return matmul(scaled, scaled.T).astype(self.dtype)
 
-    def specs(self, axes: tuple[str, ...]) -> Any:
+    def specs(self, axes: tuple[str, ...]) -> PartitionSpec:
         return PartitionSpec(None, axes) if self.by_columns else PartitionSpec(axes)
+
+    def to_host(self) -> np.ndarray:
+        return np.asarray(self.array).T if self.by_columns else np.asarray(self.array)
+
+    def host_column_squares(self, weights: np.ndarray) -> np.ndarray:
+        """`column_squares` in NumPy, which compiles nothing."""
+        array = self.to_host()
+        if weights.min() == weights.max():
+            return np.einsum("ij,ij->j", array, array) * weights[0]
+        return np.einsum("ij,ij,i->j", array, array, weights)

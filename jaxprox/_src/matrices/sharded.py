@@ -1,26 +1,34 @@
 """Rows spread over devices."""
 
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
+import numpy as np
+import scipy.sparse
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._src.matrices.base import Columns, Matrix
-from jaxprox._src.node import Node
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.node import Node
+from jaxprox._src.support.trees import Tree
+
+Result = TypeVar("Result")
 
 
+@storable
 class RowMesh(Node):
     """The axes of a mesh that rows are split along."""
 
-    def __init__(self, mesh: Any, axes: Any) -> None:
+    def __init__(self, mesh: Mesh | AbstractMesh, axes: str | tuple[str, ...]) -> None:
         self.mesh = mesh
         self.axes = axes if isinstance(axes, tuple) else (axes,)
 
     @classmethod
-    def of(cls, A: Any) -> "RowMesh | None":
+    def of(cls, A: object) -> "RowMesh | None":
         """How the rows of a user's matrix are split, if they are and that can be seen."""
         if not isinstance(A, Array):
             return None
@@ -37,23 +45,27 @@ class RowMesh(Node):
     def split(self) -> PartitionSpec:
         return PartitionSpec(self.axes)
 
-    def map(self, function: Callable[..., Any], in_specs: Any, out_specs: Any) -> Any:
+    def map(
+        self, function: Callable[..., Result], in_specs: object, out_specs: object
+    ) -> Callable[..., Result]:
         """Runs `function` on each device's own part."""
         current = jax.sharding.get_abstract_mesh()
         mesh = self.mesh if current.empty else current
-        options = {"in_specs": in_specs, "out_specs": out_specs, "check_vma": False}
-        return jax.shard_map(function, mesh=mesh, **options)
+        return jax.shard_map(
+            function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+        )
 
 
-def stack(tree: Any) -> Any:
+def stack(tree: Tree) -> Tree:
     """Gives one device's arrays the leading axis that counts devices."""
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
-def unstack(tree: Any) -> Any:
+def unstack(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
+@storable
 class Stacked(Matrix):
     """One sparse matrix a device, with a leading axis on every array.
 
@@ -70,7 +82,7 @@ class Stacked(Matrix):
         return rows * self.rows.size, columns
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.blocks.dtype
 
     def matvec(self, x: Array) -> Array:
@@ -94,11 +106,16 @@ class Stacked(Matrix):
         )
         return Stacked(take(self.blocks, columns), self.rows)
 
-    def specs(self, axes: tuple[str, ...]) -> Any:
+    def specs(self, axes: tuple[str, ...]) -> PartitionSpec:
         return PartitionSpec(axes)
 
     def local(self) -> Matrix:
         return unstack(self.blocks)
+
+    def to_host(self) -> scipy.sparse.csr_array:
+        blocks = jax.device_get(self.blocks)
+        parts = (jax.tree.map(operator.itemgetter(i), blocks) for i in range(self.rows.size))
+        return scipy.sparse.vstack([part.to_host() for part in parts], "csr")
 
     def _summed(self, product: Callable[[Matrix, Array], Array], by_row: Array) -> Array:
         def total(A: Matrix, by_row: Array) -> Array:

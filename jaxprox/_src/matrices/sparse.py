@@ -1,18 +1,24 @@
 """Sparse matrices, stored as short runs of entries that share a column."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
-from jaxprox._src import platform
 from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix
+from jaxprox._src.support import platform
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.types import HostOrDevice
 
 _BLOCK = 1024
 
 
+@storable
 class Sparse(Matrix):
     """A sparse matrix whose columns are cut into runs of equal length, padded with zeros.
 
@@ -25,7 +31,14 @@ class Sparse(Matrix):
         starts: Column `j` owns the runs `starts[j]` up to `starts[j + 1]`.
     """
 
-    def __init__(self, values: Any, rows: Any, columns: Any, starts: Any, num_rows: int) -> None:
+    def __init__(
+        self,
+        values: HostOrDevice,
+        rows: HostOrDevice,
+        columns: HostOrDevice,
+        starts: HostOrDevice,
+        num_rows: int,
+    ) -> None:
         self.values = values
         self.rows = rows
         self.columns = columns
@@ -37,7 +50,7 @@ class Sparse(Matrix):
         return self.num_rows, self.starts.shape[0] - 1
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.values.dtype
 
     def matvec(self, x: Array) -> Array:
@@ -60,7 +73,7 @@ class Sparse(Matrix):
         return total.at[self.columns].add(runs, **IN_BOUNDS)
 
     def add_column_squares(self, total: Array, weights: Array) -> Array:
-        return self._replace(values=self.values**2).add_rmatvec(total, weights)
+        return replace(self, values=self.values**2).add_rmatvec(total, weights)
 
     def capacities(self) -> list[int]:
         # Spare places cost no products, so the smallest set would save nothing.
@@ -69,7 +82,19 @@ class Sparse(Matrix):
     def take(self, columns: Columns) -> Matrix:
         return _Selection(self, columns)
 
-    def _values_for(self, operand: Array) -> Array:
+    def to_host(self) -> scipy.sparse.csr_array:
+        values, rows, columns = map(np.asarray, (self.values, self.rows, self.columns))
+        runs, places = np.nonzero(values)
+        indices = rows[runs, places], columns[runs]
+        return scipy.sparse.csr_array((values[runs, places], indices), self.shape)
+
+    def host_column_squares(self, weights: np.ndarray) -> np.ndarray:
+        """`column_squares` in NumPy, which compiles nothing."""
+        row_weights = weights[0] if weights.min() == weights.max() else weights[self.rows]
+        runs = np.einsum("ij,ij->i", self.values * row_weights, self.values)
+        return np.bincount(self.columns, runs, self.shape[1]).astype(weights.dtype)
+
+    def _values_for(self, operand: Array) -> HostOrDevice:
         return self.values if operand.ndim == 1 else self.values[..., None]
 
 
@@ -101,7 +126,7 @@ class _Selection(Matrix):
         return self.size
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.blocks[0].dtype
 
     def matvec(self, x: Array) -> Array:
@@ -113,10 +138,13 @@ class _Selection(Matrix):
     def column_squares(self, weights: Array) -> Array:
         return self._total(Sparse.add_column_squares, weights, self.shape[1])
 
-    def _total(self, add: Any, operand: Array, size: int) -> Array:
+    def _total(
+        self, add: Callable[[Sparse, Array, Array], Array], operand: Array, size: int
+    ) -> Array:
         def add_block(number: Array, total: Array) -> Array:
             values, rows, columns = (array.at[number].get(**IN_BOUNDS) for array in self.blocks)
-            return add(Sparse(values, rows, columns, None, self.shape[0]), total, operand)
+            no_starts = columns[:0]  # The products do not read them.
+            return add(Sparse(values, rows, columns, no_starts, self.shape[0]), total, operand)
 
         zeros = jnp.zeros((size, *operand.shape[1:]), operand.dtype)
         return lax.fori_loop(jnp.int32(0), self.num_blocks, add_block, zeros)

@@ -1,1 +1,1 @@
-"""One method a file, beside the parts that they share."""
+"""One method a file."""

@@ -1,53 +1,27 @@
 """What every method is: a pure `init` and a pure `step`."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.checks import Checked
-from jaxprox._src.compilation import compiled
-from jaxprox._src.losses.base import from_shifted, to_shifted
-from jaxprox._src.objective import Objective, Trial
-from jaxprox._src.problem import Problem
-from jaxprox._src.trees import Layout, PyTree, cast
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.problem.problem import Problem
+from jaxprox._src.steps.state import Memory, State, state_at
+from jaxprox._src.support.checks import Checked, as_start
+from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.trees import cast
+from jaxprox._src.support.types import PyTree
 
 
-class State(NamedTuple):
-    """A method between two steps. Only `x`, `value` and `step_size` are public.
-
-    Attributes:
-        point: The iterate.
-        gradient: The gradient of `g` there.
-        proposal: The last output of the prox. Unlike a shortened step, it has exact zeros.
-        step_size: The length of the last step, in the method's own terms.
-        memory: Whatever else the method carries.
-        layout: How the flat vectors map to the user's pytree.
-        offsets: Those of the loss's columns, which `x` undoes.
-    """
-
-    point: Trial
-    gradient: Array
-    proposal: Array
-    step_size: Array
-    memory: Any
-    layout: Layout
-    offsets: Array | None = None
-
-    @property
-    def x(self) -> PyTree:
-        """The iterate, as a pytree like `x0`."""
-        return from_shifted(self.layout.unflatten(self.point.x), self.offsets)
-
-    @property
-    def value(self) -> Array:
-        """The objective at the iterate."""
-        return self.point.value
-
-
-class Method(Checked, abc.ABC):
+@public
+class Method(Checked, abc.ABC, Generic[Memory]):
     """An immutable pytree of options, with a pure `init` and a pure `step`.
+
+    Those two are for users. The loop calls `first_state` and `advance`, which do the same on an
+    `Objective`.
 
     Example:
         >>> problem = jp.Problem(lambda x: (x - 3.0) ** 2 / 2, jp.L1(1.0))
@@ -57,52 +31,59 @@ class Method(Checked, abc.ABC):
     """
 
     # The steps without progress that count as a stall: at first, and however long the solve.
-    _patience: ClassVar[int] = 50
-    _most_patience: ClassVar[int] = 2**30
-    # Whether reverse mode can pass through a step, which an inner iteration prevents.
-    _unrolls: Any = True
-    # Whether the length of a step depends on earlier steps.
-    _adapts: Any = True
+    patience: ClassVar[int] = 50
+    max_patience: ClassVar[int] = 2**30
+    # Whether the members of a batch share so little that a CPU should solve them one by one.
+    prefers_batch_in_turn: ClassVar[bool] = False
 
-    def init(self, problem: Problem, x0: PyTree = None) -> State:
+    def init(self, problem: Problem, x0: PyTree = None) -> State[Memory]:
         """Returns the state at `x0`, which is projected first if it is infeasible."""
-        self._check(problem)
-        return _init(self, problem, problem._check_start(x0))
+        self.check(problem)
+        return _init(self, problem, as_start(x0))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: Problem, state: State[Memory]) -> State[Memory]:
         """Returns the state one step later."""
+        self.check(problem)
         return _step(self, problem, state)
 
-    def _check(self, problem: Problem) -> None:
+    @property
+    def can_unroll(self) -> bool:
+        """Whether reverse mode can pass through a step, which an inner iteration prevents."""
+        return True
+
+    @property
+    def adapts_step(self) -> bool:
+        """Whether the length of a step depends on earlier steps."""
+        return True
+
+    def check(self, problem: Problem) -> None:
         """Raises an error, with the reason, if this method cannot solve the problem."""
 
-    def _start(self, objective: Objective, x0: Array) -> State:
+    def first_state(self, objective: Objective, x0: Array) -> State[Memory]:
         feasible = jnp.isfinite(objective.penalty(x0))
         projected = objective.penalty.prox(x0, jnp.finfo(x0.dtype).tiny ** 0.5)
-        point = objective.trial(jnp.where(feasible, x0, projected))
-        gradient = objective.gradient_at(point)
-        state = State(point, gradient, point.x, jnp.ones((), x0.dtype), None, objective.layout)
-        return state._replace(memory=self._first_memory(objective, state))
+        point = objective.evaluate(jnp.where(feasible, x0, projected))
+        state = state_at(point, objective.gradient_at(point), objective.layout)
+        return state.with_memory(self.first_memory(objective, state))
 
     @abc.abstractmethod
-    def _first_memory(self, objective: Objective, state: State) -> Any:
-        """The memory before the first step."""
+    def first_memory(self, objective: Objective, state: State[None]) -> Memory:
+        """What the method carries into its first step."""
 
     @abc.abstractmethod
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(self, objective: Objective, state: State[Memory]) -> State[Memory]:
         """One step."""
 
 
 @compiled
-def _init(method: Method, problem: Problem, x0: PyTree) -> State:
-    x0 = to_shifted(problem._start(x0), problem.loss._offsets)
-    layout = Layout(x0)
-    state = cast(method, layout.dtype)._start(Objective(problem, layout), layout.flatten(x0))
-    return state._replace(offsets=problem.loss._offsets)
+def _init(method: Method[Memory], problem: Problem, x0: PyTree) -> State[Memory]:
+    objective = problem.objective(like=x0)
+    state = cast(method, objective.layout.dtype).first_state(objective, objective.to_flat("x0", x0))
+    return state._replace(offsets=objective.shift)
 
 
 @compiled
-def _step(method: Method, problem: Problem, state: State) -> State:
-    objective, bare = Objective(problem, state.layout), state._replace(offsets=None)
-    new = cast(method, state.layout.dtype)._advance(objective, bare)
+def _step(method: Method[Memory], problem: Problem, state: State[Memory]) -> State[Memory]:
+    objective = problem.objective(like=state.x)
+    new = cast(method, objective.layout.dtype).advance(objective, state._replace(offsets=None))
     return new._replace(offsets=state.offsets)

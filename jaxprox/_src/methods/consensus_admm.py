@@ -5,36 +5,52 @@ Reference:
     via the alternating direction method of multipliers" (2011), section 7.1.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.sharding import PartitionSpec
 
 from jaxprox._src.matrices.sharded import stack, unstack
-from jaxprox._src.methods.admm import ADMM, Coupling
-from jaxprox._src.methods.base import State
-from jaxprox._src.methods.smooth_prox import factorise, smooth_prox
-from jaxprox._src.numerics import dot
-from jaxprox._src.objective import Objective
+from jaxprox._src.methods.admm import ADMM
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.objective import AllReduce, Objective
+from jaxprox._src.steps.coupling import Coupling
+from jaxprox._src.steps.smooth_prox import Spectrum, factorise, smooth_prox
+from jaxprox._src.steps.state import State, state_at
+from jaxprox._src.support.naming import public, storable
+from jaxprox._src.support.numerics import dot
 
 
-class _Worker(NamedTuple):
+@storable
+class Worker(NamedTuple):
     """What each device keeps: its multiplier, its squared distance from `z`, and its factors."""
 
     multiplier: Array
     disagreement: Array
-    spectrum: Any
+    spectrum: Spectrum | None
 
 
-class _Consensus(NamedTuple):
+@storable
+class Consensus(NamedTuple):
+    """The next iterate, the weight of the constraint, and the stacked workers."""
+
     z: Array
     coupling: Coupling
-    workers: _Worker
+    workers: Worker
 
 
+class _Agreed(NamedTuple):
+    """What the one average of a step tells every device."""
+
+    following: Array
+    gradient: Array
+    smooth: Array
+    disagreement: Array
+    squared_multiplier: Array
+
+
+@public
 class ConsensusADMM(ADMM):
     """Each device takes the prox of the loss on its own rows, and one average a step joins them.
 
@@ -42,60 +58,46 @@ class ConsensusADMM(ADMM):
     behind. A loss that is not sharded counts as one device. The arguments are those of `ADMM`.
     """
 
-    def _first_memory(self, objective: Objective, state: State) -> _Consensus:
-        def begin(local: Objective, _: Any, __: None, z: Array) -> tuple[_Worker, None]:
-            worker = _Worker(-local.gradient(z), jnp.zeros((), z.dtype), factorise(local, z.size))
-            return stack(worker), None
+    def first_memory(self, objective: Objective, state: State[None]) -> Consensus:
+        workers, _ = objective.on_devices(_begin, None, state.point.x)
+        return Consensus(state.point.x, Coupling.first(state, self.rho, self.balance), workers)
 
-        workers, _ = _on_devices(begin, objective, None, state.point.x)
-        return _Consensus(state.point.x, self._first_coupling(state), workers)
-
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(self, objective: Objective, state: State[Consensus]) -> State[Consensus]:
         z, coupling, workers = state.memory
-        own, common = _on_devices(_work, objective, workers, (z, coupling.rho, state.layout))
-        (workers, prediction, dual), (following, gradient, smooth, disagreement, pull) = own, common
-        point = state.point._replace(x=z, prediction=prediction, dual=dual, smooth=smooth)
-        point = point._replace(penalty=objective.penalty(z))
+        own, agreed = objective.on_devices(_work, workers, (z, coupling.rho))
+        workers, prediction, dual = own
+        point = Point(z, prediction, dual, agreed.smooth, objective.penalty(z))
 
         # As in `ADMM`, the two relative residuals, multiplied through by their denominators.
         move = z - state.point.x
         balanced = coupling.balanced(
-            disagreement * pull, coupling.rho**2 * dot(move, move) * dot(z, z)
+            agreed.disagreement * agreed.squared_multiplier,
+            coupling.rho**2 * dot(move, move) * dot(z, z),
         )
-        memory = _Consensus(following, balanced, workers)
-        return State(point, gradient, z, 1 / coupling.rho, memory, state.layout)
+        memory = Consensus(agreed.following, balanced, workers)
+        return State(point, agreed.gradient, z, 1 / coupling.rho, memory, state.layout)
 
 
-def _work(local: Objective, add_up: Any, workers: _Worker, shared: Any) -> tuple[Any, Any]:
+def _begin(local: Objective, all_reduce: AllReduce, _: None, z: Array) -> tuple[Worker, None]:
+    return stack(Worker(-local.gradient(z), jnp.zeros((), z.dtype), factorise(local))), None
+
+
+def _work(
+    local: Objective, all_reduce: AllReduce, workers: Worker, shared: tuple[Array, Array]
+) -> tuple[tuple[Worker, Array, Array], _Agreed]:
     """One step on one device."""
-    (z, rho, layout), worker = shared, unstack(workers)
-    count = add_up(1)
+    (z, rho), worker = shared, unstack(workers)
+    count = jnp.asarray(all_reduce(1), z.dtype)
     share, y = rho / count, worker.multiplier
-    point = local.trial(z)
-    start = State(point, local.gradient_at(point), z, rho, None, layout)
+    point = local.evaluate(z)
+    start = state_at(point, local.gradient_at(point), local.layout)
     x = smooth_prox(local, worker.spectrum, start, z - y / share, share)
 
     message, unpack = ravel_pytree(
         (x / count + y / rho, start.gradient, point.smooth, worker.disagreement / count, dot(y, y))
     )
-    mean, gradient, smooth, disagreement, pull = unpack(add_up(message))
+    mean, gradient, smooth, disagreement, squares = unpack(all_reduce(message))
     z = local.penalty.prox(mean, 1 / rho)
-    worker = _Worker(y + share * (x - z), dot(x - z, x - z), worker.spectrum)
+    worker = Worker(y + share * (x - z), dot(x - z, x - z), worker.spectrum)
     own = stack(worker), point.prediction, point.dual
-    return own, (z, gradient, smooth, disagreement, count * pull)
-
-
-def _on_devices(work: Callable[..., Any], objective: Objective, own: Any, shared: Any) -> Any:
-    """Runs `work(objective on own rows, sum over devices, own, shared) -> (own, shared)`."""
-    rows = objective.loss._rows if objective.has_matrix else None
-    if rows is None:
-        return work(objective, lambda value: value, own, shared)
-
-    def on_device(loss: Any, rest: Objective, own: Any, shared: Any) -> Any:
-        local = rest._replace(loss=loss._replace(_matrix=loss._matrix.local()))
-        return work(local, lambda value: lax.psum(value, rows.axes), own, shared)
-
-    whole = PartitionSpec()
-    in_specs = objective.loss._specs(), whole, rows.split, whole
-    rest = objective._replace(loss=None)
-    return rows.map(on_device, in_specs, (rows.split, whole))(objective.loss, rest, own, shared)
+    return own, _Agreed(z, gradient, smooth, disagreement, count * squares)

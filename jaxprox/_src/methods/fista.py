@@ -8,19 +8,22 @@ References:
     Computational Mathematics 15 (2015).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.methods.base import State
 from jaxprox._src.methods.ista import ISTA
-from jaxprox._src.numerics import dot
-from jaxprox._src.objective import Objective
-from jaxprox._src.trees import select
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.state import State
+from jaxprox._src.support.naming import public, storable
+from jaxprox._src.support.numerics import dot
+from jaxprox._src.support.trees import select
 
 
-class _Momentum(NamedTuple):
+@storable
+class Momentum(NamedTuple):
     """The extrapolated point, its prediction, and Nesterov's sequence."""
 
     x: Array
@@ -28,6 +31,7 @@ class _Momentum(NamedTuple):
     t: Array
 
 
+@public
 class FISTA(ISTA):
     """`ISTA` from an extrapolated point. Without a penalty, this is Nesterov's method.
 
@@ -36,18 +40,18 @@ class FISTA(ISTA):
         restart: Whether to drop the momentum whenever it points uphill.
     """
 
-    _patience = 200  # The objective does not fall at every step.
+    patience = 200  # The objective does not fall at every step.
 
-    def __init__(self, step_size: Any = None, restart: bool = True) -> None:
+    def __init__(self, step_size: chex.Numeric | None = None, restart: bool = True) -> None:
         self.restart = bool(restart)
         super().__init__(step_size)
 
-    def _first_memory(self, objective: Objective, state: State) -> _Momentum:
-        return _Momentum(state.point.x, state.point.prediction, jnp.ones_like(state.value))
+    def first_memory(self, objective: Objective, state: State[None]) -> Momentum:
+        return Momentum(state.point.x, state.point.prediction, jnp.ones_like(state.value))
 
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(self, objective: Objective, state: State[Momentum]) -> State[Momentum]:
         old, memory = state.point, state.memory
-        ahead = objective.trial(memory.x, memory.prediction)
+        ahead = objective.evaluate(memory.x, memory.prediction)
         gradient = objective.gradient_at(ahead)
         defined = jnp.isfinite(ahead.smooth + jnp.sum(gradient))
         ahead, gradient = select(defined, (ahead, gradient), (old, state.gradient))
@@ -60,4 +64,4 @@ class FISTA(ISTA):
         weight = (t - 1) / following
         x = new.x + weight * (new.x - old.x)
         prediction = new.prediction + weight * (new.prediction - old.prediction)
-        return state._replace(memory=_Momentum(x, prediction, following))
+        return state.with_memory(Momentum(x, prediction, following))

@@ -6,17 +6,19 @@ Reference:
 """
 
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.checks import Rule, as_scalar, decay
-from jaxprox._src.methods.base import State
 from jaxprox._src.methods.ista import ISTA
-from jaxprox._src.objective import Objective
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.state import State
+from jaxprox._src.support.checks import Rule, as_scalar, decay
+from jaxprox._src.support.naming import public
 
 
+@public
 class HeavyBall(ISTA):
     """`x = prox(x - step_size * gradient + momentum * (x - previous x))`.
 
@@ -25,20 +27,20 @@ class HeavyBall(ISTA):
         step_size: None backtracks to keep the step below `2 (1 - momentum) / L`.
     """
 
-    _patience = 200  # The objective does not fall at every step.
+    patience = 200  # The objective does not fall at every step.
 
-    def __init__(self, momentum: Any = 0.8, step_size: Any = None) -> None:
+    def __init__(self, momentum: chex.Numeric = 0.8, step_size: chex.Numeric | None = None) -> None:
         self.momentum = as_scalar("momentum", momentum)
         super().__init__(step_size)
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
         yield decay("momentum", self.momentum)
 
-    def _first_memory(self, objective: Objective, state: State) -> Array:
+    def first_memory(self, objective: Objective, state: State[None]) -> Array:
         return jnp.zeros_like(state.gradient)
 
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(self, objective: Objective, state: State[Array]) -> State[Array]:
         push, share = self.momentum * state.memory, 1.9 * (1 - self.momentum)
         new = self._step_from(objective, state, state.point, state.gradient, push, share)
-        return new._replace(memory=new.point.x - state.point.x)
+        return new.with_memory(new.point.x - state.point.x)

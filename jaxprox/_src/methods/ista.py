@@ -6,32 +6,40 @@ Reference:
 """
 
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.checks import Rule, as_scalar, positive
-from jaxprox._src.methods.base import Method, State
-from jaxprox._src.methods.line_search import accepts, backtrack
-from jaxprox._src.methods.secant import first_step
-from jaxprox._src.numerics import dot
-from jaxprox._src.objective import Objective, Trial
-from jaxprox._src.trees import select
+from jaxprox._src.methods.base import Method
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.line_search import accepts, backtrack
+from jaxprox._src.steps.secant import first_step
+from jaxprox._src.steps.state import Memory, State
+from jaxprox._src.support.checks import Rule, as_scalar, enforce, positive
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import dot
+from jaxprox._src.support.trees import select
 
 _GROWTH = 1.1
 
 
-def _attempt(t: Array, objective: Objective, old: Trial, gradient: Array, *rest: Array) -> Any:
+def _attempt(
+    t: Array, objective: Objective, old: Point, gradient: Array, *rest: Array
+) -> tuple[Array, Point]:
     """Steps by `t * longest`, and accepts if `g` curves less than `share` over that step."""
     longest, push, share = rest
     step = t * longest
-    new = objective.trial(objective.penalty.prox(old.x + push - step * gradient, step))
+    new = objective.evaluate(objective.penalty.prox(old.x + push - step * gradient, step))
     d = new.x - old.x
-    bend = share * dot(d, d) / step
-    return ~accepts(old, new, old.smooth + dot(gradient, d) + bend / 2 + new.penalty, bend), new
+    curvature = share * dot(d, d) / step
+    return ~accepts(
+        old, new, old.smooth + dot(gradient, d) + curvature / 2 + new.penalty, curvature
+    ), new
 
 
+@public
 class ISTA(Method):
     """`x = prox(x - step_size * gradient)`. Without a penalty, this is gradient descent.
 
@@ -40,36 +48,36 @@ class ISTA(Method):
             A fixed one should be at most `1 / L`; see `LeastSquares.row_sum_bound`.
     """
 
-    def __init__(self, step_size: Any = None) -> None:
+    def __init__(self, step_size: chex.Numeric | None = None) -> None:
         self.step_size = None if step_size is None else as_scalar("step_size", step_size)
-        self._enforce()
+        enforce(self)
 
     @property
-    def _adapts(self) -> bool:
+    def adapts_step(self) -> bool:
         return self.step_size is None
 
-    def _rules(self) -> Iterator[Rule]:
+    def input_rules(self) -> Iterator[Rule]:
         yield positive("step_size", self.step_size)
 
-    def _start(self, objective: Objective, x0: Array) -> State:
-        state = super()._start(objective, x0)
+    def first_state(self, objective: Objective, x0: Array) -> State[object]:
+        state = super().first_state(objective, x0)
         return state._replace(step_size=first_step(state))
 
-    def _first_memory(self, objective: Objective, state: State) -> Any:
+    def first_memory(self, objective: Objective, state: State[None]) -> chex.ArrayTree | None:
         return None
 
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(self, objective: Objective, state: State) -> State:
         return self._step_from(objective, state, state.point, state.gradient)
 
     def _step_from(
         self,
         objective: Objective,
-        state: State,
-        origin: Trial,
+        state: State[Memory],
+        origin: Point,
         gradient: Array,
-        push: Any = 0.0,
-        share: Any = 1.0,
-    ) -> State:
+        push: float | Array = 0.0,
+        share: float | Array = 1.0,
+    ) -> State[Memory]:
         """Moves to `prox(origin + push - step * gradient)`, where `step <= share / L`."""
         dtype = gradient.dtype
         push, share = jnp.asarray(push, dtype), jnp.asarray(share, dtype)
@@ -80,6 +88,8 @@ class ISTA(Method):
             point, step = select(t > 0, (point, t * longest), (state.point, state.step_size))
         else:
             step = jnp.asarray(self.step_size, dtype)
-            point = objective.trial(objective.penalty.prox(origin.x + push - step * gradient, step))
+            point = objective.evaluate(
+                objective.penalty.prox(origin.x + push - step * gradient, step)
+            )
         gradient = objective.gradient_at(point)
         return state._replace(point=point, gradient=gradient, proposal=point.x, step_size=step)

@@ -8,13 +8,15 @@ Reference:
 
 import jax.numpy as jnp
 
-from jaxprox._src.methods.base import Method, State
-from jaxprox._src.methods.line_search import descend
-from jaxprox._src.methods.metrics import Diagonal, RankOne
-from jaxprox._src.methods.secant import Secant
-from jaxprox._src.methods.subproblem import descend_inexactly
-from jaxprox._src.numerics import divide, dot, epsilon, root
-from jaxprox._src.objective import Objective
+from jaxprox._src.methods.base import Method
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.line_search import descend
+from jaxprox._src.steps.metrics import Diagonal, RankOne
+from jaxprox._src.steps.secant import Secant
+from jaxprox._src.steps.state import State
+from jaxprox._src.steps.subproblem import descend_inexactly
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import divide, dot, epsilon, safe_sqrt
 
 
 def _metric(secant: Secant) -> RankOne:
@@ -22,15 +24,16 @@ def _metric(secant: Secant) -> RankOne:
     one = jnp.ones_like(gamma)
     squared_cosine = divide(gamma * dot(s, y), dot(s, s))
     usable = squared_cosine > 16 * epsilon(s)
-    added = jnp.where(usable, divide(y, root(dot(s, y))), 0)
-    removed = jnp.where(usable, divide(s, root(gamma * dot(s, s))), 0)
+    added = jnp.where(usable, divide(y, safe_sqrt(dot(s, y))), 0)
+    removed = jnp.where(usable, divide(s, safe_sqrt(gamma * dot(s, s))), 0)
     # Adding first keeps the intermediate metric positive definite.
     ratio = 1 + gamma * dot(added, added)
     raised = RankOne(Diagonal(gamma), added, one, ratio)
     return RankOne(raised, removed, -one, jnp.where(usable, squared_cosine / ratio, 1))
 
 
-class MemorylessBFGS(Method):
+@public
+class MemorylessBFGS(Method[Secant]):
     """The metric `B = (I - s s' / s's) / gamma + y y' / s'y`, with `gamma = s'y / y'y`.
 
     Args:
@@ -42,16 +45,16 @@ class MemorylessBFGS(Method):
         self.exact = bool(exact)
 
     @property
-    def _unrolls(self) -> bool:
+    def can_unroll(self) -> bool:
         return self.exact
 
-    def _first_memory(self, objective: Objective, state: State) -> Secant:
+    def first_memory(self, objective: Objective, state: State[None]) -> Secant:
         return Secant.first(state)
 
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(self, objective: Objective, state: State[Secant]) -> State[Secant]:
         secant = state.memory
         if self.exact:
             new = descend(objective, state, _metric(secant))
         else:
             new = descend_inexactly(objective, state, _metric(secant), secant.step, 0.01, 100)
-        return new._replace(memory=secant.following(state, new))
+        return new.with_memory(secant.following(state, new))

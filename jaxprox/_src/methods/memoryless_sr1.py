@@ -6,27 +6,30 @@ Reference:
 """
 
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.checks import Rule, as_scalar, fraction, positive
-from jaxprox._src.methods.base import Method, State
-from jaxprox._src.methods.line_search import descend
-from jaxprox._src.methods.metrics import RankOne, symmetric_rank_one
-from jaxprox._src.numerics import divide, dot
-from jaxprox._src.objective import Objective
+from jaxprox._src.methods.base import Method
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.line_search import descend
+from jaxprox._src.steps.metrics import RankOne, symmetric_rank_one
+from jaxprox._src.steps.state import State
+from jaxprox._src.support.checks import Rule, as_scalar, enforce, fraction, positive
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import divide, dot
 
 
-def _regularise(s: Array, y: Array, nu_bar: Any) -> Array:
+def _regularise(s: Array, y: Array, nu_bar: float | Array) -> Array:
     """Returns `z = y + nu s`, where `nu` makes `s'z` positive even if `g` is not convex."""
     curvature = divide(dot(s, y), dot(s, s))
     nu = jnp.where(curvature >= 0, nu_bar * (1 - curvature), nu_bar - curvature)
     return y + jnp.where(curvature >= nu_bar, 0, nu) * s
 
 
-class MemorylessSR1(Method):
+@public
+class MemorylessSR1(Method[tuple[Array, Array]]):
     """Nakayama and Narushima's method, with the metric `B = I + w w' / w's`, `w = gamma z - s`.
 
     It is not scale-free: off the direction `w` it always steps by 1.
@@ -39,22 +42,26 @@ class MemorylessSR1(Method):
     """
 
     def __init__(
-        self, rho: Any = 0.9, nu_bar: Any = 1e-3, delta: Any = 1e-3, beta: Any = 0.5
+        self,
+        rho: chex.Numeric = 0.9,
+        nu_bar: chex.Numeric = 1e-3,
+        delta: chex.Numeric = 1e-3,
+        beta: chex.Numeric = 0.5,
     ) -> None:
         self.rho = as_scalar("rho", rho)
         self.nu_bar = as_scalar("nu_bar", nu_bar)
         self.delta = as_scalar("delta", delta)
         self.beta = as_scalar("beta", beta)
-        self._enforce()
+        enforce(self)
 
-    def _rules(self) -> Iterator[Rule]:
+    def input_rules(self) -> Iterator[Rule]:
         yield positive("rho", self.rho)
         yield Rule("rho must not be 1, where the metric is singular", self.rho, lambda v: v != 1)
         yield fraction("nu_bar", self.nu_bar)
         yield fraction("delta", self.delta)
         yield fraction("beta", self.beta)
 
-    def _first_memory(self, objective: Objective, state: State) -> tuple[Array, Array]:
+    def first_memory(self, objective: Objective, state: State[None]) -> tuple[Array, Array]:
         zeros = jnp.zeros_like(state.gradient)
         return zeros, zeros  # With `s = 0`, the metric is the identity.
 
@@ -64,6 +71,8 @@ class MemorylessSR1(Method):
         gamma = self.rho * jnp.where(self.rho < 1, below, above)
         return symmetric_rank_one(s, z, gamma, steps=jnp.ones_like(gamma))
 
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(
+        self, objective: Objective, state: State[tuple[Array, Array]]
+    ) -> State[tuple[Array, Array]]:
         new = descend(objective, state, self._metric(*state.memory), self.delta, self.beta)
-        return new._replace(memory=(new.point.x - state.point.x, new.gradient - state.gradient))
+        return new.with_memory((new.point.x - state.point.x, new.gradient - state.gradient))

@@ -6,17 +6,21 @@ Reference:
 """
 
 from collections.abc import Iterator
-from typing import Any
 
-from jaxprox._src.checks import Rule, as_scalar, positive
-from jaxprox._src.methods.base import Method, State
-from jaxprox._src.methods.line_search import descend
-from jaxprox._src.methods.metrics import Diagonal
-from jaxprox._src.methods.secant import Secant
-from jaxprox._src.objective import Objective
+import chex
+
+from jaxprox._src.methods.base import Method
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.line_search import descend
+from jaxprox._src.steps.metrics import Diagonal
+from jaxprox._src.steps.secant import Secant
+from jaxprox._src.steps.state import State
+from jaxprox._src.support.checks import Rule, as_scalar, enforce, positive
+from jaxprox._src.support.naming import public
 
 
-class ProjectedGradient(Method):
+@public
+class ProjectedGradient(Method[Secant]):
     """`p = project(x - step_size * gradient)`, then Armijo's rule from `x` towards `p`.
 
     It projects once a step, however long the search. With a penalty, the prox is the projection.
@@ -25,18 +29,18 @@ class ProjectedGradient(Method):
         step_size: None takes Barzilai and Borwein's `s'y / y'y` at each step.
     """
 
-    def __init__(self, step_size: Any = None) -> None:
+    def __init__(self, step_size: chex.Numeric | None = None) -> None:
         self.step_size = None if step_size is None else as_scalar("step_size", step_size)
-        self._enforce()
+        enforce(self)
 
-    def _rules(self) -> Iterator[Rule]:
+    def input_rules(self) -> Iterator[Rule]:
         yield positive("step_size", self.step_size)
 
-    def _first_memory(self, objective: Objective, state: State) -> Secant:
+    def first_memory(self, objective: Objective, state: State[None]) -> Secant:
         return Secant.first(state)
 
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(self, objective: Objective, state: State[Secant]) -> State[Secant]:
         secant = state.memory
         step = secant.step if self.step_size is None else self.step_size
         new = descend(objective, state, Diagonal(step))
-        return new._replace(memory=secant.following(state, new, moved_only=True))
+        return new.with_memory(secant.following(state, new, moved_only=True))

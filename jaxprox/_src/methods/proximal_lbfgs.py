@@ -14,16 +14,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxprox._src.checks import as_count
-from jaxprox._src.methods.base import Method, State
-from jaxprox._src.methods.secant import Secant
-from jaxprox._src.methods.subproblem import descend_inexactly
-from jaxprox._src.numerics import divide, dot, matmul, root
-from jaxprox._src.objective import Objective
-from jaxprox._src.trees import select
+from jaxprox._src.methods.base import Method
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.secant import Secant
+from jaxprox._src.steps.state import State
+from jaxprox._src.steps.subproblem import descend_inexactly
+from jaxprox._src.support.checks import as_count
+from jaxprox._src.support.naming import public, storable
+from jaxprox._src.support.numerics import divide, dot, matmul, safe_sqrt
+from jaxprox._src.support.trees import select
 
 
-class _Pairs(NamedTuple):
+@storable
+class SecantPairs(NamedTuple):
     """The latest secants, oldest first, one a row, scaled to `s'y = 1`. Unused rows are zero."""
 
     s: Array
@@ -43,7 +46,7 @@ class _Compact(NamedTuple):
         return d / self.step + plus - minus
 
 
-def _metric(pairs: _Pairs) -> _Compact:
+def _metric(pairs: SecantPairs) -> _Compact:
     """The compact form, with its middle matrix factored as by Byrd, Nocedal and Schnabel."""
     s, y, step = pairs.s, pairs.y, pairs.latest.step
     lower = jnp.tril(matmul(s, y.T), -1)
@@ -57,29 +60,30 @@ def _metric(pairs: _Pairs) -> _Compact:
     return _Compact(step, jnp.where(sound, y, 0), jnp.where(sound, removed, 0))
 
 
-class ProximalLBFGS(Method):
+@public
+class ProximalLBFGS(Method[SecantPairs]):
     """Limited-memory BFGS, with subproblems solved inexactly and without touching the data.
 
     Args:
         memory: The number of secants kept.
     """
 
-    _unrolls = False
+    can_unroll = False
 
     def __init__(self, memory: int = 10) -> None:
         self.memory = as_count("memory", memory)
 
-    def _first_memory(self, objective: Objective, state: State) -> _Pairs:
+    def first_memory(self, objective: Objective, state: State[None]) -> SecantPairs:
         empty = jnp.zeros((self.memory, state.gradient.size), state.gradient.dtype)
-        return _Pairs(empty, empty, Secant.first(state))
+        return SecantPairs(empty, empty, Secant.first(state))
 
-    def _advance(self, objective: Objective, state: State) -> State:
+    def advance(self, objective: Objective, state: State[SecantPairs]) -> State[SecantPairs]:
         pairs = state.memory
         new = descend_inexactly(objective, state, _metric(pairs), pairs.latest.step, 0.1, 100)
         latest = pairs.latest.following(state, new)
-        scale = root(dot(latest.s, latest.y))
+        scale = safe_sqrt(dot(latest.s, latest.y))
         s = jnp.vstack([pairs.s[1:], divide(latest.s, scale)])
         y = jnp.vstack([pairs.y[1:], divide(latest.y, scale)])
         # A step that went nowhere clears the memory.
         s, y = select(scale > 0, (s, y), (0 * s, 0 * y))
-        return new._replace(memory=_Pairs(s, y, latest))
+        return new.with_memory(SecantPairs(s, y, latest))

@@ -2,18 +2,25 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.checks import Checked, Rule, as_floats, as_scalar, nonnegative
-from jaxprox._src.numerics import epsilon
-from jaxprox._src.trees import Layout, PyTree
+from jaxprox._src.support.checks import Checked, Rule, as_floats, as_scalar, enforce, nonnegative
+from jaxprox._src.support.hooks import reset_stale_hooks
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.trees import Layout
+from jaxprox._src.support.types import PyTree
+
+Step = chex.Numeric | chex.ArrayTree
+"""A scalar or, for a separable penalty, one step a coordinate."""
 
 
+@public
 class Penalty(Checked, abc.ABC):
     """A convex function `h` with a cheap prox. Subclasses define `__call__` and `prox`.
 
@@ -36,14 +43,18 @@ class Penalty(Checked, abc.ABC):
         [2. 2.]
     """
 
-    separable: ClassVar[bool] = False
+    separable: bool = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        reset_stale_hooks(cls, Penalty, "prox", ("max_over_blocks", "prox_by_blocks"))
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:
         """Returns `h(x)`, which must be finite at every point that `prox` returns."""
 
     @abc.abstractmethod
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         """Returns the minimiser over `x` of `h(x) + ||x - v||^2 / (2 step)`.
 
         Args:
@@ -51,31 +62,38 @@ class Penalty(Checked, abc.ABC):
             step: A nonnegative scalar or, if `h` is separable, a pytree like `v`.
         """
 
-    @property
-    def _is_built_in(self) -> bool:
-        """False for a user's subclass with a value or a prox of its own."""
-        methods = type(self).__call__, type(self).prox
-        return all(method.__module__.startswith("jaxprox._src.penalties") for method in methods)
-
-    def _pool(self, values: PyTree) -> PyTree:
-        """Replaces each value by the largest among the coordinates that must share a step."""
+    def max_over_blocks(self, values: chex.ArrayTree) -> chex.ArrayTree:
+        """Replaces each value by the largest in its *block*: the coordinates that the penalty
+        couples, and that must therefore share a step."""
         if self.separable:
             return values
         return optax.tree.full_like(values, optax.tree.max(values))
 
-    def _pooled_prox(self, v: PyTree, steps: PyTree) -> PyTree:
-        """The prox for one step a coordinate, where the steps have passed through `_pool`."""
+    def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
+        """The prox for one step a coordinate, where the steps are equal within each block."""
         return self.prox(v, steps if self.separable else jax.tree.leaves(steps)[0].ravel()[0])
+
+
+def is_penalty(value: object) -> bool:
+    return isinstance(value, Penalty)
+
+
+def is_built_in(penalty: Penalty) -> bool:
+    """False if the penalty, or one that it is made of, has a user's value or prox."""
+    methods = type(penalty).__call__, type(penalty).prox
+    parts = filter(is_penalty, jax.tree.leaves(list(vars(penalty).values()), is_leaf=is_penalty))
+    ours = all(method.__module__.startswith(f"{__package__}.") for method in methods)
+    return ours and all(map(is_built_in, parts))
 
 
 class Regulariser(Penalty):
     """A penalty with a strength, `lam`."""
 
-    def __init__(self, lam: Any) -> None:
+    def __init__(self, lam: chex.Numeric) -> None:
         self.lam = as_scalar("lam", lam)
-        self._enforce()
+        enforce(self)
 
-    def _rules(self) -> Iterator[Rule]:
+    def input_rules(self) -> Iterator[Rule]:
         yield nonnegative("lam", self.lam)
 
 
@@ -86,7 +104,7 @@ class VectorPenalty(Penalty):
         x = as_floats("x", x)
         return self._value(Layout(x).flatten(x))
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         v = as_floats("v", v)
         layout = Layout(v)
         step = jnp.asarray(scalar_step(self, step), layout.dtype)
@@ -102,9 +120,9 @@ class VectorPenalty(Penalty):
 class Ball(VectorPenalty):
     """The constraint that a norm of `x` is at most `radius`."""
 
-    def __init__(self, radius: Any) -> None:
+    def __init__(self, radius: chex.Numeric) -> None:
         self.radius = as_scalar("radius", radius)
-        self._enforce()
+        enforce(self)
 
     @abc.abstractmethod
     def _norm(self, x: Array) -> Array: ...
@@ -119,7 +137,7 @@ class Ball(VectorPenalty):
         radius = jnp.asarray(self.radius, v.dtype)
         return jnp.where(self._norm(v) < radius, v, self._onto_surface(v, radius))
 
-    def _rules(self) -> Iterator[Rule]:
+    def input_rules(self) -> Iterator[Rule]:
         yield nonnegative("radius", self.radius)
 
 
@@ -133,12 +151,12 @@ def rounding(x: Array) -> float:
     return epsilon(x) * (16 + 2 * x.size**0.5)
 
 
-def scalar_step(penalty: Penalty, step: Any) -> Any:
+def scalar_step(penalty: Penalty, step: Step) -> chex.Numeric:
     if [jnp.shape(leaf) for leaf in jax.tree.leaves(step)] != [()]:
         raise ValueError(f"step must be a scalar, since {type(penalty).__name__} is not separable")
     return jax.tree.leaves(step)[0]
 
 
-def times(factor: Any, value: Array) -> Array:
+def times(factor: chex.Numeric, value: Array) -> Array:
     """The product, in the dtype of `value`."""
     return jnp.asarray(factor, value.dtype) * value

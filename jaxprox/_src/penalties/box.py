@@ -1,19 +1,22 @@
 """Bounds on each coordinate."""
 
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
-from jaxprox._src.checks import Rule, as_floats, is_concrete
-from jaxprox._src.penalties.base import Penalty, indicator
-from jaxprox._src.trees import PyTree, broadcast_like
+from jaxprox._src.penalties.base import Penalty, Step, indicator
+from jaxprox._src.support.checks import Rule, as_floats, enforce, is_concrete
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.trees import broadcast_like
+from jaxprox._src.support.types import PyTree
 
 
+@public
 class Box(Penalty):
     """The constraint `lower <= x <= upper`.
 
@@ -33,14 +36,14 @@ class Box(Penalty):
             raise TypeError("lower and upper must be numbers; use -inf or inf for no bound")
         self.lower = as_floats("lower", lower)
         self.upper = as_floats("upper", upper)
-        self._enforce()
+        enforce(self)
 
     def __call__(self, x: PyTree) -> Array:
         x = as_floats("x", x)
         excess = jax.tree.map(lambda a, b: jnp.abs(a - b), x, self.prox(x, 1.0))
         return indicator(optax.tree.max(excess) == 0, x)
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         def clip(leaf: Array, lower: Array, upper: Array) -> Array:
             # `jnp.clip` would have slope 1/2 on a bound, and so would not be a projection's.
             return jnp.where(leaf <= lower, lower, jnp.where(leaf >= upper, upper, leaf))
@@ -49,13 +52,13 @@ class Box(Penalty):
         bounds = broadcast_like("lower", self.lower, v), broadcast_like("upper", self.upper, v)
         return jax.tree.map(clip, v, *bounds)
 
-    def _rules(self) -> Iterator[Rule]:
+    def input_rules(self) -> Iterator[Rule]:
         yield Rule("lower must be a number below inf", self.lower, lambda bound: bound < np.inf)
         yield Rule("upper must be a number above -inf", self.upper, lambda bound: bound > -np.inf)
         yield Rule("lower must not exceed upper", self._ordered(), lambda ordered: ordered.all())
 
-    def _ordered(self) -> PyTree:
-        def compare(lower: Any, upper: Any) -> Any:
+    def _ordered(self) -> chex.ArrayTree:
+        def compare(lower: chex.Array, upper: chex.Array) -> chex.Array:
             if is_concrete(lower) and is_concrete(upper):
                 return np.less_equal(*jax.device_get((lower, upper))).reshape(-1)
             return jnp.less_equal(*jnp.broadcast_arrays(lower, upper))
@@ -69,6 +72,7 @@ class Box(Penalty):
             raise ValueError(f"lower and upper have mismatched shapes: {shapes}") from None
 
 
+@public
 class NonNegative(Box):
     """The constraint `x >= 0`."""
 

@@ -1,20 +1,23 @@
 """The elastic net."""
 
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.checks import Rule, as_floats, as_scalar, proportion
-from jaxprox._src.numerics import divide
-from jaxprox._src.penalties.base import times
+from jaxprox._src.penalties.base import Step, times
 from jaxprox._src.penalties.l1 import L1
-from jaxprox._src.trees import PyTree, broadcast_like
+from jaxprox._src.support.checks import Rule, as_floats, as_scalar, proportion
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.trees import broadcast_like
+from jaxprox._src.support.types import PyTree
 
 
+@public
 class ElasticNet(L1):
     """`lam * sum(weights * (l1_ratio * |x| + (1 - l1_ratio) / 2 * x ** 2))`, as in scikit-learn.
 
@@ -26,7 +29,11 @@ class ElasticNet(L1):
     """
 
     def __init__(
-        self, lam: Any, l1_ratio: Any = 0.5, weights: PyTree = None, positive: bool = False
+        self,
+        lam: chex.Numeric,
+        l1_ratio: chex.Numeric = 0.5,
+        weights: PyTree = None,
+        positive: bool = False,
     ) -> None:
         self.l1_ratio = as_scalar("l1_ratio", l1_ratio)
         super().__init__(lam, weights, positive)
@@ -35,7 +42,7 @@ class ElasticNet(L1):
         x = as_floats("x", x)
         return super().__call__(x) + optax.tree.vdot(optax.tree.mul(self._ridges(x), x), x) / 2
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         x = super().prox(v, step)
         steps = broadcast_like("step", step, x)
         return jax.tree.map(
@@ -43,17 +50,17 @@ class ElasticNet(L1):
         )
 
     @property
-    def _l1_share(self) -> Any:
+    def _l1_share(self) -> float | Array:
         return self.l1_ratio
 
     def _ridges(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda lam: times(1 - self.l1_ratio, lam), self._strengths(x))
 
-    def _conjugate(self, v: Array) -> tuple[Array, Any]:
-        excess = jnp.maximum(self._margins(-v), 0)
-        factor = jnp.where(self.l1_ratio < 1, 1, super()._conjugate(v)[0])
+    def scaled_conjugate(self, v: Array) -> tuple[Array, float | Array]:
+        excess = jnp.maximum(self.violations(-v), 0)
+        factor = jnp.where(self.l1_ratio < 1, 1, super().scaled_conjugate(v)[0])
         return factor, jnp.sum(divide(excess**2, 2 * self._ridges(v)))
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
         yield proportion("l1_ratio", self.l1_ratio)

@@ -1,21 +1,26 @@
 """The group lasso and the sparse group lasso."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
-from jaxprox._src import checks
-from jaxprox._src.checks import Rule
-from jaxprox._src.numerics import divide, dot, epsilon, root
-from jaxprox._src.penalties.base import scalar_step, times
+from jaxprox._src.penalties.base import Step, scalar_step, times
 from jaxprox._src.penalties.l1 import soft_threshold
 from jaxprox._src.penalties.l2 import shrinkage
 from jaxprox._src.penalties.sparsifying import Sparsifying
-from jaxprox._src.trees import Layout, PyTree, broadcast_like
+from jaxprox._src.support import checks
+from jaxprox._src.support.checks import Rule
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import divide, dot, epsilon, safe_sqrt
+from jaxprox._src.support.trees import Layout, broadcast_like
+from jaxprox._src.support.types import PyTree
 
 
 def _number(groups: PyTree) -> tuple[PyTree, int]:
@@ -31,6 +36,7 @@ def _number(groups: PyTree) -> tuple[PyTree, int]:
     return jax.tree.map(lambda g: np.asarray(names.searchsorted(g), np.int32), labels), names.size
 
 
+@public
 class GroupLasso(Sparsifying):
     """`lam * sum(weights[g] * norm(x[groups == g]))`, over the groups `g`.
 
@@ -45,7 +51,7 @@ class GroupLasso(Sparsifying):
         [1.5 2.  0. ]
     """
 
-    def __init__(self, lam: Any, groups: PyTree, weights: Any = None) -> None:
+    def __init__(self, lam: chex.Numeric, groups: PyTree, weights: ArrayLike | None = None) -> None:
         self.groups, count = _number(groups)
         self.weights = checks.as_floats("weights", np.ones(count) if weights is None else weights)
         if np.shape(self.weights) != (count,):
@@ -58,18 +64,18 @@ class GroupLasso(Sparsifying):
         value = dot(self._group_slopes(flat.dtype), self._norms(flat, self._labels(x)))
         return value + self._l1_slope(flat.dtype) * jnp.sum(jnp.abs(flat))
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         v = checks.as_floats("v", v)
-        return self._pooled_prox(v, broadcast_like("step", scalar_step(self, step), v))
+        return self._shrink(v, broadcast_like("step", scalar_step(self, step), v))
 
     @property
-    def _l1_share(self) -> Any:
+    def _l1_share(self) -> float | Array:
         return 0.0
 
-    def _l1_slope(self, dtype: Any) -> Array:
+    def _l1_slope(self, dtype: chex.ArrayDType) -> Array:
         return times(self._l1_share, jnp.asarray(self.lam, dtype))
 
-    def _group_slopes(self, dtype: Any) -> Array:
+    def _group_slopes(self, dtype: chex.ArrayDType) -> Array:
         return times(1 - self._l1_share, times(self.lam, jnp.asarray(self.weights, dtype)))
 
     def _labels(self, x: PyTree) -> Array:
@@ -77,26 +83,29 @@ class GroupLasso(Sparsifying):
         return jnp.concatenate([leaf.ravel() for leaf in labels])
 
     def _norms(self, flat: Array, labels: Array) -> Array:
-        return root(jax.ops.segment_sum(flat * flat, labels, len(self.weights)))
+        return safe_sqrt(jax.ops.segment_sum(flat * flat, labels, len(self.weights)))
 
-    def _pool(self, values: PyTree) -> PyTree:
+    def max_over_blocks(self, values: chex.ArrayTree) -> chex.ArrayTree:
         layout, labels = Layout(values), self._labels(values)
         largest = jax.ops.segment_max(layout.flatten(values), labels, len(self.weights))
         return layout.unflatten(largest[labels])
 
-    def _pooled_prox(self, v: PyTree, steps: PyTree) -> PyTree:
+    def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
+        return self._shrink(v, steps)
+
+    def _shrink(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
         layout, labels = Layout(v), self._labels(v)
         steps = layout.flatten(steps)
         x = soft_threshold(layout.flatten(v), steps * self._l1_slope(layout.dtype))
         thresholds = steps * self._group_slopes(layout.dtype)[labels]
         return layout.unflatten(x * shrinkage(self._norms(x, labels)[labels], thresholds))
 
-    def _take(self, columns: Array, coef: Array) -> Self:
+    def restricted_to(self, columns: Array, coef: Array) -> Self:
         labels = self._labels(coef).reshape(coef.shape)[columns]
         # Each group is renamed after its first place, so the labels stay few.
         places = jnp.arange(labels.size, dtype=jnp.int32)
         first = jax.ops.segment_min(places, labels.ravel(), len(self.weights))
-        return self._replace(groups=first[labels], weights=self.weights[labels.ravel()])
+        return replace(self, groups=first[labels], weights=self.weights[labels.ravel()])
 
     def _excess(self, v: Array, factors: Array) -> Array:
         """For each group, the norm that `v` keeps under `lam` times that group's factor."""
@@ -104,17 +113,17 @@ class GroupLasso(Sparsifying):
         shrunk = soft_threshold(v.ravel(), factors[labels] * self._l1_slope(v.dtype))
         return self._norms(shrunk, labels) - factors * self._group_slopes(v.dtype)
 
-    def _margins(self, gradient: Array) -> Array:
+    def violations(self, gradient: Array) -> Array:
         excess = self._excess(gradient, jnp.ones(len(self.weights), gradient.dtype))
         return excess[self._labels(gradient)].reshape(gradient.shape)
 
-    def _free(self, coef: Array) -> Array:
+    def unpenalised(self, coef: Array) -> Array:
         slopes = self._group_slopes(coef.dtype) + self._l1_slope(coef.dtype)
         return (slopes == 0)[self._labels(coef)].reshape(coef.shape)
 
-    def _dual_norm(self, v: Array) -> Array:
+    def dual_norm(self, v: Array) -> Array:
         """`_excess` is convex and falling, so Newton's method rises to each root from zero."""
-        v = jnp.where(self._free(v), 0, v)
+        v = jnp.where(self.unpenalised(v), 0, v)
 
         def newton(v: Array, factors: Array) -> Array:
             excess, slope = jax.jvp(lambda t: self._excess(v, t), (factors,), (factors * 0 + 1,))
@@ -131,22 +140,29 @@ class GroupLasso(Sparsifying):
         roots = lax.stop_gradient(lax.while_loop(is_rising, rise, (zeros - 1, zeros))[1])
         return jnp.max(newton(v, roots))  # One more step, to carry the derivative.
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
         yield checks.nonnegative("weights", self.weights)
 
 
+@public
 class SparseGroupLasso(GroupLasso):
     """`l1_ratio * L1(lam) + (1 - l1_ratio) * GroupLasso(lam, groups, weights)`."""
 
-    def __init__(self, lam: Any, groups: PyTree, l1_ratio: Any = 0.5, weights: Any = None) -> None:
+    def __init__(
+        self,
+        lam: chex.Numeric,
+        groups: PyTree,
+        l1_ratio: chex.Numeric = 0.5,
+        weights: ArrayLike | None = None,
+    ) -> None:
         self.l1_ratio = checks.as_scalar("l1_ratio", l1_ratio)
         super().__init__(lam, groups, weights)
 
     @property
-    def _l1_share(self) -> Any:
+    def _l1_share(self) -> float | Array:
         return self.l1_ratio
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
         yield checks.proportion("l1_ratio", self.l1_ratio)

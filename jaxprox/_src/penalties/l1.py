@@ -1,25 +1,30 @@
 """The L1 norm."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.checks import Rule, as_floats, nonnegative
-from jaxprox._src.numerics import divide
-from jaxprox._src.penalties.base import indicator, times
+from jaxprox._src.penalties.base import Step, indicator, times
 from jaxprox._src.penalties.sparsifying import Sparsifying
-from jaxprox._src.trees import PyTree, broadcast_like
+from jaxprox._src.support.checks import Rule, as_floats, nonnegative
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.trees import broadcast_like
+from jaxprox._src.support.types import PyTree
 
 
-def soft_threshold(v: Array, threshold: Any) -> Array:
+def soft_threshold(v: Array, threshold: chex.Numeric) -> Array:
     """Moves `v` towards zero by `threshold`, and no further."""
     return jnp.where(jnp.abs(v) < threshold, 0, v - jnp.sign(v) * threshold)
 
 
+@public
 class L1(Sparsifying):
     """The lasso penalty `lam * sum(weights * |x|)`.
 
@@ -35,7 +40,7 @@ class L1(Sparsifying):
 
     separable = True
 
-    def __init__(self, lam: Any, weights: PyTree = None, positive: bool = False) -> None:
+    def __init__(self, lam: chex.Numeric, weights: PyTree = None, positive: bool = False) -> None:
         self.weights = as_floats("weights", weights)
         self.positive = bool(positive)
         super().__init__(lam)
@@ -48,7 +53,7 @@ class L1(Sparsifying):
         value = times(self.lam, times(self._l1_share, optax.tree.sum(sizes)))
         return value + indicator(optax.tree.min(x) >= 0, x) if self.positive else value
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         def shrink(leaf: Array, slope: Array, step: Array) -> Array:
             if self.positive:
                 return jnp.where(leaf < slope * step, 0, leaf - slope * step)
@@ -58,7 +63,7 @@ class L1(Sparsifying):
         return jax.tree.map(shrink, v, self._slopes(v), broadcast_like("step", step, v))
 
     @property
-    def _l1_share(self) -> Any:
+    def _l1_share(self) -> float | Array:
         return 1.0
 
     def _slopes(self, x: PyTree) -> PyTree:
@@ -70,28 +75,28 @@ class L1(Sparsifying):
             return lams
         return optax.tree.mul(lams, broadcast_like("weights", self.weights, x))
 
-    def _take(self, columns: Array, coef: Array) -> Self:
+    def restricted_to(self, columns: Array, coef: Array) -> Self:
         if self.weights is None:
             return self
-        return self._replace(weights=broadcast_like("weights", self.weights, coef)[columns])
+        return replace(self, weights=broadcast_like("weights", self.weights, coef)[columns])
 
     def _pull(self, v: Array) -> Array:
         """How hard `v` pulls each coefficient away from zero."""
         return v if self.positive else jnp.abs(v)
 
-    def _margins(self, gradient: Array) -> Array:
+    def violations(self, gradient: Array) -> Array:
         return self._pull(-gradient) - self._slopes(gradient)
 
-    def _free(self, coef: Array) -> Array:
+    def unpenalised(self, coef: Array) -> Array:
         return self._strengths(coef) == 0
 
-    def _dual_norm(self, v: Array) -> Array:
-        pulled = ~self._free(v) & (self._pull(v) > 0)
+    def dual_norm(self, v: Array) -> Array:
+        pulled = ~self.unpenalised(v) & (self._pull(v) > 0)
         return jnp.max(jnp.where(pulled, divide(self._pull(v), self._slopes(v), jnp.inf), 0))
 
-    def _held_at_zero(self, v: Array) -> Any:
+    def held_at_zero(self, v: Array) -> bool | Array:
         return self.positive & (v <= 0)
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
         yield nonnegative("weights", self.weights)

@@ -1,12 +1,11 @@
 """The Euclidean norm, as a penalty and as a constraint."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.numerics import divide, dot, root
 from jaxprox._src.penalties.base import Ball, Regulariser, VectorPenalty, times
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import divide, dot, safe_sqrt
 
 
 def shrinkage(norm: Array, threshold: Array) -> Array:
@@ -14,21 +13,23 @@ def shrinkage(norm: Array, threshold: Array) -> Array:
     return jnp.where(norm < threshold, 0, 1 - divide(threshold, norm))
 
 
+@public
 class L2Norm(Regulariser, VectorPenalty):
     """`lam * sqrt(sum(x ** 2))`, over all of `x`."""
 
     def _value(self, x: Array) -> Array:
-        return times(self.lam, root(dot(x, x)))
+        return times(self.lam, safe_sqrt(dot(x, x)))
 
-    def _prox(self, v: Array, step: Any) -> Array:
-        return v * shrinkage(root(dot(v, v)), times(self.lam, step))
+    def _prox(self, v: Array, step: Array) -> Array:
+        return v * shrinkage(safe_sqrt(dot(v, v)), times(self.lam, step))
 
 
+@public
 class L2Ball(Ball):
     """The constraint `sqrt(sum(x ** 2)) <= radius`, over all of `x`."""
 
     def _norm(self, x: Array) -> Array:
-        return root(dot(x, x))
+        return safe_sqrt(dot(x, x))
 
     def _onto_surface(self, v: Array, radius: Array) -> Array:
         return v * divide(radius, self._norm(v))

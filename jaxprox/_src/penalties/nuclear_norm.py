@@ -1,16 +1,15 @@
 """The nuclear norm."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.checks import as_floats
-from jaxprox._src.numerics import divide, matmul
-from jaxprox._src.penalties.base import Regulariser, scalar_step, times
-from jaxprox._src.trees import PyTree
+from jaxprox._src.penalties.base import Regulariser, Step, scalar_step, times
+from jaxprox._src.support.checks import as_floats
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import divide, matmul
+from jaxprox._src.support.types import PyTree
 
 
 @jax.custom_jvp
@@ -20,7 +19,9 @@ def _shrink_spectrum(v: Array, threshold: Array) -> Array:
 
 
 @_shrink_spectrum.defjvp
-def _shrink_spectrum_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _shrink_spectrum_tangent(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """By divided differences, which stay finite at equal singular values, unlike the SVD's."""
     (v, threshold), (dv, dthreshold) = primals, tangents
     left, s, right = jnp.linalg.svd(v, full_matrices=False)
@@ -50,13 +51,14 @@ def _matrices(name: str, tree: PyTree) -> PyTree:
     return tree
 
 
+@public
 class NuclearNorm(Regulariser):
     """`lam` times the sum of the singular values of each matrix in `x`."""
 
     def __call__(self, x: PyTree) -> Array:
         return times(self.lam, optax.tree.sum(jax.tree.map(jnp.linalg.svdvals, _matrices("x", x))))
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         def shrink(leaf: Array) -> Array:
             threshold = times(self.lam, jnp.asarray(scalar_step(self, step), leaf.dtype))
             return _shrink_spectrum(leaf, threshold)

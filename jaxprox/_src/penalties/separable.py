@@ -1,21 +1,19 @@
 """A different penalty for each part of a pytree."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
+import chex
 import jax
 import optax
 from jax import Array
 
-from jaxprox._src.checks import Rule
-from jaxprox._src.penalties.base import Penalty
-from jaxprox._src.trees import PyTree
+from jaxprox._src.penalties.base import Penalty, Step, is_penalty
+from jaxprox._src.support.checks import Rule
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.types import PyTree
 
 
-def _is_penalty(value: Any) -> bool:
-    return isinstance(value, Penalty)
-
-
+@public
 class Separable(Penalty):
     """The sum of penalties that each see one part of `x`.
 
@@ -31,32 +29,32 @@ class Separable(Penalty):
     def __init__(self, penalties: PyTree) -> None:
         self.penalties = penalties
         for part in self._parts():
-            if not _is_penalty(part):
+            if not is_penalty(part):
                 raise TypeError(f"penalties must hold only penalties, but holds {part!r}")
 
     def __call__(self, x: PyTree) -> Array:
         return optax.tree.sum(self._map(lambda h, part: h(part), x))
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         if jax.tree_util.all_leaves([step]):
             return self._map(lambda h, part: h.prox(part, step), v)
         return self._map(lambda h, part, step: h.prox(part, step), v, step)
 
-    def _pool(self, values: PyTree) -> PyTree:
-        return self._map(lambda h, part: h._pool(part), values)
+    def max_over_blocks(self, values: chex.ArrayTree) -> chex.ArrayTree:
+        return self._map(lambda h, part: h.max_over_blocks(part), values)
 
-    def _pooled_prox(self, v: PyTree, steps: PyTree) -> PyTree:
-        return self._map(lambda h, part, steps: h._pooled_prox(part, steps), v, steps)
+    def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> chex.ArrayTree:
+        return self._map(lambda h, part, steps: h.prox_by_blocks(part, steps), v, steps)
 
-    def _rules(self) -> Iterator[Rule]:
+    def input_rules(self) -> Iterator[Rule]:
         for part in self._parts():
-            yield from part._rules()
+            yield from part.input_rules()
 
-    def _parts(self) -> list[Any]:
-        return jax.tree.leaves(self.penalties, is_leaf=_is_penalty)
+    def _parts(self) -> list[Penalty]:
+        return jax.tree.leaves(self.penalties, is_leaf=is_penalty)
 
-    def _map(self, function: Callable[..., Any], *trees: PyTree) -> PyTree:
-        structure: Any = jax.tree.structure(self.penalties, is_leaf=_is_penalty)
+    def _map(self, function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+        structure: chex.PyTreeDef = jax.tree.structure(self.penalties, is_leaf=is_penalty)
         try:
             parts = [structure.flatten_up_to(tree) for tree in trees]
         except ValueError as error:

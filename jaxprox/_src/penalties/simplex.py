@@ -6,14 +6,15 @@ Reference:
 """
 
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.checks import Rule, as_scalar, nonnegative
-from jaxprox._src.numerics import divide
 from jaxprox._src.penalties.base import Ball, VectorPenalty, indicator, rounding
+from jaxprox._src.support.checks import Rule, as_scalar, enforce, nonnegative
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import divide
 
 
 def _project(v: Array, total: Array) -> Array:
@@ -33,24 +34,26 @@ def _project(v: Array, total: Array) -> Array:
     return x * divide(total, jnp.sum(x), otherwise=1.0)
 
 
+@public
 class Simplex(VectorPenalty):
     """The constraint `x >= 0` and `sum(x) == total`, over all of `x`."""
 
-    def __init__(self, total: Any = 1.0) -> None:
+    def __init__(self, total: chex.Numeric = 1.0) -> None:
         self.total = as_scalar("total", total)
-        self._enforce()
+        enforce(self)
 
     def _value(self, x: Array) -> Array:
         total = jnp.asarray(self.total, x.dtype)
         return indicator(jnp.all(x >= 0) & (jnp.abs(jnp.sum(x) - total) <= rounding(x) * total), x)
 
-    def _prox(self, v: Array, step: Any) -> Array:
+    def _prox(self, v: Array, step: Array) -> Array:
         return _project(v, jnp.asarray(self.total, v.dtype))
 
-    def _rules(self) -> Iterator[Rule]:
+    def input_rules(self) -> Iterator[Rule]:
         yield nonnegative("total", self.total)
 
 
+@public
 class L1Ball(Ball):
     """The constraint `sum(|x|) <= radius`, over all of `x`."""
 

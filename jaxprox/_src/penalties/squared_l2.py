@@ -1,16 +1,17 @@
 """The ridge penalty."""
 
-from typing import Any
-
 import jax
 import optax
 from jax import Array
 
-from jaxprox._src.checks import as_floats
-from jaxprox._src.penalties.base import Regulariser, times
-from jaxprox._src.trees import PyTree, broadcast_like
+from jaxprox._src.penalties.base import Regulariser, Step, times
+from jaxprox._src.support.checks import as_floats
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.trees import broadcast_like
+from jaxprox._src.support.types import PyTree
 
 
+@public
 class SquaredL2(Regulariser):
     """The ridge penalty `lam / 2 * sum(x ** 2)`."""
 
@@ -19,7 +20,7 @@ class SquaredL2(Regulariser):
     def __call__(self, x: PyTree) -> Array:
         return times(self.lam / 2, optax.tree.norm(as_floats("x", x), squared=True))
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         v = as_floats("v", v)
         steps = broadcast_like("step", step, v)
         return jax.tree.map(lambda leaf, step: leaf / (1 + times(self.lam, step)), v, steps)

@@ -1,15 +1,14 @@
 """Total variation in one dimension."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox._src.checks import as_floats
-from jaxprox._src.penalties.base import Regulariser, scalar_step, times
-from jaxprox._src.trees import PyTree
+from jaxprox._src.penalties.base import Regulariser, Step, scalar_step, times
+from jaxprox._src.support.checks import as_floats
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.types import PyTree
 
 
 def _pieces(jumps: Array) -> Array:
@@ -43,6 +42,7 @@ def _find_jumps(v: Array, threshold: Array) -> Array:
     return lax.while_loop(lambda loop: loop[0], split, (jnp.array(True), jnp.zeros_like(v)))[1]
 
 
+@public
 class TotalVariation1D(Regulariser):
     """`lam * sum(|x[i + 1] - x[i]|)`, along the first axis of each array. The prox is exact.
 
@@ -57,7 +57,7 @@ class TotalVariation1D(Regulariser):
 
         return times(self.lam, optax.tree.sum(jax.tree.map(variation, as_floats("x", x))))
 
-    def prox(self, v: PyTree, step: Any) -> PyTree:
+    def prox(self, v: PyTree, step: Step) -> PyTree:
         def denoise(signal: Array) -> Array:
             threshold = times(self.lam, jnp.asarray(scalar_step(self, step), signal.dtype))
             jumps = _find_jumps(*lax.stop_gradient((signal, threshold)))

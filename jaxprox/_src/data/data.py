@@ -1,0 +1,103 @@
+"""All that a loss knows of its samples, and nothing of its formula."""
+
+from collections.abc import Callable, Iterator
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from jaxprox._src.data.linear_model import LinearModel, ModelShape, Variable
+from jaxprox._src.matrices.base import Columns, Matrix
+from jaxprox._src.matrices.convert import column_squares
+from jaxprox._src.matrices.sharded import RowMesh
+from jaxprox._src.support import checks
+from jaxprox._src.support.checks import Checked, Rule
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.types import HostOrDevice
+
+
+@storable
+class Data(Checked):
+    """A matrix with a target and a weight for each row.
+
+    Attributes:
+        matrix: The user's `A`, less `shift`. Sharding may pad it with rows that have no weight.
+        targets: The user's `b`, in the form that the formula reads.
+        weights: The rows' shares of the loss, which sum to 1.
+        total_weight: The sum of the user's weights, by which processes combine their rows.
+        shift: What was taken from each column. None if the model has no intercept to absorb it.
+        column_squares: The weighted mean square of each column of `matrix`.
+        mesh: How the rows are split over devices, or None if they are not.
+        num_rows: The rows that a user can index.
+    """
+
+    def __init__(
+        self,
+        *,
+        matrix: Matrix,
+        targets: HostOrDevice,
+        weights: HostOrDevice,
+        total_weight: float | Array,
+        shift: HostOrDevice | None,
+        column_squares: HostOrDevice,
+        mesh: RowMesh | None,
+        num_rows: int,
+    ) -> None:
+        self.matrix = matrix
+        self.targets = targets
+        self.weights = weights
+        self.total_weight = total_weight
+        self.shift = shift
+        self.column_squares = column_squares
+        self.mesh = mesh
+        self.num_rows = num_rows
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.shift is not None
+
+    def input_rules(self) -> Iterator[Rule]:
+        message = "A must be free of NaN, infinity and entries whose squares overflow"
+        yield Rule(message, self.column_squares, lambda squares: squares < np.inf)
+        yield checks.finite("b", self.targets)
+        yield checks.nonnegative("sample_weight", self.weights)
+
+    def model_shape(self, outputs: tuple[int, ...]) -> ModelShape:
+        """The form of a variable that predicts an array of shape `outputs` for each row."""
+        return ModelShape(self.matrix.shape[1], outputs, self.has_intercept, self.matrix.dtype)
+
+    def predict(self, x: Variable) -> Array:
+        """`matrix @ coef + intercept`, for an `x` that has been through `to_shifted`."""
+        if isinstance(x, LinearModel):
+            return self.matrix.matvec(x.coef) + x.intercept[None]
+        return self.matrix.matvec(x)
+
+    def pull_back(self, dual: Array) -> Variable:
+        """The transpose of `predict`."""
+        coef = self.matrix.rmatvec(dual)
+        return LinearModel(coef, dual.sum(axis=0)) if self.has_intercept else coef
+
+    def reweighted(self, weights: Array) -> Self:
+        return replace(self, weights=weights, column_squares=column_squares(self.matrix, weights))
+
+    def take(self, columns: Columns) -> Self:
+        """Keeps only these columns, for use on shifted variables."""
+        squares = jnp.asarray(self.column_squares)[columns.indices]
+        return replace(self, matrix=self.matrix.take(columns), column_squares=squares)
+
+    def map_rows(self, function: Callable[[HostOrDevice], object]) -> Self:
+        """Applies `function` to each array with one entry a row, the matrix aside."""
+        return replace(self, targets=function(self.targets), weights=function(self.weights))
+
+    def specs(self, mesh: RowMesh) -> Self:
+        """How each array is split, as `shard_map` wants to know."""
+        whole = jax.tree.map(lambda _: PartitionSpec(), self)
+        return replace(whole.map_rows(lambda _: mesh.split), matrix=self.matrix.specs(mesh.axes))
+
+    def local(self) -> Self:
+        """Inside `shard_map`, this device's rows."""
+        return replace(self, matrix=self.matrix.local())

@@ -1,0 +1,76 @@
+"""Columns far from zero, such as years or timestamps, and the shift that brings them back.
+
+Such a column is almost parallel to the intercept. No gradient can tell the two apart, so a solve
+would stop early and a derivative would lose a direction. Subtracting one of the column's own
+entries is exact, and changes only what the intercept means.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxprox._src.data.linear_model import LinearModel
+from jaxprox._src.matrices.base import HostMatrix
+from jaxprox._src.matrices.convert import CheckedMatrix
+from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.numerics import matmul
+from jaxprox._src.support.types import HostOrDevice, PyTree
+
+_FAR = 1e-3  # A shift must leave less than this share of a column's mean square.
+
+
+def to_shifted(x: PyTree, shift: HostOrDevice | None) -> PyTree:
+    """The model that predicts from `A - shift` what `x` predicts from `A`."""
+    return x if shift is None else LinearModel(x.coef, x.intercept + matmul(shift, x.coef))
+
+
+def from_shifted(x: PyTree, shift: HostOrDevice | None) -> PyTree:
+    return x if shift is None else to_shifted(x, -shift)
+
+
+def shift_far_columns(
+    A: CheckedMatrix, dtype: np.dtype, weights: HostOrDevice
+) -> tuple[CheckedMatrix, HostOrDevice]:
+    """Returns `A - shift` and the shift, which is zero for most columns."""
+    if not isinstance(weights, np.ndarray):
+        # Under `vmap`, a shift that followed the weights would give each member its own matrix.
+        weights = np.full(A.shape[0], 1 / A.shape[0], dtype)
+    heaviest = (np.arange(A.shape[0]) == weights.argmax()).astype(dtype)
+    if isinstance(A, Array):
+        A = A.astype(dtype)
+        shift = _shift_on_device(A, *jax.device_put((heaviest, weights)))
+        return A - shift[None], shift
+    if scipy.sparse.issparse(A):
+        A = scipy.sparse.csr_array(A, copy=True).astype(dtype, copy=False)
+        mostly_full = 2 * np.bincount(A.indices, minlength=A.shape[1]) > A.shape[0]
+        shift = _where_far(mostly_full * (heaviest @ A), weights @ A, weights @ A.power(2))
+    elif isinstance(A, np.ndarray):
+        A = A.astype(dtype, copy=False)
+        shift = _where_far(heaviest @ A, weights @ A, np.einsum("ij,ij,i->j", A, A, weights))
+    else:  # A traced sparse matrix cannot gain the entries that a shift might need.
+        return A, np.zeros(A.shape[1], dtype)
+    return subtract(A, shift), shift
+
+
+def subtract(A: HostMatrix, shift: HostOrDevice) -> HostMatrix:
+    """Subtracts one number from each column."""
+    if not shift.any():
+        return A
+    if isinstance(A, np.ndarray):
+        return A - shift
+    ones = scipy.sparse.csr_array(np.ones((A.shape[0], 1), A.dtype))
+    return A - ones @ scipy.sparse.csr_array(shift[None])
+
+
+def _where_far(entries: HostOrDevice, means: HostOrDevice, squares: HostOrDevice) -> HostOrDevice:
+    left = squares - 2 * entries * means + entries**2
+    return entries * (left < _FAR * squares).astype(entries.dtype)
+
+
+@compiled
+def _shift_on_device(A: Array, heaviest: Array, weights: Array) -> HostOrDevice:
+    A = jax.lax.stop_gradient(A)
+    squares = jnp.sum(A**2 * weights[:, None], axis=0)
+    return _where_far(matmul(heaviest, A), matmul(weights, A), squares)

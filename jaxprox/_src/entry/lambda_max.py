@@ -1,0 +1,59 @@
+"""The largest useful `lam`."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.entry.minimize import minimize
+from jaxprox._src.losses.base import Loss
+from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.problem.linear_objective import as_linear
+from jaxprox._src.problem.problem import Problem
+from jaxprox._src.support import checks
+from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.types import PyTree
+
+_OVERWHELMING = 1e18
+
+
+@public
+def lambda_max(loss: Loss, penalty: Penalty) -> Array:
+    """Returns the least `lam` at which every penalised coefficient is zero.
+
+    The intercept, and coefficients with weight zero, are fitted first. The result is infinite
+    for a pure ridge.
+
+    Args:
+        loss: A `Loss`.
+        penalty: `L1`, `ElasticNet`, `GroupLasso` or `SparseGroupLasso`. Its `lam` is ignored.
+
+    Example:
+        >>> print(jp.lambda_max(jp.LeastSquares([[1.0], [2.0]], [1.0, 1.0]), jp.L1(1.0)).round(9))
+        1.5
+    """
+    return null_model(Problem(loss, penalty), "lambda_max")[1]
+
+
+def null_model(problem: Problem, purpose: str) -> tuple[PyTree, Array]:
+    """The solution at `lambda_max`, and `lambda_max`."""
+    loss = problem.require_sparse_model(purpose)
+    weights = getattr(problem.penalty, "weights", None)
+    all_penalised = weights is None or (
+        checks.is_concrete(weights) and jax.device_get(weights).all()
+    )
+    x = None
+    if loss.intercept or not all_penalised:
+        x = minimize(loss, problem.with_lam(_OVERWHELMING).penalty).x
+    return _threshold(problem.with_lam(1.0), x)
+
+
+@compiled
+def _threshold(problem: Problem, x: PyTree) -> tuple[PyTree, Array]:
+    objective = as_linear(problem.objective(like=x))
+    x = objective.as_variable("x", x)
+    gradient = objective.gradient(objective.to_flat("x", x))
+    norm = objective.sparsifying_penalty.dual_norm(-objective.coef(gradient))
+    # Rounding up keeps the zeros exact at this very `lam`.
+    return x, jnp.where(checks.is_valid(problem), norm * (1 + 16 * epsilon(norm)), jnp.nan)

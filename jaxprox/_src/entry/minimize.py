@@ -1,0 +1,66 @@
+"""One solve."""
+
+import chex
+
+from jaxprox._src.entry.plan import Plan
+from jaxprox._src.entry.solve import solve
+from jaxprox._src.loop.solution import Solution
+from jaxprox._src.methods.base import Method
+from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.problem.function import SmoothFunction
+from jaxprox._src.problem.problem import Problem
+from jaxprox._src.support import checks
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.progress import progress_bar
+from jaxprox._src.support.types import PyTree
+
+
+@public
+def minimize(
+    loss: SmoothFunction,
+    penalty: Penalty | None = None,
+    x0: PyTree = None,
+    *,
+    args: tuple[object, ...] = (),
+    method: Method | None = None,
+    tol: chex.Numeric | None = None,
+    max_steps: int | None = None,
+    stop: str = "residual",
+    history: bool = False,
+    diff: str = "implicit",
+    progress: bool = False,
+) -> Solution:
+    """Minimises `loss(x, *args) + penalty(x)`. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        loss: A `Loss`, or any smooth JAX function that returns a scalar.
+        penalty: A penalty or a constraint.
+        x0: The start: any pytree for a function, and zeros by default for a `Loss`.
+            An infeasible one is projected first.
+        args: Further arguments of a function.
+        method: By default `NewtonSR1` for a `Loss` with an L1, elastic net or group
+            penalty, `FISTA` when unrolling, and otherwise `AdaptiveSR1`.
+        tol: The tolerance of the stopping rule. The default gives an objective within 1e-6
+            (relative) of the minimum in float64, and 1e-4 in float32.
+        max_steps: The step limit, 100,000 by default.
+        stop: `"residual"`, a measure of optimality that is free of units; `"step"`, the
+            largest entry of the proposed step; or `"gap"`, the relative duality gap.
+        history: Whether to record every step.
+        diff: `"implicit"` differentiates the minimiser itself. `"unroll"` takes exactly
+            `max_steps` steps and differentiates those.
+        progress: Whether to show a progress bar.
+
+    Warns:
+        ConvergenceWarning: If the solve ends unconverged. Under `jit` or `vmap`, read the status.
+
+    Example:
+        >>> solution = jp.minimize(jp.LeastSquares([[1, 0], [0, 1]], [3, 0.5]), jp.L1(0.5))
+        >>> print(solution.x.round(4), solution.converged)
+        [2. 0.] True
+    """
+    problem = Problem(loss, penalty, args)
+    plan = Plan(problem, method, tol, max_steps, stop, history, diff)
+    with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
+        solution = solve(problem, plan, checks.as_start(x0), bar)
+    plan.warn_if_unconverged(solution)
+    return solution

@@ -1,0 +1,145 @@
+"""Solutions along a sequence of `lam`, each started from the last."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxprox._src.entry.lambda_max import null_model
+from jaxprox._src.entry.plan import Plan
+from jaxprox._src.entry.solve import solve
+from jaxprox._src.loop.solution import Solution, Status
+from jaxprox._src.methods.base import Method
+from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.problem.function import SmoothFunction
+from jaxprox._src.problem.linear_objective import as_linear
+from jaxprox._src.problem.problem import Problem
+from jaxprox._src.support import checks
+from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.progress import Bar, progress_bar
+from jaxprox._src.support.trees import select
+from jaxprox._src.support.types import HostOrDevice, PyTree
+
+
+@public
+class Path(Solution):
+    """A `Solution` with a leading axis on every field, one entry for each of `lams`."""
+
+    def __init__(self, solutions: Solution, lams: Array) -> None:
+        vars(self).update(vars(solutions))
+        self.lams = lams
+
+
+@public
+def path(
+    loss: SmoothFunction,
+    penalty: Penalty,
+    lams: ArrayLike | None = None,
+    *,
+    num_lams: int = 100,
+    min_ratio: float = 0.01,
+    x0: PyTree = None,
+    args: tuple[object, ...] = (),
+    method: Method | None = None,
+    tol: chex.Numeric | None = None,
+    max_steps: int | None = None,
+    stop: str = "residual",
+    progress: bool = False,
+) -> Path:
+    """Solves for each of `lams` in turn, with warm starts, in one compiled loop.
+
+    Args:
+        loss: As for `minimize`, like every argument not listed here.
+        penalty: A penalty with a `lam`, which is replaced.
+        lams: The values, solved in the order given; descending is fastest. By default they
+            fall geometrically from `lambda_max`.
+        num_lams: The number of default values.
+        min_ratio: The last default value, over the first.
+
+    Example:
+        >>> fits = jp.path(jp.LeastSquares([[1.0]], [4.0]), jp.L1(1.0), num_lams=3, min_ratio=0.25)
+        >>> print(fits.lams.round(3), fits.x[:, 0].round(3))
+        [4. 2. 1.] [0. 2. 3.]
+    """
+    problem = Problem(loss, penalty, args)
+    plan = Plan(problem, method, tol, max_steps, stop)
+    lams, null = choose_lams(problem, lams, num_lams, min_ratio)
+    start = null if x0 is None and null is not None else checks.as_start(x0)
+    values = jax.device_put(lams)
+    with progress_bar(progress, "lam", len(values)) as bar:
+        result = Path(follow(problem, plan, start, values, bar), values)
+    plan.warn_if_unconverged(result)
+    return result
+
+
+def choose_lams(
+    problem: Problem, lams: ArrayLike | None, num_lams: int, min_ratio: chex.Numeric
+) -> tuple[HostOrDevice, PyTree]:
+    """The checked or the default values and, for the default, the solution at the first."""
+    if not isinstance(vars(problem.penalty).get("lam"), (float, np.ndarray, Array)):
+        raise TypeError(f"penalty must have a lam to vary, but is {problem.penalty!r}")
+    if lams is not None:
+        given = checks.as_floats("lams", checks.as_array("lams", lams))
+        if given.ndim != 1 or not given.size:
+            raise ValueError(f"lams must be a nonempty vector, but has shape {given.shape}")
+        checks.nonnegative("lams", given).enforce()
+        return given, None
+    min_ratio = checks.as_scalar("min_ratio", min_ratio)
+    checks.fraction("min_ratio", min_ratio).enforce()
+    powers = np.linspace(0, 1, checks.as_count("num_lams", num_lams))
+    null, largest = null_model(problem, "a path without lams")
+    message = "lams is required, since no lam makes every coefficient zero"
+    checks.Rule(message, largest, lambda lam: lam < np.inf).enforce()
+    return _geometric(largest, min_ratio, powers), null
+
+
+@compiled
+def _geometric(first: Array, ratio: chex.Numeric, powers: np.ndarray) -> Array:
+    return first * jnp.asarray(ratio, first.dtype) ** powers.astype(first.dtype)
+
+
+def _extrapolate(last: Array, before: Array, share: Array) -> Array:
+    """Continues the line through two solutions, but leaves zeros and stops at zero."""
+    ahead = last + share.astype(last.dtype) * (last - before)
+    return jnp.where(ahead * last > 0, ahead, 0)
+
+
+def _warm_start(problem: Problem, guess: PyTree, last: PyTree) -> PyTree:
+    """The guess, if it suits the penalty and the loss is finite there; else the last solution."""
+    if not problem.is_sparse_model:
+        return last
+    if as_linear(problem.objective(like=guess)).formula.always_finite:
+        return guess
+    return select(jnp.isfinite(problem.loss(guess)), guess, last)
+
+
+@compiled
+def follow(
+    problem: Problem,
+    plan: Plan,
+    x0: PyTree,
+    lams: Array,
+    bar: Bar | None = None,
+) -> Solution:
+    """`path`, for checked input."""
+    objective = problem.objective(like=x0)
+    x0 = objective.as_variable("x0", x0)
+    lams = jnp.asarray(lams, objective.layout.dtype)
+    changes = jnp.diff(lams, prepend=lams[0])
+    shares = jnp.clip(divide(changes, jnp.roll(changes, 1)), 0, 1).at[:2].set(0)
+
+    def advance(history: tuple[PyTree, PyTree], step: tuple[Array, ...]) -> tuple[PyTree, Solution]:
+        (last, before), (lam, share, number) = history, step
+        guess = jax.tree.map(lambda a, b: _extrapolate(a, b, share), last, before)
+        solution = solve(problem.with_lam(lam), plan, _warm_start(problem, guess, last))
+        if bar is not None:
+            bar(number + 1, solution.residual)
+        good = solution.status < int(Status.NONFINITE)
+        return (select(good, lax.stop_gradient(solution.x), last), last), solution
+
+    steps: tuple[Array, ...] = lams, lax.stop_gradient(shares), jnp.arange(lams.size)
+    return lax.scan(advance, lax.stop_gradient((x0, x0)), steps)[1]

@@ -1,0 +1,80 @@
+"""The options of a solve, checked once for every entry point."""
+
+import warnings
+
+import chex
+import jax
+import numpy as np
+
+from jaxprox._src.loop import stopping
+from jaxprox._src.loop.solution import ConvergenceWarning, Solution, Status
+from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
+from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.fista import FISTA
+from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.problem.problem import Problem
+from jaxprox._src.support import checks
+from jaxprox._src.support.node import Node
+
+_DEFAULT_STEPS = 100_000
+
+
+class Plan(Node):
+    """Checks the options of `minimize` against a problem, and chooses the method.
+
+    Attributes:
+        method: The method.
+        stop: The stopping rule.
+        max_steps: The step limit as a leaf, so that changing it compiles nothing.
+        history_length: The same as an integer if a history is wanted, else None.
+        unrolled_steps: The same as an integer if the steps are differentiated, else None.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method | None,
+        tol: chex.Numeric | None,
+        max_steps: int | None,
+        stop: str,
+        history: bool = False,
+        diff: str = "implicit",
+    ) -> None:
+        if diff not in ("implicit", "unroll"):
+            raise ValueError(f"diff must be 'implicit' or 'unroll', not {diff!r}")
+        unroll = diff == "unroll"
+        self.method = _default_method(problem, unroll) if method is None else method
+        if not isinstance(self.method, Method):
+            raise TypeError(f"method must be a method such as jaxprox.FISTA(), not {method!r}")
+        if stop not in stopping.RULES:
+            raise ValueError(f"stop must be one of {list(stopping.RULES)}, not {stop!r}")
+        self.stop = stopping.RULES[stop](tol)
+        self.method.check(problem)
+        self.stop.check(problem)
+        if unroll and max_steps is None:
+            raise ValueError("max_steps is required with diff='unroll', which takes them all")
+        if unroll and not self.method.can_unroll:
+            raise ValueError(
+                f"diff='unroll' cannot pass through the inner iteration of the method "
+                f"{self.method!r}; use diff='implicit' or another method"
+            )
+        steps = _DEFAULT_STEPS if max_steps is None else checks.as_count("max_steps", max_steps, 0)
+        self.max_steps = np.asarray(min(steps, 2**30), np.int32)
+        self.history_length = steps if history else None
+        self.unrolled_steps = steps if unroll else None
+
+    def warn_if_unconverged(self, solution: Solution) -> None:
+        """Warns the caller's caller, if the status can be read now."""
+        if not checks.is_concrete(solution.status):
+            return
+        with jax.transfer_guard_device_to_host("allow"):  # Quicker than `jax.device_get`.
+            worst = Status(int(np.asarray(solution.status).max()))
+        # An unrolled solve is meant to stop early.
+        if worst >= (Status.MAX_STEPS if self.unrolled_steps is None else Status.NONFINITE):
+            warnings.warn(f"{solution}: {worst.message}", ConvergenceWarning, stacklevel=3)
+
+
+def _default_method(problem: Problem, unroll: bool) -> Method:
+    if unroll:
+        return FISTA()
+    return NewtonSR1() if problem.is_sparse_model else AdaptiveSR1()

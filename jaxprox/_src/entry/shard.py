@@ -1,0 +1,53 @@
+"""Spreading the rows of a loss over devices and processes."""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh
+
+from jaxprox._src.data.sharding import RowSpreader
+from jaxprox._src.losses.base import Loss, formula_of
+from jaxprox._src.losses.parameters import per_row_parameters
+from jaxprox._src.support import checks
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.node import replace
+
+SomeLoss = TypeVar("SomeLoss", bound=Loss)
+
+
+def check_mesh(mesh: Mesh | None) -> Mesh:
+    """Returns the mesh, or else one of all the devices."""
+    if mesh is None:
+        return jax.make_mesh((jax.device_count(),), ("devices",), (AxisType.Auto,))
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+    return mesh
+
+
+@public
+def shard(loss: SomeLoss, mesh: Mesh | None = None) -> SomeLoss:
+    """Returns the same loss with its rows spread over devices, dense or sparse.
+
+    Rows without weight fill the gaps if the rows do not divide evenly. If the mesh spans several
+    processes, each passes a loss on its own rows, and the result holds the rows of them all.
+
+    Args:
+        loss: A `Loss`, built outside `jit`. An attribute with one entry a row is spread too.
+        mesh: Rows are split along all its axes. By default, all the devices.
+    """
+    if not isinstance(loss, Loss):
+        raise TypeError(
+            "loss must be a built-in loss or a subclass of Loss; for a function, shard its args"
+        )
+    if loss.data.mesh is not None or not all(map(checks.is_concrete, jax.tree.leaves(loss))):
+        raise ValueError("loss must be built outside jit, and not be sharded already")
+    loss = jax.device_get(loss)
+    data, matrix = loss.data, loss.data.matrix
+    spreader = RowSpreader(check_mesh(mesh), matrix.shape[0])
+    form = matrix.shape[1], matrix.dtype.itemsize, sum(loss.output_shape), loss.intercept
+    if np.ptp(spreader.gather(*form), axis=0).any():
+        raise ValueError("loss must have the same columns, dtype and classes in every process")
+    names = per_row_parameters(formula_of(loss), data)
+    by_row = {name: spreader.spread(getattr(loss, name)) for name in names}
+    return replace(loss, data=spreader.spread_data(data), **by_row)

@@ -1,0 +1,78 @@
+"""Batches that are too large for one `vmap`, or for one device."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from jaxprox._src.entry.shard import check_mesh
+from jaxprox._src.matrices.sharded import RowMesh
+from jaxprox._src.support import checks
+from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.node import Node
+from jaxprox._src.support.types import PyTree
+
+
+class _Sweep(Node):
+    def __init__(
+        self, function: Callable[..., PyTree], batch_size: int, devices: RowMesh | None
+    ) -> None:
+        self.function = function
+        self.batch_size = batch_size
+        self.devices = devices
+
+
+@public
+def sweep(
+    function: Callable[..., PyTree],
+    values: PyTree,
+    *,
+    args: tuple[object, ...] = (),
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> PyTree:
+    """Compiles and returns `function(value, *args)` for each of `values`, stacked as by `vmap`.
+
+    Args:
+        function: Usually a call of `minimize`.
+        values: An array or a pytree of arrays, with one entry a member along the first axis.
+        args: Arrays, losses or other pytrees that all members share.
+        batch_size: The most members that a device works on at once, which bounds the memory.
+        mesh: Splits the members over these devices, which then never wait for each other.
+
+    Example:
+        >>> def fit(lam, loss):
+        ...     return jp.minimize(loss, jp.L1(lam)).x[0]
+        >>> loss = jp.LeastSquares([[1.0]], [4.0])
+        >>> print(jp.sweep(fit, [1.0, 2.0, 3.0], args=(loss,), batch_size=2).round(3))
+        [3. 2. 1.]
+    """
+    values = jax.tree.map(lambda v: checks.as_array("values", v), values, is_leaf=checks.is_list)
+    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise ValueError("values must be arrays whose first axes have the same, positive length")
+    devices = None
+    if mesh is not None:
+        names = check_mesh(mesh).axis_names
+        devices = RowMesh(Mesh(mesh.devices, names, (AxisType.Auto,) * len(names)), names)
+    share = -(-counts.pop()[0] // (1 if devices is None else devices.size))
+    size = share if batch_size is None else min(checks.as_count("batch_size", batch_size), share)
+    return _sweep(_Sweep(function, size, devices), values, args)
+
+
+@compiled
+def _sweep(job: _Sweep, values: PyTree, args: tuple[object, ...]) -> PyTree:
+    def run(values: PyTree, args: tuple[object, ...]) -> PyTree:
+        return jax.lax.map(lambda v: job.function(v, *args), values, batch_size=job.batch_size)
+
+    count, unit = len(jax.tree.leaves(values)[0]), job.batch_size
+    if job.devices is not None:
+        unit *= job.devices.size
+        run = job.devices.map(run, (job.devices.split, PartitionSpec()), job.devices.split)
+    # Repeating the last member fills the last batch, which would otherwise compile apart.
+    members = jnp.minimum(jnp.arange(count + -count % unit), count - 1)
+    padded = jax.tree.map(lambda leaf: leaf[members], values) if count % unit else values
+    return jax.tree.map(lambda leaf: leaf[:count], run(padded, args))

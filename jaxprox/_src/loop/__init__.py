@@ -1,0 +1,1 @@
+"""The one loop that runs every method, with its stopping rules and its result."""

@@ -1,0 +1,147 @@
+"""A solve in progress: how it begins, takes and judges a step, and ends."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.loop import optimality
+from jaxprox._src.loop.solution import Solution, Status
+from jaxprox._src.loop.stopping import Ending, StoppingRule
+from jaxprox._src.methods.base import Method
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.problem.slope_record import SlopeRecord
+from jaxprox._src.steps.state import State
+from jaxprox._src.support.numerics import epsilon, run_if
+from jaxprox._src.support.trees import select
+
+RUNNING = -1
+
+
+class Job(NamedTuple):
+    """All that defines a solve. Under `vmap`, any leaf may differ between members.
+
+    Attributes:
+        objective: The problem.
+        method: The method.
+        stop: The stopping rule.
+        x0: The start, as a flat vector.
+        valid: Whether the input keeps its rules.
+        max_steps: The step limit.
+    """
+
+    objective: Objective
+    method: Method
+    stop: StoppingRule
+    x0: Array
+    valid: Array
+    max_steps: Array
+
+
+class _Improvement(NamedTuple):
+    """The step at which the solve last improved, and its best figures."""
+
+    step: Array
+    value: Array
+    residual: Array
+
+
+class Run(NamedTuple):
+    """The method's state, with what the loop keeps beside it. `status` may also be `RUNNING`."""
+
+    state: State[object]
+    slopes: SlopeRecord | None
+    residual: Array
+    num_steps: Array
+    status: Array
+    improvement: _Improvement
+    best: State[None]
+
+
+def begin(job: Job, state: State[object]) -> Run:
+    """Judges the first state, which may already be the last."""
+    slopes = job.objective.record_slopes(state.point, state.gradient)
+    residual = job.stop.measure(job.objective, None, state, slopes)
+    status = _first_that_holds(
+        (~job.valid, Status.INVALID),
+        (~_is_finite(state), Status.NONFINITE),
+        (residual <= job.stop.tol, Status.CONVERGED),
+        (job.max_steps <= 0, Status.MAX_STEPS),
+    )
+    improvement = _Improvement(jnp.int32(0), state.value, residual)
+    return Run(state, slopes, residual, jnp.int32(0), status, improvement, state.with_memory(None))
+
+
+def step(job: Job, run: Run, stay: bool | Array = False) -> Run:
+    """Takes one step of the method, which is dropped if it is not finite or if `stay` holds."""
+    state = job.method.advance(job.objective, run.state)
+    finite = _is_finite(state)
+    state = select(finite & ~jnp.asarray(stay), state, run.state)
+    return _judge(*lax.stop_gradient((job, run, state)), finite)._replace(state=state)
+
+
+def finish(job: Job, first: State[object], run: Run) -> Solution:
+    """Settles the status and the answer, which is still a flat vector."""
+    met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
+    last = select(stalled, run.best, run.state.with_memory(None))
+    residual = jnp.where(stalled, run.improvement.residual, run.residual)
+    confirmed = job.stop.confirms(job.objective, Ending(first, last, run.slopes, met, stalled))
+    verdict = _first_that_holds((confirmed, Status.CONVERGED), (~confirmed, Status.STALLED))
+    status = jnp.where(met | stalled, verdict, run.status)
+    return Solution(*_with_exact_zeros(job, last), status, run.num_steps, residual, None)
+
+
+def _judge(job: Job, run: Run, state: State[object], finite: Array) -> Run:
+    slopes = job.objective.record_slopes(state.point, state.gradient, run.slopes)
+    residual = job.stop.measure(job.objective, run.state, state, slopes)
+    count, last = run.num_steps + 1, run.improvement
+
+    # A search can lower the value for ever by picking the luckiest rounding of a large prediction.
+    largest_term = jnp.max(jnp.abs(state.point.dual * state.point.prediction))
+    rounding = 4 * epsilon(residual) * (state.point.magnitude + largest_term)
+    lower, closer = state.value < last.value - rounding, residual < 0.9 * last.residual
+    improvement = _Improvement(
+        jnp.where(lower | closer, count, last.step),
+        jnp.where(lower, state.value, last.value),
+        jnp.where(closer, residual, last.residual),
+    )
+    is_best = lower | closer & (state.value <= last.value + 4 * rounding)
+    # A method that needed many steps to get here is given longer.
+    patience = jnp.minimum(job.method.patience + improvement.step // 2, job.method.max_patience)
+    status = _first_that_holds(
+        (~finite, Status.NONFINITE),
+        (residual <= job.stop.tol, Status.CONVERGED),
+        (count - improvement.step >= patience, Status.STALLED),
+        (count >= job.max_steps, Status.MAX_STEPS),
+    )
+    best = select(is_best, state.with_memory(None), run.best)
+    return Run(state, slopes, residual, count, status, improvement, best)
+
+
+def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:
+    """The sparsest form of the last iterate that is as good within the tolerance, and its value.
+
+    After a shortened step, only the prox's own output has exact zeros. At `lambda_max`, even its
+    first coefficient only tends to zero.
+    """
+    point = last.point
+    tol = jnp.minimum(job.stop.tol, optimality.default_tolerance(point.x.dtype))
+    sparse = job.objective.zero_negligible(last.proposal, point, tol)
+
+    def prefer_sparse(answer: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = job.objective.evaluate(sparse).value
+        allowed = jnp.maximum(tol, 4 * epsilon(value)) * point.magnitude
+        return select(value <= point.value + allowed, (sparse, value), answer)
+
+    return run_if(jnp.any(sparse != point.x), prefer_sparse, (point.x, point.value))
+
+
+def _is_finite(state: State[object]) -> Array:
+    return jnp.isfinite(state.value + jnp.sum(state.gradient + state.point.x))
+
+
+def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
+    status: Array = jnp.int32(RUNNING)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status

@@ -1,0 +1,108 @@
+"""What a solve returns."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprox._src.support.checks import is_concrete
+from jaxprox._src.support.naming import public
+from jaxprox._src.support.node import Node
+from jaxprox._src.support.types import PyTree
+
+
+@public
+class ConvergenceWarning(UserWarning):
+    """A solve ended before it reached its tolerance."""
+
+
+@public
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds these values as integers."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+    INVALID = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The tolerance was reached.",
+    Status.MAX_STEPS: "The step limit was reached. Raise max_steps, scale the columns of the "
+    "data, or check that the objective has a minimum.",
+    Status.STALLED: "Progress ended short of the tolerance. Loosen tol, use float64, scale the "
+    "columns of the data, or check that the loss is smooth.",
+    Status.NONFINITE: "The objective or its gradient was NaN or infinite. Check the starting "
+    "point and the data, and that the objective has a minimum.",
+    Status.INVALID: "The data or an option is invalid. Build the same problem outside jit and "
+    "vmap for an error that names it.",
+}
+
+
+@public
+class History(NamedTuple):
+    """The objective, the residual and the step size after each step, padded with NaN."""
+
+    value: Array
+    residual: Array
+    step_size: Array
+
+
+@public
+class Solution(Node):
+    """The result of a solve, as a pytree. Under `vmap` each field has one entry a member.
+
+    Attributes:
+        x: The last good point, a pytree like `x0`.
+        value: The objective at `x`.
+        status: A `Status`, as an integer.
+        num_steps: The steps taken.
+        residual: What the stopping rule last measured.
+        history: A `History` of length `max_steps`, or None if none was asked for.
+    """
+
+    def __init__(
+        self,
+        x: PyTree,
+        value: Array,
+        status: Array,
+        num_steps: Array,
+        residual: Array,
+        history: History | None,
+    ) -> None:
+        self.x = x
+        self.value = value
+        self.status = status
+        self.num_steps = num_steps
+        self.residual = residual
+        self.history = history
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `Status.CONVERGED`."""
+        return ~self.status.astype(bool)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        fields = self.status, self.value, self.num_steps, self.residual
+        if not all(
+            isinstance(f, (Array, np.ndarray, np.generic)) and is_concrete(f) for f in fields
+        ):
+            return super().__repr__()
+        status, value, steps, residual = jax.device_get(fields)
+        if status.ndim:
+            counts = zip(*np.unique(status.ravel(), return_counts=True), strict=True)
+            summary = ", ".join(f"{count} {Status(code).name}" for code, count in counts)
+            return f"{name}({summary}; at most {steps.max(initial=0)} steps)"
+        return (
+            f"{name}({Status(int(status)).name}, value={value:.10g}, "
+            f"num_steps={steps}, residual={residual:.2g})"
+        )

@@ -1,0 +1,82 @@
+"""What a loss must say of one row, and what more it may."""
+
+import abc
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.support.checks import Checked
+from jaxprox._src.support.hooks import reset_stale_hooks
+
+_HOOKS = ("row_conjugate", "row_curvature", "prediction_scale", "margin_based", "always_finite")
+
+
+class Formula(Checked, abc.ABC):
+    """A function of one row's prediction and target, applied to all rows at once.
+
+    Only `row_loss` is required. A subclass that replaces it does not inherit the hooks that
+    describe the old one.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        reset_stale_hooks(cls, Formula, "row_loss", _HOOKS)
+
+    @abc.abstractmethod
+    def row_loss(self, prediction: Array, target: Array) -> Array:
+        """Returns the loss of each row, which must be smooth and convex in the prediction.
+
+        Args:
+            prediction: `A @ coef + intercept`, of shape `(rows, *output_shape)`.
+            target: `b`, of shape `(rows,)`.
+        """
+
+    def row_conjugate(self, slope: Array, target: Array) -> Array:
+        """Returns each row's largest `slope * z - row_loss(z, target)`, which may be infinite.
+
+        This is the convex conjugate. Only `duality_gap` and `stop="gap"` need it.
+        """
+        raise NotImplementedError
+
+    def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
+        """Returns the second derivative of `row_loss` in each entry of the prediction.
+
+        JAX finds it by default. `slope` is the first derivative, which a closed form can reuse.
+        """
+        gradient = jax.grad(lambda z: self.row_loss(z, target).sum())
+        times_hessian = jax.vjp(gradient, prediction)[1]
+
+        def along(output: Array) -> Array:
+            direction = jnp.broadcast_to(output, prediction.shape)
+            return direction * times_hessian(direction)[0]
+
+        outputs = prediction.shape[1:]
+        basis = jnp.eye(math.prod(outputs), dtype=prediction.dtype).reshape(-1, *outputs)
+        return jax.vmap(along)(basis).sum(axis=0) if outputs else along(basis[0])
+
+    def prediction_scale(self, value: Array) -> Array | None:
+        """Returns a change of prediction that moves a mean loss of `value` by about `value`.
+
+        It keeps the stopping rule free of units. None, the default, estimates it at each step
+        from the slope and the curvature.
+        """
+        return None
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of one row's prediction, and so of the coefficients of one column."""
+        return vars(self).get("output_shape", ())  # A subclass may set it as an attribute.
+
+    margin_based: bool = False
+    """Whether the loss fades as a good prediction is scaled up, as a classifier's does.
+    `NewtonSR1` then also adjusts the length of `x`."""
+
+    always_finite: bool = False
+    """Whether `row_loss` is finite at every prediction. If not, rows without weight and the
+    guesses along a path are tested first, which costs a second evaluation."""
+
+
+def has_conjugate(formula: Formula) -> bool:
+    return type(formula).row_conjugate is not Formula.row_conjugate

@@ -1,0 +1,105 @@
+"""A loss as a function `phi` of the whole prediction: the weighted mean of its formula.
+
+Only this module assumes that the rows are independent.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxprox._src.data.data import Data
+from jaxprox._src.losses.formula import Formula
+from jaxprox._src.support.checks import expect_shape
+from jaxprox._src.support.numerics import divide, dot
+
+_A_ROW, _AN_ENTRY = "one value a row", "one value for each entry of the prediction"
+
+
+class Curvature(NamedTuple):
+    """The Hessian of `phi`: its diagonal and, if it has any, the product with its other entries."""
+
+    diagonal: Array
+    off_diagonal: Callable[[Array], Array] | None = None
+
+    def apply(self, change: Array) -> Array:
+        if self.off_diagonal is None:
+            return self.diagonal * change
+        return self.diagonal * change + self.off_diagonal(change)
+
+
+class RowMean:
+    """`phi(prediction) = sum(weights * row_loss(prediction, targets))`.
+
+    Its gradient is called `dual`: at the optimum, it solves the dual problem.
+    """
+
+    def __init__(self, formula: Formula, data: Data) -> None:
+        self._formula = formula
+        self._targets = jnp.asarray(data.targets)
+        self._weights = jnp.asarray(data.weights)
+
+    def __call__(self, prediction: Array) -> Array:
+        if self._formula.always_finite:
+            return dot(self._weights, self._row_losses(prediction))
+        # A row without weight must not turn an overflow into NaN, in any derivative. One that
+        # is safe stays, so that its weight has a derivative.
+        sizes = jnp.abs(lax.stop_gradient(self._row_losses(prediction)))
+        kept = (self._weights > 0) | (sizes < jnp.finfo(sizes.dtype).max ** 0.5)
+        losses = self._row_losses(jnp.where(_like(kept, prediction), prediction, 0))
+        return dot(self._weights, jnp.where(kept, losses, 0))
+
+    def slopes(self, dual: Array) -> Array:
+        """The derivative of each row's own loss, where the gradient of `phi` is `dual`."""
+        return divide(dual, _like(self._weights, dual))
+
+    def curvature(self, prediction: Array, dual: Array) -> Curvature:
+        """The Hessian at the prediction, where the gradient is `dual`."""
+        result = self._formula.row_curvature(prediction, self._targets, self.slopes(dual))
+        rows = self._checked("row_curvature", result, prediction.shape, _AN_ENTRY)
+        weights = _like(self._weights, rows)
+        diagonal = jnp.where(weights > 0, weights * rows, 0)
+        if prediction.ndim == 1:
+            return Curvature(diagonal)
+        times_hessian = jax.linearize(jax.grad(self), prediction)[1]
+        return Curvature(diagonal, Partial(_off_diagonal, times_hessian, diagonal))
+
+    def conjugate(self, slopes: Array) -> Array:
+        """The convex conjugate of `phi`, at the dual point whose rows have these slopes."""
+        result = self._formula.row_conjugate(slopes, self._targets)
+        rows = self._checked("row_conjugate", result, self._weights.shape, _A_ROW)
+        return dot(self._weights, jnp.where(self._weights > 0, rows, 0))
+
+    def prediction_scale(self, prediction: Array, dual: Array, value: Array) -> Array:
+        """A change of prediction that moves `phi` by about `value`."""
+        known = self._formula.prediction_scale(value)
+        if known is not None:
+            return self._checked("prediction_scale", known, (), "a scalar")
+        # The root of `slope t + curvature t^2 / 2 = value`, in a form that cannot overflow.
+        slope = jnp.sum(jnp.abs(dual))
+        curvature = jnp.sum(jnp.maximum(self.curvature(prediction, dual).diagonal, 0))
+        rate = slope + jnp.hypot(slope, jnp.sqrt(2 * curvature) * jnp.sqrt(value))
+        return divide(2 * value, rate)
+
+    def _row_losses(self, prediction: Array) -> Array:
+        result = self._formula.row_loss(prediction, self._targets)
+        return self._checked("row_loss", result, self._weights.shape, _A_ROW)
+
+    def _checked(self, hook: str, result: Array, shape: tuple[int, ...], meaning: str) -> Array:
+        name = f"{type(self._formula).__name__}.{hook}"
+        expect_shape(name, result, shape, meaning)
+        if jnp.iscomplexobj(result):
+            raise TypeError(f"{name} must return real numbers, not complex ones")
+        return jnp.asarray(result, self._weights.dtype)
+
+
+def _like(by_row: Array, prediction: Array) -> Array:
+    """Repeats one value a row for each of the row's outputs."""
+    return lax.broadcast_in_dim(by_row, prediction.shape, (0,))
+
+
+def _off_diagonal(times_hessian: Callable[[Array], Array], diagonal: Array, change: Array) -> Array:
+    return times_hessian(change) - diagonal * change

@@ -1,0 +1,28 @@
+"""A penalty on the coefficients, as a function of the whole model."""
+
+from jax import Array
+
+from jaxprox._src.data.linear_model import LinearModel
+from jaxprox._src.penalties.base import Penalty, Step
+from jaxprox._src.support.types import PyTree
+
+
+class ExceptIntercept(Penalty):
+    """Applies `penalty` to the `coef` of a `LinearModel`, and leaves the intercept free."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self.penalty = penalty
+        self.separable = bool(penalty.separable)
+
+    def __call__(self, x: LinearModel) -> Array:
+        return self.penalty(x.coef)
+
+    def prox(self, v: LinearModel, step: Step) -> LinearModel:
+        coef_step = step.coef if isinstance(step, LinearModel) else step
+        return v._replace(coef=self.penalty.prox(v.coef, coef_step))
+
+    def max_over_blocks(self, values: PyTree) -> LinearModel:
+        return values._replace(coef=self.penalty.max_over_blocks(values.coef))
+
+    def prox_by_blocks(self, v: LinearModel, steps: PyTree) -> LinearModel:
+        return v._replace(coef=self.penalty.prox_by_blocks(v.coef, steps.coef))

@@ -1,0 +1,35 @@
+"""A user's penalty, with the values that it closes over made leaves."""
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.penalties.base import Penalty, Step, is_built_in
+from jaxprox._src.support.traced import Traced
+from jaxprox._src.support.trees import Layout
+from jaxprox._src.support.types import PyTree
+
+
+class _TracedPenalty(Penalty):
+    def __init__(self, penalty: Penalty, x: PyTree) -> None:
+        self._value = Traced(penalty, x)
+        self._prox = Traced(penalty.prox, x, jnp.ones((), Layout(x).dtype))
+        self._max_over_blocks = Traced(penalty.max_over_blocks, x)
+        self._prox_by_blocks = Traced(penalty.prox_by_blocks, x, x)
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._value(x)
+
+    def prox(self, v: PyTree, step: Step) -> PyTree:
+        return self._prox(v, step)
+
+    def max_over_blocks(self, values: chex.ArrayTree) -> chex.ArrayTree:
+        return self._max_over_blocks(values)
+
+    def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
+        return self._prox_by_blocks(v, steps)
+
+
+def open_closures(penalty: Penalty, x: PyTree) -> Penalty:
+    """Returns a penalty, for points like `x`, that depends on nothing but its leaves."""
+    return penalty if is_built_in(penalty) else _TracedPenalty(penalty, x)

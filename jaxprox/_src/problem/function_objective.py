@@ -1,0 +1,81 @@
+"""The objective of a plain function."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.penalties import traced
+from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.flat_penalty import FlatPenalty
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.problem.slope_record import SlopeRecord
+from jaxprox._src.support.checks import as_floats
+from jaxprox._src.support.conjugate_gradients import rescaled
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import pseudo_random
+from jaxprox._src.support.traced import Traced
+from jaxprox._src.support.trees import Layout, cast
+from jaxprox._src.support.types import PyTree
+
+_EQUILIBRATION_ROUNDS = 8
+_PROBES = 3
+
+
+class FunctionObjective(Objective):
+    """`A` is the identity and `phi` is the function, so the prediction is `x` itself."""
+
+    def __init__(self, function: Callable[[PyTree], Array], penalty: Penalty, x0: PyTree) -> None:
+        if x0 is None:
+            raise ValueError("x0 is required when loss is a function")
+        self.layout = Layout(self.as_variable("x0", x0))
+        self._function = function
+        self._penalty = cast(penalty, self.layout.dtype)
+
+    def as_variable(self, name: str, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.asarray, as_floats(name, x))
+
+    @property
+    def penalty(self) -> FlatPenalty:
+        return FlatPenalty(self._penalty, self.layout)
+
+    def predict(self, x: Array) -> Array:
+        return x
+
+    def phi(self, prediction: Array) -> Array:
+        return self._function(self.layout.unflatten(prediction)).astype(prediction.dtype)
+
+    def pull_back(self, dual: Array) -> Array:
+        return dual
+
+    def open_closures(self, x: Array) -> Self:
+        tree = self.layout.unflatten(x)
+        penalty = traced.open_closures(self._penalty, tree)
+        return replace(self, _function=Traced(self._function, tree), _penalty=penalty)
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        """Ruiz's equilibration, with the norms of the rows estimated from a few products."""
+        hessian, probe_numbers = self.hessian(x), jnp.arange(_PROBES, dtype=jnp.int32)
+
+        def refine(turn: Array, diagonal: Array) -> Array:
+            probes = jax.vmap(lambda i: pseudo_random(x, _PROBES * turn + i))(probe_numbers)
+            images = jax.vmap(rescaled(hessian, lax.rsqrt(diagonal)))(probes)
+            norms = 2 * jnp.abs(images).mean(axis=0)
+            return jnp.where(norms > 0, diagonal * norms, diagonal)
+
+        rounds = jnp.int32(_EQUILIBRATION_ROUNDS)
+        return lax.fori_loop(jnp.int32(0), rounds, refine, jnp.ones_like(x))
+
+    def length_scales(self, point: Point, record: SlopeRecord | None) -> Array:
+        assert record is not None
+        return record.length_scales(point)
+
+    def record_slopes(
+        self, point: Point, gradient: Array, record: SlopeRecord | None = None
+    ) -> SlopeRecord:
+        if record is None:
+            record = SlopeRecord.at_origin(*jax.value_and_grad(self.phi)(jnp.zeros_like(gradient)))
+        return record.add(point, gradient)

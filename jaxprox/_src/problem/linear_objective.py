@@ -1,0 +1,175 @@
+"""The objective of a `Loss`, whose data shows far more than a function's values do."""
+
+import functools
+from collections.abc import Callable
+from typing import Self
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxprox._src.data.linear_model import ModelShape, Variable, coef_of
+from jaxprox._src.losses import parameters
+from jaxprox._src.losses.base import Loss, formula_of
+from jaxprox._src.losses.least_squares import LeastSquares
+from jaxprox._src.losses.row_mean import Curvature, RowMean
+from jaxprox._src.matrices.base import Columns
+from jaxprox._src.matrices.selection import with_best_columns
+from jaxprox._src.penalties import traced
+from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.except_intercept import ExceptIntercept
+from jaxprox._src.penalties.sparsifying import Sparsifying, is_sparsifying
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.flat_penalty import FlatPenalty
+from jaxprox._src.problem.objective import (
+    DeviceWork,
+    LeastSquaresForm,
+    Objective,
+    Own,
+    Restriction,
+    Result,
+    Shared,
+)
+from jaxprox._src.problem.slope_record import SlopeRecord
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.trees import cast
+from jaxprox._src.support.types import HostOrDevice, PyTree
+
+
+class LinearObjective(Objective):
+    """`A` is the data, with a column of ones for an intercept, and `phi` is the formula's mean.
+
+    Attributes:
+        data: The loss's data.
+        formula: The rest of the loss.
+        coef_penalty: The user's penalty, which sees no intercept.
+    """
+
+    def __init__(self, loss: Loss, penalty: Penalty) -> None:
+        self.data = loss.data
+        self.formula = formula_of(loss)
+        self.coef_penalty = cast(penalty, self.data.matrix.dtype)
+        self.layout = self.model_shape.layout()
+
+    @property
+    def model_shape(self) -> ModelShape:
+        return self.data.model_shape(self.formula.output_shape)
+
+    @property
+    def shift(self) -> HostOrDevice | None:
+        return self.data.shift
+
+    def as_variable(self, name: str, x: PyTree) -> Variable:
+        return self.model_shape.zeros() if x is None else self.model_shape.check(name, x)
+
+    def coef(self, x: Array) -> Array:
+        """The coefficients in a flat vector."""
+        return coef_of(self.layout.unflatten(x))
+
+    def flat(self, coef: Array, at_intercept: chex.Numeric) -> Array:
+        """The flat vector with these values at the coefficients and at any intercept."""
+        return self.layout.flatten(self.model_shape.variable(coef, at_intercept))
+
+    @property
+    def penalty(self) -> FlatPenalty:
+        h = self.coef_penalty
+        return FlatPenalty(ExceptIntercept(h) if self.data.has_intercept else h, self.layout)
+
+    @property
+    def sparsifying_penalty(self) -> Sparsifying:
+        """`coef_penalty`, for callers that have made sure of its kind."""
+        assert is_sparsifying(self.coef_penalty)
+        return self.coef_penalty
+
+    def with_coef_penalty(self, penalty: Penalty) -> Self:
+        return replace(self, coef_penalty=penalty)
+
+    @property
+    def row_mean(self) -> RowMean:
+        return RowMean(self.formula, self.data)
+
+    def predict(self, x: Array) -> Array:
+        return self.data.predict(self.layout.unflatten(x))
+
+    def phi(self, prediction: Array) -> Array:
+        return self.row_mean(prediction)
+
+    def pull_back(self, dual: Array) -> Array:
+        return self.layout.flatten(self.data.pull_back(dual))
+
+    def curvature(self, point: Point) -> Curvature:
+        """The Hessian of `phi`."""
+        return self.row_mean.curvature(point.prediction, point.dual)
+
+    def open_closures(self, x: Array) -> Self:
+        formula = parameters.open_closures(self.formula, self.data)
+        penalty = traced.open_closures(self.coef_penalty, self.coef(x))
+        return replace(self, formula=formula, coef_penalty=penalty)
+
+    def mean_squares(self) -> Array:
+        """For each coordinate, the mean square of the data that it multiplies."""
+        return self.flat(self.model_shape.for_each_output(self.data.column_squares), 1)
+
+    def prediction_scale(self, point: Point) -> Array:
+        """A change of prediction that moves the objective by about its own size."""
+        return self.row_mean.prediction_scale(point.prediction, point.dual, point.magnitude)
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        curvature = jnp.sum(self.curvature(self.evaluate(x)).diagonal)
+        return self.mean_squares() * jnp.where(curvature > 0, curvature, 1)
+
+    def length_scales(self, point: Point, record: SlopeRecord | None) -> Array:
+        return self.prediction_scale(point) * lax.rsqrt(self.mean_squares())
+
+    def zero_negligible(self, x: Array, point: Point, tol: chex.Numeric) -> Array:
+        if not is_sparsifying(self.coef_penalty):
+            return x
+        effects = jnp.abs(x) * jnp.sqrt(self.mean_squares())
+        return jnp.where(effects <= tol * self.prediction_scale(point), 0, x)
+
+    def restricted_to(self, columns: Columns | None) -> Restriction:
+        """Keeps only `columns` of the data, or all for None. The penalty is left as it is."""
+        if columns is None:
+            return Restriction(self, None, self.layout.size)
+        data = self.data.take(columns)
+        part = replace(self, data=data, layout=data.model_shape(self.formula.output_shape).layout())
+        return Restriction(part, self.model_shape.coordinates(columns.indices), self.layout.size)
+
+    def on_support(self, support: Array, solve: Callable[[Restriction], Array]) -> Array:
+        used = self.model_shape.max_by_column(support)
+        count = jnp.sum(used != 0, dtype=jnp.int32)
+
+        def on_columns(columns: Columns | None, _: Array) -> Array:
+            return solve(self.restricted_to(columns))
+
+        blank = jnp.zeros_like(support)
+        return with_best_columns(self.data.matrix, used, count, count, on_columns, blank)
+
+    def least_squares_form(self) -> LeastSquaresForm | None:
+        if type(self.formula).row_loss is not LeastSquares.row_loss:
+            return None
+        return LeastSquaresForm(self.data.weights, self.data.matrix.is_dense)
+
+    def on_devices(self, work: DeviceWork[Own, Shared, Result], own: Own, shared: Shared) -> Result:
+        mesh = self.data.mesh
+        if mesh is None:
+            return super().on_devices(work, own, shared)
+
+        def on_device(objective: LinearObjective, own: Own, shared: Shared) -> Result:
+            local = replace(objective, data=objective.data.local())
+            return work(local, functools.partial(lax.psum, axis_name=mesh.axes), own, shared)
+
+        whole = PartitionSpec()
+        specs = jax.tree.map(lambda _: whole, self)
+        by_row = dict.fromkeys(parameters.per_row_parameters(self.formula, self.data), mesh.split)
+        specs = replace(specs, data=self.data.specs(mesh), formula=replace(specs.formula, **by_row))
+        run = mesh.map(on_device, (specs, mesh.split, whole), (mesh.split, whole))
+        return run(self, own, shared)
+
+
+def as_linear(objective: Objective) -> LinearObjective:
+    """For a method or a rule whose `check` has refused plain functions."""
+    assert isinstance(objective, LinearObjective)
+    return objective

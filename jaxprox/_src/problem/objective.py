@@ -1,0 +1,165 @@
+"""The problem as methods see it: `g(x) + h(x)` on flat vectors, with `g(x) = phi(A x)`.
+
+`FunctionObjective` and `LinearObjective` are the two kinds. The layers above use this interface,
+and do not ask which kind they hold.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.data.shift import from_shifted, to_shifted
+from jaxprox._src.problem.composite import Composite, Point
+from jaxprox._src.problem.flat_penalty import FlatPenalty
+from jaxprox._src.problem.slope_record import SlopeRecord
+from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.support.trees import Layout
+from jaxprox._src.support.types import HostOrDevice, PyTree
+
+Own = TypeVar("Own")
+Shared = TypeVar("Shared")
+Result = TypeVar("Result")
+AllReduce = Callable[[chex.Numeric], Array]
+
+
+def to_user(x: Array, layout: Layout, shift: HostOrDevice | None) -> PyTree:
+    """The way out: a method's flat vector, as the user's variable."""
+    return from_shifted(layout.unflatten(x), shift)
+
+
+class LeastSquaresForm(NamedTuple):
+    """Says that `g(x)` is `sum(weights * (A x - b) ** 2) / 2`."""
+
+    weights: HostOrDevice
+    is_dense: bool
+
+
+class Objective(Composite):
+    """A user's problem on flat vectors.
+
+    Attributes:
+        layout: How a flat vector maps to the user's pytree.
+    """
+
+    layout: Layout
+
+    # The variable.
+
+    @property
+    def shift(self) -> HostOrDevice | None:
+        """What was taken from the columns of the data, and so is added to the intercept."""
+        return None
+
+    @abc.abstractmethod
+    def as_variable(self, name: str, x: PyTree) -> PyTree:
+        """Checks a user's `x`, and converts it to arrays. None stands for a default start."""
+
+    def to_flat(self, name: str, x: PyTree) -> Array:
+        """The way in: a user's variable, as a method's flat vector. `to_user` undoes it."""
+        return self.layout.flatten(to_shifted(self.as_variable(name, x), self.shift))
+
+    # Values and derivatives.
+
+    @property
+    @abc.abstractmethod
+    def penalty(self) -> FlatPenalty: ...
+
+    @abc.abstractmethod
+    def phi(self, prediction: Array) -> Array:
+        """Returns `g`, as a function of the prediction."""
+
+    @abc.abstractmethod
+    def pull_back(self, dual: Array) -> Array:
+        """Returns `A' dual`: one matrix product."""
+
+    def evaluate(self, x: Array, prediction: Array | None = None) -> Point:
+        prediction = self.predict(x) if prediction is None else prediction
+        smooth, dual = jax.value_and_grad(self.phi)(prediction)
+        return Point(x, prediction, dual, smooth, self.penalty(x))
+
+    def gradient_at(self, point: Point) -> Array:
+        return self.pull_back(point.dual)
+
+    def gradient(self, x: Array) -> Array:
+        return self.pull_back(jax.grad(self.phi)(self.predict(x)))
+
+    def hessian(self, prediction: Array) -> Operator:
+        """Returns the product with the Hessian of `g`, at the point with this prediction."""
+        times_curvature = jax.linearize(jax.grad(self.phi), prediction)[1]
+        return lambda d: self.pull_back(times_curvature(self.predict(d)))
+
+    @abc.abstractmethod
+    def open_closures(self, x: Array) -> Self:
+        """Returns an objective, for points like `x`, that depends on nothing but its leaves.
+
+        Derivative rules cannot see what a user's code closes over.
+        """
+
+    # Scales, which keep stopping rules and derivatives free of units.
+
+    @abc.abstractmethod
+    def hessian_diagonal(self, x: Array) -> Array:
+        """Returns a rough diagonal of the Hessian of `g`."""
+
+    @abc.abstractmethod
+    def length_scales(self, point: Point, record: SlopeRecord | None) -> Array:
+        """For each coordinate, how far it must move to change the objective by its own size."""
+
+    def record_slopes(
+        self, point: Point, gradient: Array, record: SlopeRecord | None = None
+    ) -> SlopeRecord | None:
+        """Adds an iterate to what `length_scales` must remember, if it needs any memory."""
+        return None
+
+    # Structure that a solve can exploit. By default there is none.
+
+    def zero_negligible(self, x: Array, point: Point, tol: chex.Numeric) -> Array:
+        """Clears each sparse coefficient that is too small to tell from zero at `point`."""
+        return x
+
+    def on_support(self, support: Array, solve: "Callable[[Restriction], Array]") -> Array:
+        """Returns `solve(restriction)`, for one that holds the nonzero entries of `support`."""
+        return solve(Restriction(self, None, support.size))
+
+    def least_squares_form(self) -> LeastSquaresForm | None:
+        return None
+
+    def on_devices(
+        self, work: "DeviceWork[Own, Shared, Result]", own: Own, shared: Shared
+    ) -> Result:
+        """Runs `work` on each device that holds rows. Data that is not sharded has one device.
+
+        Args:
+            work: Maps the objective on one device's rows, a sum over devices, `own` and `shared`
+                to a pair: what that device keeps, and what all agree on.
+            own: Arrays that are split over the devices, by their first axis.
+            shared: Arrays that all devices have.
+        """
+        return work(self, jnp.asarray, own, shared)
+
+
+DeviceWork = Callable[[Objective, AllReduce, Own, Shared], Result]
+
+
+class Restriction(NamedTuple):
+    """An objective on some `coordinates` out of `size`, with the others held at zero.
+
+    None stands for all the coordinates.
+    """
+
+    objective: Objective
+    coordinates: Array | None
+    size: int
+
+    def take(self, whole: Array) -> Array:
+        return whole if self.coordinates is None else whole[self.coordinates]
+
+    def put(self, part: Array) -> Array:
+        if self.coordinates is None:
+            return part
+        return jnp.zeros(self.size, part.dtype).at[self.coordinates].set(part)

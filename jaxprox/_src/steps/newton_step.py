@@ -1,0 +1,83 @@
+"""One proximal Newton step on a `Loss`, with its subproblem solved by SR1 steps.
+
+Reference:
+    Lee, Sun and Saunders, "Proximal Newton-type methods for minimizing composite functions",
+    SIAM Journal on Optimization 24 (2014).
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.penalties.sparsifying import is_sparsifying
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.steps.hessian import Gram, centred_hessian
+from jaxprox._src.steps.line_search import armijo
+from jaxprox._src.steps.polish import polish
+from jaxprox._src.steps.sr1_step import SR1Memory
+from jaxprox._src.steps.state import Memory, State
+from jaxprox._src.steps.subproblem import QuadraticModel, inner_solve
+from jaxprox._src.support.numerics import divide, dot, run_if
+from jaxprox._src.support.trees import select
+
+_MOST_INNER_STEPS = 1000
+_FULL_FORCING = 1e-4  # For a step on all the columns, whose gradient is dear.
+_MATRIX_FREE_FORCING = 0.25  # There, an inner step costs nearly as much as an outer one.
+_LEAST_RADIAL_FACTOR = 1.02
+
+
+def newton_step(
+    objective: LinearObjective, state: State[Memory], forcing: float = _FULL_FORCING
+) -> State[Memory]:
+    """Minimises a quadratic model until its residual has shrunk by `forcing`, then searches.
+
+    The inner solve works in units that give the Hessian a unit diagonal.
+    """
+    hessian, centring = centred_hessian(objective, state.point)
+    diagonal = objective.penalty.max_over_blocks(hessian.diagonal)
+    # The loss ignores an empty column, so any long step suits it.
+    fallback = jnp.min(jnp.where(diagonal > 0, diagonal, 1))
+    units = lax.rsqrt(jnp.where(diagonal > 0, diagonal, fallback))
+    centre = state._replace(gradient=centring.gradient(state.gradient))
+    model = QuadraticModel(objective.penalty, centre, hessian)
+
+    between, sparsifying = None, is_sparsifying(objective.coef_penalty)
+    if not isinstance(hessian, Gram):
+        forcing = _MATRIX_FREE_FORCING
+    elif sparsifying and objective.penalty.separable:
+        between = functools.partial(_polish_when_due, model, hessian.matrix, units)
+    first, one = model.first_state(), jnp.ones_like(state.value)
+    best = inner_solve(model, first, one, forcing, _MOST_INNER_STEPS, units, between).point
+    move, hessian_times_move = best.dual, best.prediction
+    target = best.x + (centring.move(move) - move)
+    new = armijo(objective, state, target, dot(move, hessian_times_move))
+    return _radial_step(objective, new) if objective.formula.margin_based and sparsifying else new
+
+
+def _polish_when_due(
+    model: QuadraticModel, hessian: Array, units: Array, count: Array, state: State[SR1Memory]
+) -> State[SR1Memory]:
+    period = 3 + units.size // 10  # A factorisation costs about as much as this many steps.
+    is_due = count % period == period - 1
+    return run_if(is_due, functools.partial(polish, model, hessian, units), state)
+
+
+def _radial_step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
+    """A Newton step in the length of `x`, which keeps its zeros and needs no product.
+
+    Where the loss flattens as the margins grow, each Newton step in `x` falls short this way.
+    """
+    old = state.point
+    curvature = dot(old.prediction, objective.curvature(old).apply(old.prediction))
+    slope = dot(old.dual, old.prediction) + jax.jvp(objective.penalty, (old.x,), (old.x,))[1]
+    factor = 1 - divide(slope, curvature)
+
+    def attempt(kept: tuple[Point, Array]) -> tuple[Point, Array]:
+        new = objective.evaluate(factor * old.x, factor * old.prediction)
+        return select(new.value < old.value, (new, factor * state.proposal), kept)
+
+    point, proposal = run_if(factor > _LEAST_RADIAL_FACTOR, attempt, (old, state.proposal))
+    return state._replace(point=point, gradient=objective.gradient_at(point), proposal=proposal)

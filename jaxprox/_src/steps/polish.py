@@ -1,0 +1,43 @@
+"""A direct solve on the support, for subproblems that SR1 steps alone would creep through."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.steps.line_search import backtrack
+from jaxprox._src.steps.state import Memory, State
+from jaxprox._src.steps.subproblem import QuadraticModel
+from jaxprox._src.support.trees import select
+
+_DAMPING = 1e-6  # The support can hold more columns than the Hessian has rank.
+_SHORTENING, _SHORTEST = 0.25, 1e-6
+
+
+def _attempt(
+    t: Array, model: QuadraticModel, old: Point, d: Array, slopes: Array
+) -> tuple[Array, Point]:
+    x = old.x + t * d
+    new = model.evaluate(jnp.where(x * slopes < 0, 0, x))
+    return ~(new.value < old.value) & (t >= _SHORTEST), new
+
+
+def polish(
+    model: QuadraticModel, hessian: Array, units: Array, state: State[Memory]
+) -> State[Memory]:
+    """Minimises the model with every sign held, and stops coefficients at zero.
+
+    `hessian` is the model's metric as a matrix. The penalty must be separable, and quadratic on
+    each orthant.
+    """
+    x = state.point.x
+    slopes, ridges = jax.jvp(jax.grad(model.penalty), (x,), (jnp.ones_like(x),))
+    scales = jnp.where(x != 0, units, 0)
+    matrix = scales[:, None] * hessian * scales[None, :]
+    matrix += jnp.diag(jnp.where(x != 0, ridges * units**2 + _DAMPING, 1))
+    # The transpose has the layout that LAPACK wants; without it, XLA copies at every step.
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    d = -scales * jax.scipy.linalg.cho_solve((factor, True), scales * (state.gradient + slopes))
+    _, new = backtrack(_attempt, jnp.asarray(_SHORTENING, x.dtype), model, state.point, d, slopes)
+    point = select(new.value < state.point.value, new, state.point)
+    return state._replace(point=point, gradient=model.gradient_at(point))

@@ -1,0 +1,63 @@
+"""What a step reveals about curvature."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.steps.state import State
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.numerics import divide, dot, epsilon, safe_sqrt
+
+
+def _bounded(step: Array) -> Array:
+    limits = jnp.finfo(step.dtype)
+    return jnp.clip(step, limits.tiny**0.75, limits.max**0.5)
+
+
+def first_step(state: State[object]) -> Array:
+    """A step size in the problem's own units, which errs on the long side.
+
+    It would bring a linear model of `f` to zero, but it moves `x` by no more than its norm.
+    """
+    x, slope = state.point.x, safe_sqrt(dot(state.gradient, state.gradient))
+    distances = jnp.array([divide(state.point.magnitude, slope), safe_sqrt(dot(x, x))])
+    distance = jnp.min(jnp.where(distances > 0, distances, jnp.inf))
+    return _bounded(divide(jnp.where(jnp.isfinite(distance), distance, 1), slope, otherwise=1.0))
+
+
+@storable
+class Secant(NamedTuple):
+    """A change `s` in `x`, the change `y` in the gradient, and a step size to go with them."""
+
+    s: Array
+    y: Array
+    step: Array
+
+    @classmethod
+    def first(cls, state: State[object], step: Array | None = None) -> "Secant":
+        """With `s = 0`, every metric is `I / step`."""
+        zeros = jnp.zeros_like(state.gradient)
+        return cls(zeros, zeros, first_step(state) if step is None else step)
+
+    def following(
+        self,
+        old: State[object],
+        new: State[object],
+        moved_only: bool = False,
+        units: float | Array = 1.0,
+    ) -> "Secant":
+        """The next secant, with `s'y > 0` and `step = s'y / y'y`, in any units.
+
+        Negative curvature is reflected, and curvature that is negligible beside the last
+        step's is raised. `moved_only` leaves out of `y` the coordinates that stayed still.
+        """
+        s, y = (new.point.x - old.point.x) / units, (new.gradient - old.gradient) * units
+        y = jnp.where(s == 0, 0, y) if moved_only else y
+        curvature = divide(dot(s, y), dot(s, s))
+        least = jnp.maximum(jnp.abs(curvature), epsilon(s) ** 0.5 / self.step)
+        z = y + (least - curvature) * s
+        step = divide(dot(s, z), dot(z, z))
+        # No move means a step too short to register, or a line search that failed.
+        guess = self.step * jnp.where(new.step_size == 1, 4, 1e-3)
+        return Secant(s, z, _bounded(jnp.where(step > 0, step, guess)))

@@ -1,0 +1,167 @@
+"""Input conversion and validation: an error for concrete values, a flag for traced ones."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxprox._src.support.node import Node
+from jaxprox._src.support.types import HostOrDevice, PyTree
+
+
+def is_concrete(value: object) -> bool:
+    """Whether this process can read the value now."""
+    if isinstance(value, jax.core.Tracer):
+        return False
+    return not isinstance(value, Array) or value.is_fully_addressable or value.is_fully_replicated
+
+
+def as_array(name: str, value: ArrayLike) -> HostOrDevice:
+    """Returns a real NumPy or JAX array, without a copy where that is possible."""
+    if not isinstance(value, (np.ndarray, Array)) or np.ma.isMaskedArray(value):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries")
+        try:
+            value = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            value = jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if value.dtype.kind == "O":
+        try:
+            value = value.astype(np.float64)
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must hold only real numbers") from None
+    if value.dtype.kind not in "biuf" and value.dtype != jnp.bfloat16:
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    return np.asarray(value) if isinstance(value, np.matrix) else value
+
+
+def working_dtype(*dtypes: np.dtype) -> np.dtype:
+    """The first floating dtype given, at least float32 and no more than JAX's settings allow."""
+    size = next((d.itemsize for d in dtypes if jnp.issubdtype(d, jnp.floating)), 8)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if size >= 8 else np.float32))
+
+
+def is_list(value: object) -> bool:
+    """Whether this is a list of numbers, possibly nested."""
+    return isinstance(value, list) and all(
+        isinstance(item, (int, float, np.number)) or is_list(item) for item in value
+    )
+
+
+def as_floats(name: str, tree: PyTree) -> PyTree:
+    """Converts a pytree of numbers to one of floating arrays; a list of numbers is one array."""
+
+    def convert(leaf: ArrayLike) -> HostOrDevice:
+        array = as_array(name, leaf)
+        dtype = working_dtype(array.dtype)
+        return array if isinstance(array, Array) and array.dtype == dtype else array.astype(dtype)
+
+    return None if tree is None else jax.tree.map(convert, tree, is_leaf=is_list)
+
+
+def as_scalar(name: str, value: chex.Numeric) -> float | Array:
+    """Returns a Python float if the value is known, so that its type never forces a compilation."""
+    if isinstance(value, (int, float)):
+        return float(value)
+    if value is None:
+        raise TypeError(f"{name} must be a number, not None")
+    array = as_array(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a scalar, but has shape {array.shape}; use jax.vmap")
+    return float(jax.device_get(array)) if is_concrete(array) else as_floats(name, array)
+
+
+def as_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, (int, np.integer)):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}")
+    return int(value)
+
+
+def as_start(x0: PyTree) -> PyTree:
+    """Converts a user's starting point to arrays, before anything is traced. None stays None."""
+    converted = as_floats("x0", x0)
+    if x0 is not None and not sum(map(np.size, jax.tree.leaves(converted))):
+        raise ValueError("x0 must have at least one entry")
+    finite("x0", converted).enforce()
+    return converted
+
+
+def expect_shape(function: str, result: Array, shape: chex.Shape, meaning: str) -> Array:
+    """Returns the result of a function that a user may have written, if it has this shape."""
+    found = jax.tree.map(jnp.shape, result)
+    message = f"{function} must return {meaning}: shape {tuple(shape)}, not {found}"
+    options = {"custom_message": message, "include_default_message": False}
+    chex.assert_equal(found, tuple(shape), exception_type=ValueError, **options)
+    return result
+
+
+class Rule(NamedTuple):
+    """A demand on every entry of `value`. `test` uses operators only, so it can be traced."""
+
+    message: str
+    value: PyTree
+    test: Callable[[Any], chex.Array | bool]
+
+    def enforce(self) -> None:
+        if self.value is None or (type(self.value) is float and self.test(self.value)):
+            return
+        for leaf in filter(is_concrete, jax.tree.leaves(self.value)):
+            known = np.asarray(jax.device_get(leaf) if isinstance(leaf, Array) else leaf)
+            passed = np.asarray(self.test(known))
+            if not passed.all():
+                found = known[~passed].flat[0] if passed.shape == known.shape else None
+                raise ValueError(self.message + ("" if found is None else f" (found {found})"))
+
+    def holds(self) -> Array:
+        return jnp.array([jnp.all(self.test(leaf)) for leaf in jax.tree.leaves(self.value)]).all()
+
+
+def finite(name: str, value: PyTree) -> Rule:
+    return Rule(f"{name} must be free of NaN and infinity", value, lambda v: abs(v) < np.inf)
+
+
+def nonnegative(name: str, value: PyTree) -> Rule:
+    return Rule(f"{name} must be finite and nonnegative", value, lambda v: (v >= 0) & (v < np.inf))
+
+
+def positive(name: str, value: PyTree) -> Rule:
+    return Rule(f"{name} must be finite and positive", value, lambda v: (v > 0) & (v < np.inf))
+
+
+def decay(name: str, value: PyTree) -> Rule:
+    return Rule(f"{name} must be at least 0 and below 1", value, lambda v: (v >= 0) & (v < 1))
+
+
+def fraction(name: str, value: PyTree) -> Rule:
+    return Rule(f"{name} must lie strictly between 0 and 1", value, lambda v: (v > 0) & (v < 1))
+
+
+def proportion(name: str, value: PyTree) -> Rule:
+    return Rule(f"{name} must lie between 0 and 1", value, lambda v: (v >= 0) & (v <= 1))
+
+
+class Checked(Node):
+    """A node with rules: its constructor enforces them, and a solve tests them when traced."""
+
+    def input_rules(self) -> Iterator[Rule]:
+        yield from ()
+
+
+def enforce(node: Checked) -> None:
+    """Raises an error for the first rule that a concrete value breaks."""
+    for rule in node.input_rules():
+        rule.enforce()
+
+
+def is_valid(*nodes: Checked) -> Array:
+    """Whether every rule holds, as a flag that can be traced."""
+    return jnp.array([rule.holds() for node in nodes for rule in node.input_rules()], bool).all()
