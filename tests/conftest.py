@@ -1,15 +1,28 @@
 import os
+import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
-import jax
 import pytest
+
+# The problems are small, so compiling takes nearly all the time. These settings are in the
+# environment, so that the workers and the processes that tests start share them.
+_QUICK_COMPILER = ["--xla_cpu_parallel_codegen_split_count=1"]
+if version("jaxlib").startswith("0.10."):  # Later versions lack this quicker code generator.
+    _QUICK_COMPILER.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_COMPILER))
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxprox-compiled-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-# The problems are small, so compiling takes nearly all the time.
-jax.config.update("jax_disable_most_optimizations", True)
 
 _events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: _events.append(name))
@@ -26,12 +39,12 @@ def _release_compiled_code():
     jax.clear_caches()
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _share_compiled_code(tmp_path_factory):
-    """Many modules, and both workers, compile the same solves."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+@pytest.fixture
+def users_compiler(monkeypatch):
+    """Processes that the test starts compile as a user's would."""
+    for name in list(os.environ):
+        if name.startswith(("XLA_", "JAX_")):
+            monkeypatch.delenv(name)
 
 
 @pytest.fixture

@@ -137,6 +137,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("users_compiler")
 def test_a_terminal_shows_a_bar_the_cache_fills_and_ctrl_c_is_quiet(tmp_path):
     command = [sys.executable, "-m", "jaxprox"]
     reader, terminal = pty.openpty()

@@ -21,12 +21,24 @@ def slow_except(names, *quick):
     return [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in names]
 
 
+def both_modes(function):
+    """The value, the forward and the reverse derivative, around one compiled solve."""
+
+    @jax.jit
+    def derivatives(t):
+        value, forward = jax.linearize(function, t)
+        (reverse,) = jax.vmap(jax.linear_transpose(forward, t))(jnp.eye(value.size))
+        return value, forward(1.0), reverse
+
+    return derivatives
+
+
 def check_both_modes(function, at=0.0, step=1e-5, rtol=1e-4):
     """`function` maps a number to a vector."""
-    forward = jax.jit(lambda t: jax.jvp(function, (t,), (1.0,)))
-    difference = (forward(at + step)[0] - forward(at - step)[0]) / (2 * step)
+    derivatives = both_modes(function)
+    difference = (derivatives(at + step)[0] - derivatives(at - step)[0]) / (2 * step)
     assert abs(difference).max() > 1e-3
-    for derivative in (forward(at)[1], jax.jit(jax.jacrev(function))(at)):
+    for derivative in derivatives(at)[1:]:
         np.testing.assert_allclose(derivative, difference, atol=rtol * abs(difference).max())
 
 
@@ -139,8 +151,8 @@ def test_badly_scaled_columns(plain):
         loss, args = (squares, (A * scales, b)) if plain else (jp.LeastSquares(A * scales, b), ())
         return jp.minimize(loss, jp.L1(lam, scales), x / scales, args=args).x * scales
 
-    for mode in (jax.jacfwd, jax.jacrev):
-        np.testing.assert_allclose(mode(solve)(0.01), lasso_slope(A, x), rtol=1e-6)
+    for slope in both_modes(solve)(0.01)[1:]:
+        np.testing.assert_allclose(slope, lasso_slope(A, x), rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -149,8 +161,7 @@ def test_duplicated_columns_share_the_derivative():
         return jp.minimize(jp.LeastSquares(np.c_[A, A[:, 0]], b), jp.L1(lam)).x
 
     expected = lasso_slope(A, lasso(A, b, 0.1))
-    for mode in (jax.jacfwd, jax.jacrev):
-        slope = mode(solve)(0.1)
+    for slope in both_modes(solve)(0.1)[1:]:
         np.testing.assert_allclose(slope[:12].at[0].add(slope[12]), expected, atol=1e-6)
 
 

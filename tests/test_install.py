@@ -15,6 +15,7 @@ def run(*command, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("users_compiler")
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_installed_command_runs(source, tmp_path):
     if source == "wheel":
