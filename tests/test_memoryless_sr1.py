@@ -93,7 +93,7 @@ def test_metric_properties(rho):
     def matrices(s, y):
         metric = jp.MemorylessSR1(rho)._metric(s, y)
         free = FlatPenalty(jp.Zero(), Layout(s))
-        H = jax.vmap(lambda e: metric.minimise(free, jnp.zeros(6), -e))(jnp.eye(6))
+        H = jax.vmap(lambda e: metric.scaled_prox_step(free, jnp.zeros(6), -e))(jnp.eye(6))
         return jax.vmap(metric.apply)(jnp.eye(6)), H.T, _regularise(s, y, 1e-3)
 
     for s, y in np.random.default_rng(0).normal(size=(30, 2, 6)):

@@ -85,7 +85,7 @@ class Data(Checked):
         return replace(self, weights=weights, column_squares=column_squares(self.matrix, weights))
 
     def take(self, columns: Columns) -> Self:
-        """Keeps only these columns, for use on shifted variables."""
+        """Keeps only these columns. The shift is left whole, since methods never read it."""
         squares = jnp.asarray(self.column_squares)[columns.indices]
         return replace(self, matrix=self.matrix.take(columns), column_squares=squares)
 

@@ -47,11 +47,13 @@ class ModelShape(NamedTuple):
     dtype: np.dtype
 
     @property
-    def coef(self) -> tuple[int, ...]:
+    def coef_shape(self) -> tuple[int, ...]:
         return self.num_columns, *self.outputs
 
     def layout(self) -> Layout:
-        coef, intercept = (jax.ShapeDtypeStruct(s, self.dtype) for s in (self.coef, self.outputs))
+        coef, intercept = (
+            jax.ShapeDtypeStruct(s, self.dtype) for s in (self.coef_shape, self.outputs)
+        )
         return Layout(LinearModel._make((coef, intercept)) if self.has_intercept else coef)
 
     def variable(self, coef: Array, intercept: chex.Numeric) -> Variable:
@@ -61,7 +63,7 @@ class ModelShape(NamedTuple):
         return LinearModel(coef, jnp.full(self.outputs, intercept, coef.dtype))
 
     def zeros(self) -> Variable:
-        return self.variable(jnp.zeros(self.coef, self.dtype), 0)
+        return self.variable(jnp.zeros(self.coef_shape, self.dtype), 0)
 
     def check(self, name: str, x: PyTree) -> Variable:
         """Checks the shapes of a user's `x`, and gives it the dtype of the data."""
@@ -73,18 +75,18 @@ class ModelShape(NamedTuple):
             return jnp.asarray(array, self.dtype)
 
         if not self.has_intercept:
-            return convert(x, self.coef)
+            return convert(x, self.coef_shape)
         if not (isinstance(x, tuple) and len(x) == 2):
             raise ValueError(f"{name} must be a pair (coef, intercept), since intercept=True")
-        return LinearModel(convert(x[0], self.coef), convert(x[1], self.outputs))
+        return LinearModel(convert(x[0], self.coef_shape), convert(x[1], self.outputs))
 
     def for_each_output(self, by_column: chex.Array) -> Array:
         """Repeats one value a column, into the shape of the coefficients."""
-        return jnp.broadcast_to(by_column, self.coef[::-1]).T
+        return jnp.broadcast_to(by_column, self.coef_shape[::-1]).T
 
     def max_by_column(self, flat: Array) -> Array:
         """The largest entry of a flat variable for each column of the data."""
-        return flat[: math.prod(self.coef)].reshape(self.num_columns, -1).max(axis=1)
+        return flat[: math.prod(self.coef_shape)].reshape(self.num_columns, -1).max(axis=1)
 
     def coordinates(self, columns: Array) -> Array:
         """Where the coefficients of `columns`, and the intercept, lie in a flat variable."""

@@ -57,28 +57,28 @@ def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Ar
 def _minimiser_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     objective, _, trusted = primals
     x = _minimiser(*primals)
-    units = _units(*lax.stop_gradient((objective, x)))
-    steps = units**2
+    scaling = _jacobi_scaling(*lax.stop_gradient((objective, x)))
+    steps = scaling**2
 
     def fixed_point(objective: Objective) -> Array:
         return objective.penalty.prox(x - steps * objective.gradient(x), steps)
 
     prediction, v = objective.predict(x), x - steps * objective.gradient(x)
     jacobian = jax.linearize(lambda v: objective.penalty.prox(v, steps), v)[1]
-    hessian = rescaled(objective.hessian(prediction), units)
+    hessian = rescaled(objective.hessian(prediction), scaling)
 
     def inverse_on_range(q: Array) -> Array:
         if objective.penalty.separable:
-            return _on_support(objective, prediction, units, jacobian(jnp.ones_like(x)), q)
+            return _on_support(objective, prediction, scaling, jacobian(jnp.ones_like(x)), q)
         return _on_range(jacobian, hessian, q)
 
     shift = lax.custom_linear_solve(
         lambda d: d - jacobian(d - hessian(d)),
-        _tangent(fixed_point, (objective,), tangents[:1]) / units,
+        _tangent(fixed_point, (objective,), tangents[:1]) / scaling,
         solve=lambda _, r: r + inverse_on_range(r - hessian(r)),
         transpose_solve=lambda _, c: c + (w := inverse_on_range(c)) - hessian(w),
     )
-    return x, jnp.where(trusted, units, jnp.nan) * shift
+    return x, jnp.where(trusted, scaling, jnp.nan) * shift
 
 
 def _tangent(
@@ -107,18 +107,18 @@ def _on_range(jacobian: Operator, hessian: Operator, q: Array) -> Array:
 
 
 def _on_support(
-    objective: Objective, prediction: Array, units: Array, slopes: Array, q: Array
+    objective: Objective, prediction: Array, scaling: Array, jacobian_diagonal: Array, q: Array
 ) -> Array:
-    """`_on_range` for `J = diag(slopes)`, reading only the data where that is not zero."""
+    """`_on_range` for a diagonal `J`, reading only the data where that is not zero."""
 
     def solve(part: Restriction) -> Array:
-        hessian = rescaled(part.objective.hessian(prediction), part.take(units))
-        return part.put(_on_range(part.take(slopes).__mul__, hessian, part.take(q)))
+        hessian = rescaled(part.objective.hessian(prediction), part.take(scaling))
+        return part.put(_on_range(part.take(jacobian_diagonal).__mul__, hessian, part.take(q)))
 
-    return objective.on_support(slopes, solve)
+    return objective.on_support(jacobian_diagonal, solve)
 
 
-def _units(objective: Objective, x: Array) -> Array:
+def _jacobi_scaling(objective: Objective, x: Array) -> Array:
     """For each coordinate, about one over the root of the Hessian's diagonal."""
     diagonal = objective.penalty.max_over_blocks(objective.hessian_diagonal(x))
     return lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))

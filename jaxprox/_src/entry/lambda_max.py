@@ -38,7 +38,7 @@ def lambda_max(loss: Loss, penalty: Penalty) -> Array:
 
 def null_model(problem: Problem, purpose: str) -> tuple[PyTree, Array]:
     """The solution at `lambda_max`, and `lambda_max`."""
-    loss = problem.require_sparse_model(purpose)
+    loss = problem.require_sparse_regression(purpose)
     weights = getattr(problem.penalty, "weights", None)
     all_penalised = weights is None or (
         checks.is_concrete(weights) and jax.device_get(weights).all()

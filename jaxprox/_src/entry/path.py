@@ -110,7 +110,7 @@ def _extrapolate(last: Array, before: Array, share: Array) -> Array:
 
 def _warm_start(problem: Problem, guess: PyTree, last: PyTree) -> PyTree:
     """The guess, if it suits the penalty and the loss is finite there; else the last solution."""
-    if not problem.is_sparse_model:
+    if not problem.is_sparse_regression:
         return last
     if as_linear(problem.objective(like=guess)).formula.always_finite:
         return guess

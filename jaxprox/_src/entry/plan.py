@@ -77,4 +77,4 @@ class Plan(Node):
 def _default_method(problem: Problem, unroll: bool) -> Method:
     if unroll:
         return FISTA()
-    return NewtonSR1() if problem.is_sparse_model else AdaptiveSR1()
+    return NewtonSR1() if problem.is_sparse_regression else AdaptiveSR1()

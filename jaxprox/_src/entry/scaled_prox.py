@@ -73,7 +73,7 @@ def _scaled_prox(
     metric = RankOne(Diagonal(steps), direction, sign, ratio)
     centre = layout.flatten(v)
     if penalty.separable or is_scalar:
-        x = metric.minimise(
+        x = metric.scaled_prox_step(
             FlatPenalty(cast(penalty, layout.dtype), layout), centre, jnp.zeros_like(centre)
         )
     else:

@@ -45,7 +45,8 @@ def _iterate(job: Job, history_length: int | None, bar: Bar | None) -> Solution:
     """Runs the loop, which no derivative passes through."""
     job = lax.stop_gradient(job)
     if job.method.prefers_batch_in_turn and platform.batches_in_turn() and bar is None:
-        return lax.stop_gradient(batching.iterate_in_turn(job, history_length))
+        # Outside `vmap`, this is `driver.iterate` too.
+        return lax.stop_gradient(batching.iterate_with_vmap_rule(job, history_length))
     return lax.stop_gradient(driver.iterate(job, history_length, bar))
 
 

@@ -18,7 +18,7 @@ _SMALL_MATRIX = 2**16  # Entries. Below this, a solve is mostly the launching of
 _GROUP_SIZE, _LEAST_GROUPS = 50, 2
 _HEAD_START = 64
 
-_iterate = jax.jit(driver.iterate, static_argnums=1)  # Traced once, however often it is called.
+_traced_once = jax.jit(driver.iterate, static_argnums=1)
 
 
 def _head_start(job: Job) -> Solution:
@@ -27,16 +27,16 @@ def _head_start(job: Job) -> Solution:
     return driver.iterate(job._replace(method=ProjectedGradient(), max_steps=limit), None)
 
 
-def iterate_in_turn(job: Job, history_length: int | None) -> Solution:
+def iterate_with_vmap_rule(job: Job, history_length: int | None) -> Solution:
     """`driver.iterate`, with a rule of its own for `vmap`."""
-    solve = jax.custom_batching.custom_vmap(lambda job: _iterate(job, history_length))
+    solve = jax.custom_batching.custom_vmap(lambda job: _traced_once(job, history_length))
 
     @solve.def_vmap
     def batched(size: int, varies: list[Job], jobs: Job) -> tuple[Solution, Solution]:
         def member(index: Array) -> Job:
             return jax.tree.map(lambda x, is_batch: x[index] if is_batch else x, jobs, varies[0])
 
-        def finish(number: Array, solutions: Solution) -> Solution:
+        def complete(number: Array, solutions: Solution) -> Solution:
             index = unfinished[number]
             solution = solve(member(index)._replace(x0=solutions.x[index]))
             return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), solutions, solution)
@@ -49,7 +49,7 @@ def iterate_in_turn(job: Job, history_length: int | None) -> Solution:
             heads = lax.map(lambda i: _head_start(member(i)), indices, batch_size=_GROUP_SIZE)
             heads = jax.tree.map(lambda leaf: leaf[:size], heads)
             unfinished = jnp.flatnonzero(~heads.converged, size=size)
-            solutions = lax.fori_loop(0, jnp.sum(~heads.converged), finish, heads)
+            solutions = lax.fori_loop(0, jnp.sum(~heads.converged), complete, heads)
         else:
             solutions = lax.map(lambda i: solve(member(i)), jnp.arange(size))
         return solutions, jax.tree.map(lambda _: True, solutions)

@@ -28,6 +28,7 @@ def iterate(
         history_length: Its step limit as a Python integer, to record a history; else None.
         report: Called with the number of steps and the residual after each chunk.
     """
+    # A method with little patience takes few, costly steps, and needs no long chunks.
     chunk_length = min(platform.tuning().chunk_length, job.method.patience)
 
     def guarded_step(run: Run, _: None) -> tuple[Run, History]:

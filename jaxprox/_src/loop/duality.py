@@ -17,7 +17,7 @@ from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
 
 def check(problem: Problem, purpose: str) -> None:
     """Raises an error, which says what `purpose` needs, unless the dual is known."""
-    loss = problem.require_sparse_model(purpose)
+    loss = problem.require_sparse_regression(purpose)
     if not has_conjugate(loss):
         raise TypeError(
             f"{purpose} needs the convex conjugate of the loss: "
@@ -26,18 +26,18 @@ def check(problem: Problem, purpose: str) -> None:
 
 
 def _cancel_gradient(
-    objective: LinearObjective, point: Point, gradient: Array, units: Array
+    objective: LinearObjective, point: Point, gradient: Array, scaling: Array
 ) -> tuple[Array, Array]:
-    """The dual point after a Newton step where `units` is not zero, and its gradient."""
+    """The dual point after a Newton step where `scaling` is not zero, and its gradient."""
     curvature = objective.curvature(point)
 
     def dual_change(d: Array) -> Array:
-        return curvature.apply(objective.predict(units * d))
+        return curvature.apply(objective.predict(scaling * d))
 
     def times_hessian(d: Array) -> Array:
-        return units * objective.pull_back(dual_change(d))
+        return scaling * objective.pull_back(dual_change(d))
 
-    dual = point.dual - dual_change(conjugate_gradients(times_hessian, units * gradient)[0])
+    dual = point.dual - dual_change(conjugate_gradients(times_hessian, scaling * gradient)[0])
     return dual, objective.pull_back(dual)
 
 
@@ -50,10 +50,10 @@ def gap(objective: LinearObjective, point: Point, gradient: Array) -> Array:
     held = penalty.held_at_zero(objective.coef(point.x - steps * gradient))
     # A feasible dual point has no gradient along a free coordinate.
     free = objective.flat(unpenalised & ~jnp.asarray(held), at_intercept=True) != 0
-    units = jnp.where(free, jnp.sqrt(steps), 0)
+    scaling = jnp.where(free, jnp.sqrt(steps), 0)
     dual, gradient = run_if(
         jnp.any(free),
-        lambda _: _cancel_gradient(objective, point, gradient, units),
+        lambda _: _cancel_gradient(objective, point, gradient, scaling),
         (point.dual, gradient),
     )
 

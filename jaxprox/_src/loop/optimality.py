@@ -36,18 +36,19 @@ def _fill_unknown(lengths: Array) -> Array:
 def residual(
     objective: Objective,
     state: State[object],
-    slopes: SlopeRecord | None,
+    slope_record: SlopeRecord | None,
     noise: float | Array = 0.0,
 ) -> Array:
     """The measure at `state`, where each entry of the gradient may be off by `noise`."""
     point, h = state.point, objective.penalty
     x, limits = point.x, jnp.finfo(point.x.dtype)
-    lengths = _fill_unknown(objective.length_scales(point, slopes))
+    lengths = _fill_unknown(objective.length_scales(point, slope_record))
     # Rounding adds `eps / stretch` to the measure for each coordinate.
     stretch = max(1.0, 100 * x.size * epsilon(x) / default_tolerance(x.dtype))
     radii = jnp.abs(x) + lengths
     # The floor keeps the prox's argument finite where `f` is zero.
     magnitude = jnp.maximum(point.magnitude, epsilon(x) * jnp.max(radii * jnp.abs(state.gradient)))
+    # At this step size, a gradient of `f / radius` moves a coordinate by `stretch` radii.
     steps = stretch * radii * divide(radii, magnitude)
     steps = h.max_over_blocks(jnp.where(steps > 0, jnp.minimum(steps, limits.max**0.9), 1))
 

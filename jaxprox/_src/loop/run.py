@@ -38,38 +38,44 @@ class Job(NamedTuple):
     max_steps: Array
 
 
-class _Improvement(NamedTuple):
-    """The step at which the solve last improved, and its best figures."""
+class _Progress(NamedTuple):
+    """The lowest value and residual so far, and the last step at which either fell clearly."""
 
-    step: Array
-    value: Array
-    residual: Array
+    at_step: Array
+    lowest_value: Array
+    lowest_residual: Array
 
 
 class Run(NamedTuple):
-    """The method's state, with what the loop keeps beside it. `status` may also be `RUNNING`."""
+    """The method's state, with what the loop keeps beside it.
+
+    `status` may also be `RUNNING`, `slope_record` is None for a `Loss`, and `best` is what a
+    stalled solve returns.
+    """
 
     state: State[object]
-    slopes: SlopeRecord | None
+    slope_record: SlopeRecord | None
     residual: Array
     num_steps: Array
     status: Array
-    improvement: _Improvement
+    progress: _Progress
     best: State[None]
 
 
 def begin(job: Job, state: State[object]) -> Run:
     """Judges the first state, which may already be the last."""
-    slopes = job.objective.record_slopes(state.point, state.gradient)
-    residual = job.stop.measure(job.objective, None, state, slopes)
+    slope_record = job.objective.record_slopes(state.point, state.gradient)
+    residual = job.stop.measure(job.objective, None, state, slope_record)
     status = _first_that_holds(
         (~job.valid, Status.INVALID),
         (~_is_finite(state), Status.NONFINITE),
         (residual <= job.stop.tol, Status.CONVERGED),
         (job.max_steps <= 0, Status.MAX_STEPS),
     )
-    improvement = _Improvement(jnp.int32(0), state.value, residual)
-    return Run(state, slopes, residual, jnp.int32(0), status, improvement, state.with_memory(None))
+    progress = _Progress(jnp.int32(0), state.value, residual)
+    return Run(
+        state, slope_record, residual, jnp.int32(0), status, progress, state.with_memory(None)
+    )
 
 
 def step(job: Job, run: Run, stay: bool | Array = False) -> Run:
@@ -84,38 +90,41 @@ def finish(job: Job, first: State[object], run: Run) -> Solution:
     """Settles the status and the answer, which is still a flat vector."""
     met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
     last = select(stalled, run.best, run.state.with_memory(None))
-    residual = jnp.where(stalled, run.improvement.residual, run.residual)
-    confirmed = job.stop.confirms(job.objective, Ending(first, last, run.slopes, met, stalled))
+    residual = jnp.where(stalled, run.progress.lowest_residual, run.residual)
+    confirmed = job.stop.confirms(
+        job.objective, Ending(first, last, run.slope_record, met, stalled)
+    )
     verdict = _first_that_holds((confirmed, Status.CONVERGED), (~confirmed, Status.STALLED))
     status = jnp.where(met | stalled, verdict, run.status)
     return Solution(*_with_exact_zeros(job, last), status, run.num_steps, residual, None)
 
 
 def _judge(job: Job, run: Run, state: State[object], finite: Array) -> Run:
-    slopes = job.objective.record_slopes(state.point, state.gradient, run.slopes)
-    residual = job.stop.measure(job.objective, run.state, state, slopes)
-    count, last = run.num_steps + 1, run.improvement
+    slope_record = job.objective.record_slopes(state.point, state.gradient, run.slope_record)
+    residual = job.stop.measure(job.objective, run.state, state, slope_record)
+    count, before = run.num_steps + 1, run.progress
 
     # A search can lower the value for ever by picking the luckiest rounding of a large prediction.
     largest_term = jnp.max(jnp.abs(state.point.dual * state.point.prediction))
     rounding = 4 * epsilon(residual) * (state.point.magnitude + largest_term)
-    lower, closer = state.value < last.value - rounding, residual < 0.9 * last.residual
-    improvement = _Improvement(
-        jnp.where(lower | closer, count, last.step),
-        jnp.where(lower, state.value, last.value),
-        jnp.where(closer, residual, last.residual),
+    lower = state.value < before.lowest_value - rounding
+    closer = residual < 0.9 * before.lowest_residual
+    progress = _Progress(
+        jnp.where(lower | closer, count, before.at_step),
+        jnp.where(lower, state.value, before.lowest_value),
+        jnp.where(closer, residual, before.lowest_residual),
     )
-    is_best = lower | closer & (state.value <= last.value + 4 * rounding)
+    is_best = lower | (closer & (state.value <= before.lowest_value + 4 * rounding))
     # A method that needed many steps to get here is given longer.
-    patience = jnp.minimum(job.method.patience + improvement.step // 2, job.method.max_patience)
+    patience = jnp.minimum(job.method.patience + progress.at_step // 2, job.method.max_patience)
     status = _first_that_holds(
         (~finite, Status.NONFINITE),
         (residual <= job.stop.tol, Status.CONVERGED),
-        (count - improvement.step >= patience, Status.STALLED),
+        (count - progress.at_step >= patience, Status.STALLED),
         (count >= job.max_steps, Status.MAX_STEPS),
     )
     best = select(is_best, state.with_memory(None), run.best)
-    return Run(state, slopes, residual, count, status, improvement, best)
+    return Run(state, slope_record, residual, count, status, progress, best)
 
 
 def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:

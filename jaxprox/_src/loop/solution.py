@@ -22,6 +22,7 @@ class ConvergenceWarning(UserWarning):
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` holds these values as integers."""
 
+    # In order of severity, so that they can be compared.
     CONVERGED = 0
     MAX_STEPS = 1
     STALLED = 2

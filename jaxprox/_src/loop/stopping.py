@@ -1,5 +1,6 @@
 """The stopping rules: what each measures, and how it judges the end of a solve."""
 
+import abc
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
@@ -24,13 +25,13 @@ class Ending(NamedTuple):
 
     first: State[object]
     last: State[object]
-    slopes: SlopeRecord | None
+    slope_record: SlopeRecord | None
     met: Array
     stalled: Array
 
 
-class StoppingRule(Checked):
-    """Stops when `measure` is at most `tol`. This base class is the default rule."""
+class StoppingRule(Checked, abc.ABC):
+    """Stops when `measure` is at most `tol`."""
 
     def __init__(self, tol: chex.Numeric | None) -> None:
         # A flag among the leaves, so that giving a tolerance compiles nothing new.
@@ -53,15 +54,15 @@ class StoppingRule(Checked):
         """Whether an unconverged solve is close enough to a minimiser to be differentiated."""
         return residual <= 1e-3
 
+    @abc.abstractmethod
     def measure(
         self,
         objective: Objective,
         old: State[object] | None,
         new: State[object],
-        slopes: SlopeRecord | None,
+        slope_record: SlopeRecord | None,
     ) -> Array:
         """What is compared with `tol`. `old` is None before the first step."""
-        return optimality.residual(objective, new, slopes)
 
     def confirms(self, objective: Objective, ending: Ending) -> Array:
         """Whether a solve that has met the rule, or has stalled, counts as converged.
@@ -69,14 +70,27 @@ class StoppingRule(Checked):
         A stalled one does if all that remains is the rounding of `x`. That is the only way to
         converge when the minimum is zero.
         """
-        first, last, slopes, met, stalled = ending
+        first, last, slope_record, met, stalled = ending
         noise = optimality.gradient_noise(objective, last, first.point.x, wanted=stalled)
 
         def within_rounding(_: Array) -> Array:
-            remainder = optimality.residual(objective, last, slopes, noise)
+            remainder = optimality.residual(objective, last, slope_record, noise)
             return jnp.maximum(remainder, 8 * epsilon(noise)) <= self.tol
 
         return run_if(stalled, within_rounding, met)
+
+
+class SmallResidual(StoppingRule):
+    """The default rule: the measure of `optimality` is at most `tol`."""
+
+    def measure(
+        self,
+        objective: Objective,
+        old: State[object] | None,
+        new: State[object],
+        slope_record: SlopeRecord | None,
+    ) -> Array:
+        return optimality.residual(objective, new, slope_record)
 
 
 class SmallStep(StoppingRule):
@@ -90,7 +104,7 @@ class SmallStep(StoppingRule):
         objective: Objective,
         old: State[object] | None,
         new: State[object],
-        slopes: SlopeRecord | None,
+        slope_record: SlopeRecord | None,
     ) -> Array:
         if old is None:
             return jnp.full_like(new.value, jnp.inf)
@@ -99,7 +113,7 @@ class SmallStep(StoppingRule):
     def confirms(self, objective: Objective, ending: Ending) -> Array:
         """A poor metric makes steps small anywhere, so a point far from optimal is refused."""
         last, magnitude = ending.last, ending.last.point.magnitude
-        bound = optimality.residual(objective, last, ending.slopes) * magnitude
+        bound = optimality.residual(objective, last, ending.slope_record) * magnitude
         scale = jnp.maximum(magnitude, jnp.sqrt(self.tol) * ending.first.point.magnitude)
         is_flat_zero = (magnitude == 0) & ~jnp.any(last.gradient != 0)
         return ending.met & ((bound <= 0.02 * scale) | is_flat_zero)
@@ -116,14 +130,14 @@ class SmallGap(StoppingRule):
         objective: Objective,
         old: State[object] | None,
         new: State[object],
-        slopes: SlopeRecord | None,
+        slope_record: SlopeRecord | None,
     ) -> Array:
         gap = duality.gap(as_linear(objective), new.point, new.gradient)
         return jnp.where(gap == 0, 0, gap / new.point.magnitude)
 
 
 RULES: dict[str, type[StoppingRule]] = {
-    "residual": StoppingRule,
+    "residual": SmallResidual,
     "step": SmallStep,
     "gap": SmallGap,
 }

@@ -65,7 +65,8 @@ class Loss(Formula):
     ) -> None:
         data = build_data(A, b, sample_weight, intercept, self.encode_targets)
         self.intercept = bool(intercept)
-        enforce(replace(self, data=data))  # While the arrays are still cheap to read.
+        # On a copy, since `data` is set once and is cheapest to read before it moves.
+        enforce(replace(self, data=data))
         self.data = to_device(data)
 
     def __call__(self, x: PyTree) -> Array:
@@ -97,7 +98,10 @@ class Loss(Formula):
 
 
 def formula_of(loss: Loss) -> Formula:
-    """The loss without its data, and with its parameters in the dtype of that data."""
+    """The loss without its data, and with its parameters in the dtype of that data.
+
+    Only what `Formula` defines works on the result.
+    """
     return cast(replace(loss, data=None), loss.data.matrix.dtype)
 
 

@@ -64,6 +64,7 @@ class Logistic(Loss):
 
     def encode_targets(self, b: HostOrDevice) -> HostOrDevice:
         """Returns the labels as -1 and +1."""
+        # 0 becomes -1, unless -1 is there too. Then it stays, and is refused.
         signs = b - ((b == 0) & ~(b == -1).any()).astype(b.dtype)
         if is_concrete(signs) and not jax.device_get((abs(signs) == 1).all()):
             labels = np.unique(jax.device_get(b))

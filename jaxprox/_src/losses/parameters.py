@@ -32,9 +32,12 @@ def per_row_parameters(formula: Formula, data: Data) -> list[str]:
 
 
 class _TracedFormula(Formula):
+    """The formula by its traced `row_loss`. Closed forms give way to the defaults."""
+
     def __init__(self, formula: Formula, data: Data) -> None:
         rows = _example_rows(formula, data, len(data.weights))
         self.formula = formula
+        self.margin_based, self.always_finite = formula.margin_based, formula.always_finite
         self.loss = Traced(_row_loss, formula, *rows)
         self.conjugate = Traced(formula.row_conjugate, *rows) if has_conjugate(formula) else None
 

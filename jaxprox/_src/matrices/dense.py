@@ -48,7 +48,9 @@ class Dense(Matrix):
         sizes = platform.tuning().capacities
         # A lasso uses no more columns than there are rows, so larger sets are rarely needed.
         pairs = zip(sizes, (0, *sizes), strict=False)
-        return [size for size, last in pairs if 1.5 * size <= columns and last <= 1.5 * rows]
+        return [
+            size for size, previous in pairs if 1.5 * size <= columns and previous <= 1.5 * rows
+        ]
 
     def take(self, columns: Columns) -> "Dense":
         array = jnp.asarray(self.array)

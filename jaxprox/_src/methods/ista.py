@@ -15,7 +15,7 @@ from jaxprox._src.methods.base import Method
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.line_search import accepts, backtrack
-from jaxprox._src.steps.secant import first_step
+from jaxprox._src.steps.secant import first_step_size
 from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.support.checks import Rule, as_scalar, enforce, positive
 from jaxprox._src.support.naming import public
@@ -61,7 +61,7 @@ class ISTA(Method):
 
     def first_state(self, objective: Objective, x0: Array) -> State[object]:
         state = super().first_state(objective, x0)
-        return state._replace(step_size=first_step(state))
+        return state._replace(step_size=first_step_size(state))
 
     def first_memory(self, objective: Objective, state: State[None]) -> chex.ArrayTree | None:
         return None

@@ -69,7 +69,7 @@ class MemorylessSR1(Method[tuple[Array, Array]]):
         z = _regularise(s, y, self.nu_bar)
         below, above = divide(dot(s, z), dot(z, z)), divide(dot(s, s), dot(s, z))
         gamma = self.rho * jnp.where(self.rho < 1, below, above)
-        return symmetric_rank_one(s, z, gamma, steps=jnp.ones_like(gamma))
+        return symmetric_rank_one(s, z, gamma, step_size=jnp.ones_like(gamma))
 
     def advance(
         self, objective: Objective, state: State[tuple[Array, Array]]

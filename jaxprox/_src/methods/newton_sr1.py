@@ -14,8 +14,7 @@ from jaxprox._src.steps.working_set import working_set_step
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 
-# Continuation: a step raises `lam` to this share of the value at which `x` would be optimal, and
-# by at most this factor.
+# A step raises `lam` to this share of the gradient's dual norm, and by at most this factor.
 _CONTINUATION_SHARE, _MOST_CONTINUATION = 0.07, 1e4
 
 
@@ -27,6 +26,9 @@ class NewtonSR1(Method[Array]):
     or most violate optimality, and takes a few proximal Newton steps on them. The steps of
     `AdaptiveSR1` solve each Newton subproblem. With any other penalty, or few columns, a step is
     one Newton step on all the columns.
+
+    From a cold start far below `lambda_max`, the first steps use a larger `lam` (continuation),
+    which keeps the iterates sparse.
     """
 
     patience, max_patience = 5, 10
@@ -47,15 +49,18 @@ class NewtonSR1(Method[Array]):
     def advance(self, objective: Objective, state: State[Array]) -> State[Array]:
         objective = as_linear(objective)
         h = objective.coef_penalty
-        if not (is_sparsifying(h) and objective.data.matrix.capacities()):
+        has_working_sets = bool(objective.data.matrix.capacities())  # Not if `A` is narrow.
+        if not (is_sparsifying(h) and has_working_sets):
             return newton_step(objective, state)
-        # Continuation: far below `lambda_max`, a larger `lam` keeps the first iterates sparse.
-        excess = h.dual_norm(-objective.coef(state.gradient))  # Infinite for a pure ridge.
-        excess = jnp.where(excess < jnp.inf, excess, 0)
-        factor = jnp.clip(_CONTINUATION_SHARE * excess, 1, state.memory)
+        # At zero, this is `lambda_max / lam`. It is infinite for a pure ridge.
+        gradient_over_lam = h.dual_norm(-objective.coef(state.gradient))
+        gradient_over_lam = jnp.where(gradient_over_lam < jnp.inf, gradient_over_lam, 0)
+        most_factor = state.memory
+        factor = jnp.clip(_CONTINUATION_SHARE * gradient_over_lam, 1, most_factor)
         stronger = objective.with_coef_penalty(replace(h, lam=factor * h.lam))
         point = state.point._replace(penalty=factor * state.point.penalty)
         new = working_set_step(stronger, state._replace(point=point).with_memory(None))
         point = new.point._replace(penalty=new.point.penalty / factor)
         new = new._replace(point=point, gradient=objective.gradient_at(point))
+        # The factor at least halves, so `lam` is soon the user's.
         return new.with_memory(jnp.maximum(factor / 2, 1))

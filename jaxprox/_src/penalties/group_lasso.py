@@ -61,8 +61,8 @@ class GroupLasso(Sparsifying):
     def __call__(self, x: PyTree) -> Array:
         x = checks.as_floats("x", x)
         flat = Layout(x).flatten(x)
-        value = dot(self._group_slopes(flat.dtype), self._norms(flat, self._labels(x)))
-        return value + self._l1_slope(flat.dtype) * jnp.sum(jnp.abs(flat))
+        value = dot(self._group_strengths(flat.dtype), self._norms(flat, self._labels(x)))
+        return value + self._l1_strength(flat.dtype) * jnp.sum(jnp.abs(flat))
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
         v = checks.as_floats("v", v)
@@ -72,10 +72,10 @@ class GroupLasso(Sparsifying):
     def _l1_share(self) -> float | Array:
         return 0.0
 
-    def _l1_slope(self, dtype: chex.ArrayDType) -> Array:
+    def _l1_strength(self, dtype: chex.ArrayDType) -> Array:
         return times(self._l1_share, jnp.asarray(self.lam, dtype))
 
-    def _group_slopes(self, dtype: chex.ArrayDType) -> Array:
+    def _group_strengths(self, dtype: chex.ArrayDType) -> Array:
         return times(1 - self._l1_share, times(self.lam, jnp.asarray(self.weights, dtype)))
 
     def _labels(self, x: PyTree) -> Array:
@@ -96,8 +96,8 @@ class GroupLasso(Sparsifying):
     def _shrink(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
         layout, labels = Layout(v), self._labels(v)
         steps = layout.flatten(steps)
-        x = soft_threshold(layout.flatten(v), steps * self._l1_slope(layout.dtype))
-        thresholds = steps * self._group_slopes(layout.dtype)[labels]
+        x = soft_threshold(layout.flatten(v), steps * self._l1_strength(layout.dtype))
+        thresholds = steps * self._group_strengths(layout.dtype)[labels]
         return layout.unflatten(x * shrinkage(self._norms(x, labels)[labels], thresholds))
 
     def restricted_to(self, columns: Array, coef: Array) -> Self:
@@ -110,16 +110,16 @@ class GroupLasso(Sparsifying):
     def _excess(self, v: Array, factors: Array) -> Array:
         """For each group, the norm that `v` keeps under `lam` times that group's factor."""
         labels = self._labels(v)
-        shrunk = soft_threshold(v.ravel(), factors[labels] * self._l1_slope(v.dtype))
-        return self._norms(shrunk, labels) - factors * self._group_slopes(v.dtype)
+        shrunk = soft_threshold(v.ravel(), factors[labels] * self._l1_strength(v.dtype))
+        return self._norms(shrunk, labels) - factors * self._group_strengths(v.dtype)
 
     def violations(self, gradient: Array) -> Array:
         excess = self._excess(gradient, jnp.ones(len(self.weights), gradient.dtype))
         return excess[self._labels(gradient)].reshape(gradient.shape)
 
     def unpenalised(self, coef: Array) -> Array:
-        slopes = self._group_slopes(coef.dtype) + self._l1_slope(coef.dtype)
-        return (slopes == 0)[self._labels(coef)].reshape(coef.shape)
+        strengths = self._group_strengths(coef.dtype) + self._l1_strength(coef.dtype)
+        return (strengths == 0)[self._labels(coef)].reshape(coef.shape)
 
     def dual_norm(self, v: Array) -> Array:
         """`_excess` is convex and falling, so Newton's method rises to each root from zero."""

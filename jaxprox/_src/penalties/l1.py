@@ -54,19 +54,19 @@ class L1(Sparsifying):
         return value + indicator(optax.tree.min(x) >= 0, x) if self.positive else value
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
-        def shrink(leaf: Array, slope: Array, step: Array) -> Array:
+        def shrink(leaf: Array, strength: Array, step: Array) -> Array:
             if self.positive:
-                return jnp.where(leaf < slope * step, 0, leaf - slope * step)
-            return soft_threshold(leaf, slope * step)
+                return jnp.where(leaf < strength * step, 0, leaf - strength * step)
+            return soft_threshold(leaf, strength * step)
 
         v = as_floats("v", v)
-        return jax.tree.map(shrink, v, self._slopes(v), broadcast_like("step", step, v))
+        return jax.tree.map(shrink, v, self._l1_strengths(v), broadcast_like("step", step, v))
 
     @property
     def _l1_share(self) -> float | Array:
         return 1.0
 
-    def _slopes(self, x: PyTree) -> PyTree:
+    def _l1_strengths(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda lam: times(self._l1_share, lam), self._strengths(x))
 
     def _strengths(self, x: PyTree) -> PyTree:
@@ -85,14 +85,14 @@ class L1(Sparsifying):
         return v if self.positive else jnp.abs(v)
 
     def violations(self, gradient: Array) -> Array:
-        return self._pull(-gradient) - self._slopes(gradient)
+        return self._pull(-gradient) - self._l1_strengths(gradient)
 
     def unpenalised(self, coef: Array) -> Array:
         return self._strengths(coef) == 0
 
     def dual_norm(self, v: Array) -> Array:
         pulled = ~self.unpenalised(v) & (self._pull(v) > 0)
-        return jnp.max(jnp.where(pulled, divide(self._pull(v), self._slopes(v), jnp.inf), 0))
+        return jnp.max(jnp.where(pulled, divide(self._pull(v), self._l1_strengths(v), jnp.inf), 0))
 
     def held_at_zero(self, v: Array) -> bool | Array:
         return self.positive & (v <= 0)

@@ -19,6 +19,7 @@ class Point(NamedTuple):
         x: The point.
         prediction: `A x`.
         dual: The gradient of `phi` at the prediction, so that the gradient of `g` is `A' dual`.
+            A subproblem may hold any such pair whose changes multiply to the curvature `s'y`.
         smooth: `g(x)`.
         penalty: `h(x)`.
     """

@@ -119,7 +119,7 @@ class Objective(Composite):
     # Structure that a solve can exploit. By default there is none.
 
     def zero_negligible(self, x: Array, point: Point, tol: chex.Numeric) -> Array:
-        """Clears each sparse coefficient that is too small to tell from zero at `point`."""
+        """If the penalty gives zeros, clears each entry too small to tell from zero at `point`."""
         return x
 
     def on_support(self, support: Array, solve: "Callable[[Restriction], Array]") -> Array:

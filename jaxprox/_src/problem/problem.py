@@ -62,7 +62,7 @@ class Problem(Checked):
         return FunctionObjective(self.loss, self.penalty, like)
 
     @property
-    def is_sparse_model(self) -> bool:
+    def is_sparse_regression(self) -> bool:
         """Whether this is a `Loss` with an L1, elastic net or group penalty."""
         return isinstance(self.loss, Loss) and is_sparsifying(self.penalty)
 
@@ -75,8 +75,8 @@ class Problem(Checked):
             raise TypeError(refusal)
         return self.loss
 
-    def require_sparse_model(self, purpose: str) -> Loss:
-        """Returns the `Loss` if `is_sparse_model`, and otherwise says what `purpose` needs."""
+    def require_sparse_regression(self, purpose: str) -> Loss:
+        """Returns the `Loss` if `is_sparse_regression`, and otherwise says what `purpose` needs."""
         loss = self.require_loss(
             f"{purpose} needs a built-in loss or a subclass of Loss, not a plain function"
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.steps.secant import first_step
+from jaxprox._src.steps.secant import first_step_size
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import epsilon
@@ -29,7 +29,7 @@ class Coupling(NamedTuple):
     @classmethod
     def first(cls, state: State[None], rho: float | Array | None, balance: bool) -> "Coupling":
         """None estimates `rho` from the problem. Without `balance`, it never changes."""
-        rho = 1 / first_step(state) if rho is None else jnp.asarray(rho)
+        rho = 1 / first_step_size(state) if rho is None else jnp.asarray(rho)
         changes = jnp.int32(0 if balance else _MOST_CHANGES)
         return cls(rho, epsilon(state.gradient) ** 0.5 * rho, changes)
 

@@ -19,30 +19,31 @@ _DAMPING = 2e-7  # Of the diagonal: about the rounding of a Gram matrix in float
 class Centring(NamedTuple):
     """Variables in which the columns have weighted mean zero, and so part from the intercept.
 
-    Only the intercept differs from the user's, and no penalty sees that.
+    Only the intercept differs from the objective's, and no penalty sees that. Unlike the data's
+    fixed shift, the means are weighted by the curvature, and last for one step.
     """
 
     means: Array | None
     layout: Layout
 
     def move(self, d: Array) -> Array:
-        """A move in these variables, as one in the user's."""
+        """A move in these variables, as one in the objective's."""
         if self.means is None:
             return d
         coef, intercept = self.layout.unflatten(d)
         return self.layout.flatten(LinearModel(coef, intercept - matmul(self.means, coef)))
 
     def gradient(self, gradient: Array) -> Array:
-        """A gradient in the user's variables, as one in these: the transpose of `move`."""
+        """The objective's gradient, as one in these variables: the transpose of `move`."""
         if self.means is None:
             return gradient
         coef, intercept = self.layout.unflatten(gradient)
-        shift = jnp.outer(self.means, intercept).reshape(coef.shape)
-        return self.layout.flatten(LinearModel(coef - shift, intercept))
+        correction = jnp.outer(self.means, intercept).reshape(coef.shape)
+        return self.layout.flatten(LinearModel(coef - correction, intercept))
 
 
 class Gram(NamedTuple):
-    """The Hessian as a matrix."""
+    """The Hessian as a damped matrix, and its diagonal before the damping."""
 
     matrix: Array
     diagonal: Array
@@ -75,22 +76,25 @@ def _floored_curvature(objective: LinearObjective, point: Point) -> Curvature:
 
 
 def centred_hessian(objective: LinearObjective, point: Point) -> tuple[Gram | MatrixFree, Centring]:
-    """The Hessian of `g` in centred variables, and the change to those variables."""
+    """A positive definite stand-in for the Hessian of `g` in centred variables, and the centring.
+
+    It is floored and damped, and a Gram matrix is only as precise as float32.
+    """
     data, curvature = objective.data, _floored_curvature(objective, point)
-    matrix, rows = data.matrix, curvature.diagonal.reshape(len(point.dual), -1).mean(axis=1)
-    total = jnp.sum(rows)
-    means = divide(matrix.rmatvec(rows), total) if data.has_intercept else None
+    matrix, row_weights = data.matrix, curvature.diagonal.reshape(len(point.dual), -1).mean(axis=1)
+    total = jnp.sum(row_weights)
+    means = divide(matrix.rmatvec(row_weights), total) if data.has_intercept else None
     centring = Centring(means, objective.layout)
     if curvature.off_diagonal is None and matrix.suits_gram():
         # Unit columns and weights keep data of any scale within the range of float32.
         lengths = jnp.sqrt(data.column_squares)
-        gram = matrix.gram(divide(rows, total), means, divide(1, lengths))
+        gram = matrix.gram(divide(row_weights, total), means, divide(1, lengths))
         gram = total * lengths[:, None] * gram * lengths[None, :]
         if data.has_intercept:
             gram = jnp.pad(gram, (0, 1)).at[-1, -1].set(total)
         diagonal = jnp.diag(gram)
         return Gram(gram + jnp.diag(_DAMPING * diagonal), diagonal), centring
-    squares = matrix.column_squares(rows)
+    squares = matrix.column_squares(row_weights)
     if means is not None:
         squares = jnp.maximum(squares - total * means**2, 8 * epsilon(squares) * squares)
     diagonal = objective.flat(objective.model_shape.for_each_output(squares), at_intercept=total)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import chex
 import jax
@@ -14,8 +15,16 @@ from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.support.numerics import dot, epsilon
 from jaxprox._src.support.trees import select
 
+_DELTA = 1e-3
 _SHORTEST = 1e-30
 _LONGEST_LEAP = 5
+
+
+class _Search(NamedTuple):
+    going: Array
+    next_t: Array
+    accepted_t: Array
+    point: Point
 
 
 def backtrack(
@@ -23,29 +32,28 @@ def backtrack(
 ) -> tuple[Array, Point]:
     """Returns the first `t` of `1, beta, beta^2, ...` that is accepted, and its point.
 
-    `attempt(t, *operands)` returns how many places to move along that sequence, and a point.
-    Zero places accepts `t`. If none is accepted, `t` is zero. Derivatives treat `t` as a
-    constant, so reverse mode passes through the loop.
+    `attempt(t, *operands)` returns how many times to shrink `t`, and a point. Zero or False
+    accepts `t`, and True counts as one. If none is accepted, `t` is zero. Derivatives treat `t`
+    as a constant, so reverse mode passes through the loop.
     """
 
     @jax.custom_jvp
     def search(beta: Array, *operands: object) -> tuple[Array, Point]:
-        def retry(loop: tuple[Array, Array, Array, Point]) -> tuple[Array, Array, Array, Point]:
-            t = loop[1]
-            places, point = attempt(t, *operands)
-            places = places.astype(t.dtype)
-            # XLA may compute `places` twice, and round a tie both ways. So `t` always shrinks.
-            following, accepted = t * beta ** jnp.maximum(places, 1), places == 0
-            return (
-                ~accepted & (following >= _SHORTEST),
-                following,
-                jnp.where(accepted, t, 0),
-                point,
-            )
+        def retry(loop: _Search) -> _Search:
+            t = loop.next_t
+            num_shrinks, point = attempt(t, *operands)
+            num_shrinks = num_shrinks.astype(t.dtype)
+            # XLA may compute the count twice, and round a tie both ways. So `t` always shrinks.
+            next_t, accepted = t * beta ** jnp.maximum(num_shrinks, 1), num_shrinks == 0
+            going = ~accepted & (next_t >= _SHORTEST)
+            return _Search(going, next_t, jnp.where(accepted, t, 0), point)
 
         one = jnp.ones_like(beta)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, one, *operands)[1])
-        return lax.while_loop(lambda loop: loop[0], retry, (jnp.array(True), one, one, blank))[2:]
+        last = lax.while_loop(
+            lambda loop: loop.going, retry, _Search(jnp.array(True), one, one, blank)
+        )
+        return last.accepted_t, last.point
 
     @search.defjvp
     def search_tangent(
@@ -67,30 +75,39 @@ def accepts(old: Point, new: Point, highest_value: Array, most_curvature: Array)
 
     Values resolve `x` to only half the digits that gradients do.
     """
-    curvature = dot(new.dual - old.dual, new.prediction - old.prediction)
+    secant_curvature = dot(new.dual - old.dual, new.prediction - old.prediction)
     is_noise = jnp.abs(new.value - highest_value) <= _noise(new)
-    passes = jnp.where(is_noise, curvature <= most_curvature, new.value <= highest_value)
-    return passes & jnp.isfinite(new.value + curvature)
+    passes = jnp.where(is_noise, secant_curvature <= most_curvature, new.value <= highest_value)
+    return passes & jnp.isfinite(new.value + secant_curvature)
+
+
+class _Line(NamedTuple):
+    """Where a full step lands, the fall that its slope predicts (negative), and `d'Bd`."""
+
+    target: Array
+    target_prediction: Array
+    predicted_change: Array
+    model_curvature: Array
 
 
 def _armijo_attempt(
-    leaps: bool, t: Array, objective: Composite, old: Point, *line: Array
+    leaps: bool, t: Array, objective: Composite, old: Point, line: _Line, delta: Array
 ) -> tuple[Array, Point]:
-    target, target_prediction, decrease, curvature, delta = line
+    target, target_prediction, predicted_change, model_curvature = line
     direction = target_prediction - old.prediction
     # A full step lands on the prox's output exactly, and leaves no drift in the prediction.
     new = objective.evaluate(
         jnp.where(t == 1, target, old.x + t * (target - old.x)),
         jnp.where(t == 1, target_prediction, old.prediction + t * direction),
     )
-    highest_value = old.value + delta * t * jnp.minimum(decrease, 0)
-    # The same test if `g` is quadratic, given that `decrease <= -curvature`.
-    most_curvature = 2 * (1 - delta) * t * curvature
+    highest_value = old.value + delta * t * jnp.minimum(predicted_change, 0)
+    # The same test if `g` is quadratic, given that `predicted_change <= -model_curvature`.
+    most_curvature = 2 * (1 - delta) * t * model_curvature
     accepted = accepts(old, new, highest_value, most_curvature)
     if not leaps:
         return ~accepted, new
     # The parabola through both values is back at the old value after `t / overshoot`.
-    overshoot = 1 + (new.value - old.value) / (t * jnp.abs(decrease) + _noise(new))
+    overshoot = 1 + (new.value - old.value) / (t * jnp.abs(predicted_change) + _noise(new))
     halvings = 1 + sum((overshoot > 2**k).astype(jnp.int32) for k in range(1, _LONGEST_LEAP))
     return jnp.where(accepted, 0, halvings), new
 
@@ -99,8 +116,8 @@ def armijo(
     objective: Composite,
     state: State[Memory],
     target: Array,
-    curvature: Array,
-    delta: chex.Numeric = 1e-3,
+    model_curvature: Array,
+    delta: chex.Numeric = _DELTA,
     beta: chex.Numeric | None = None,
 ) -> State[Memory]:
     """Moves along `d = target - x` by Armijo's rule, for two matrix products in all.
@@ -109,26 +126,30 @@ def armijo(
         objective: The problem.
         state: Where to start.
         target: The minimiser of a model with the metric `B`.
-        curvature: `d'Bd`.
+        model_curvature: `d'Bd`.
         delta: The share of the predicted decrease that a step must achieve.
         beta: The factor that shortens a step. None halves, and leaps over the halvings that a
             parabola rules out.
     """
     old = state.point
-    decrease = dot(state.gradient, target - old.x) + objective.penalty(target) - old.penalty
+    change = dot(state.gradient, target - old.x) + objective.penalty(target) - old.penalty
     attempt = functools.partial(_armijo_attempt, beta is None)
     delta, beta = (jnp.asarray(x, target.dtype) for x in (delta, 0.5 if beta is None else beta))
-    line = target, objective.predict(target), decrease, curvature, delta
-    t, new = backtrack(attempt, beta, objective, old, *line)
+    line = _Line(target, objective.predict(target), change, model_curvature)
+    t, new = backtrack(attempt, beta, objective, old, line, delta)
     point = select(t > 0, new, old)
     gradient = objective.gradient_at(point)
     return state._replace(point=point, gradient=gradient, proposal=target, step_size=t)
 
 
 def descend(
-    objective: Composite, state: State[Memory], metric: ProxMetric, *options: float | Array
+    objective: Composite,
+    state: State[Memory],
+    metric: ProxMetric,
+    delta: chex.Numeric = _DELTA,
+    beta: chex.Numeric | None = None,
 ) -> State[Memory]:
-    """One step in `metric`: the scaled prox, then `armijo` with `options`."""
+    """One step in `metric`: the scaled prox, then `armijo`."""
     x = state.point.x
-    target = metric.minimise(objective.penalty, x, state.gradient)
-    return armijo(objective, state, target, dot(target - x, metric.apply(target - x)), *options)
+    target = metric.scaled_prox_step(objective.penalty, x, state.gradient)
+    return armijo(objective, state, target, dot(target - x, metric.apply(target - x)), delta, beta)

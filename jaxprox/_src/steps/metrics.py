@@ -29,7 +29,7 @@ class Metric(Protocol):
 class ProxMetric(Metric, Protocol):
     """A metric whose scaled prox needs no inner solve."""
 
-    def minimise(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
+    def scaled_prox_step(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
         """Returns the minimiser `p` of the model."""
 
 
@@ -41,7 +41,7 @@ class Diagonal(NamedTuple):
     def apply(self, d: Array) -> Array:
         return d / self.steps
 
-    def minimise(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
+    def scaled_prox_step(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
         return penalty.prox(x - self.steps * gradient, self.steps)
 
 
@@ -49,7 +49,7 @@ class RankOne(NamedTuple):
     """`B = base + sign * u u'`.
 
     Attributes:
-        base: ProxMetric metric, so that two of these nest to rank two.
+        base: A metric with a scaled prox of its own, so that two of these nest to rank two.
         u: The direction of the update.
         sign: +1 or -1.
         ratio: `det(B) / det(base) = 1 + sign * u' inv(base) u`. It must be positive. Callers
@@ -64,51 +64,53 @@ class RankOne(NamedTuple):
     def apply(self, d: Array) -> Array:
         return self.base.apply(d) + self.sign * dot(self.u, d) * self.u
 
-    def minimise(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
+    def scaled_prox_step(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
         model = self, penalty, x, gradient
         return _candidate(_find_root(*model), *model)
 
 
-_Model = tuple[RankOne, Proximable, Array, Array]
+_Operands = tuple[RankOne, Proximable, Array, Array]
 
 
 def _candidate(a: Array, metric: RankOne, penalty: Proximable, x: Array, gradient: Array) -> Array:
     """The minimiser, if `a` is its `u'(p - x)`."""
-    return metric.base.minimise(penalty, x, gradient + metric.sign * a * metric.u)
+    return metric.base.scaled_prox_step(penalty, x, gradient + metric.sign * a * metric.u)
 
 
 def _mismatch(a: Array, metric: RankOne, penalty: Proximable, x: Array, gradient: Array) -> Array:
     return a - dot(metric.u, _candidate(a, metric, penalty, x, gradient) - x)
 
 
-def _mismatch_and_slope(a: Array, model: _Model) -> tuple[Array, Array]:
+def _mismatch_and_slope(a: Array, model: _Operands) -> tuple[Array, Array]:
     return jax.jvp(lambda a: _mismatch(a, *model), (a,), (jnp.ones_like(a),))
 
 
 @jax.custom_jvp
 def _find_root(metric: RankOne, penalty: Proximable, x: Array, gradient: Array) -> Array:
-    """Newton's method on `_mismatch`, which rises with a slope between 1 and `metric.ratio`.
+    """Finds `a = u'(p - x)` by Newton's method on `_mismatch`.
 
-    Those slopes turn each value into a bracket. Where the prox is piecewise linear, a Newton
-    step from the root's own piece lands on the root.
+    That rises with a slope between 1 and `metric.ratio`, which turns each value into a bracket.
+    Where the prox is piecewise linear, a Newton step from the root's own piece lands on the root.
     """
-    least, most = jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio)
-    ulps, offset = 4 * epsilon(x), jnp.sum(jnp.abs(metric.u * x))
+    least_slope, most_slope = jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio)
+    ulps, rounding_scale = 4 * epsilon(x), jnp.sum(jnp.abs(metric.u * x))
 
     def refine(search: Array) -> Array:
-        steps_left, a, lower, upper, promised = search
-        value, slope = _mismatch_and_slope(a, (metric, penalty, x, gradient))
-        near, far = (jnp.clip(a - value / bound, lower, upper) for bound in (most, least))
+        steps_left, a, lower, upper, required = search
+        mismatch, slope = _mismatch_and_slope(a, (metric, penalty, x, gradient))
+        near, far = (
+            jnp.clip(a - mismatch / bound, lower, upper) for bound in (most_slope, least_slope)
+        )
         lower, upper = jnp.minimum(near, far), jnp.maximum(near, far)
-        newton = jnp.clip(a - value / jnp.clip(slope, least, most), lower, upper)
-        exact = jnp.abs(value) <= ulps * (offset + jnp.abs(a))
+        newton = jnp.clip(a - mismatch / jnp.clip(slope, least_slope, most_slope), lower, upper)
+        exact = jnp.abs(mismatch) <= ulps * (rounding_scale + jnp.abs(a))
         # Newton's method can cycle between two pieces, so a poor step is followed by a halving.
-        trusted = (exact | (jnp.abs(value) <= promised)) & ~jnp.isnan(newton)
+        trusted = (exact | (jnp.abs(mismatch) <= required)) & ~jnp.isnan(newton)
         following = jnp.where(trusted, newton, (lower + upper) / 2)
-        promised = jnp.where(trusted, jnp.abs(value) / 2, jnp.inf)
+        required = jnp.where(trusted, jnp.abs(mismatch) / 2, jnp.inf)
         resolved = ~(upper - lower > ulps * jnp.abs(following)) | (following == a)
         done = exact | resolved
-        return jnp.stack([jnp.where(done, 0, steps_left - 1), following, lower, upper, promised])
+        return jnp.stack([jnp.where(done, 0, steps_left - 1), following, lower, upper, required])
 
     # As one vector, the scalars are updated by one kernel rather than a dozen.
     start = jnp.array([_MOST_ROOT_STEPS, 0, -jnp.inf, jnp.inf, jnp.inf], x.dtype)
@@ -116,24 +118,24 @@ def _find_root(metric: RankOne, penalty: Proximable, x: Array, gradient: Array) 
 
 
 @_find_root.defjvp
-def _root_tangent(model: _Model, tangents: _Model) -> tuple[Array, Array]:
+def _root_tangent(model: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     a = _find_root(*model)
     drift = jax.jvp(lambda *model: _mismatch(a, *model), model, tangents)[1]
     return a, -drift / _mismatch_and_slope(a, model)[1]
 
 
 def symmetric_rank_one(
-    s: Array, z: Array, gamma: Array, steps: Array, units: float | Array = 1.0
+    s: Array, z: Array, gamma: Array, step_size: Array, scaling: float | Array = 1.0
 ) -> RankOne:
-    """The metric `B / steps`, where `B = I + w w' / w's` maps `s` to `gamma z = w + s`.
+    """The metric `B / step_size`, where `B = I + w w' / w's` maps `s` to `gamma z = w + s`.
 
-    `s` and `z` belong to the variable `x / units`. Where `w's` is lost in rounding, as for
+    `s` and `z` belong to the variable `x / scaling`. Where `w's` is lost in rounding, as for
     `s = 0`, the update is left out.
     """
     w = gamma * z - s
     ws = dot(w, s)
     ratio = divide(gamma * dot(w, z), ws)
     usable = (jnp.abs(ws) > 4 * epsilon(s) * dot(s, s)) & (ratio > 0) & jnp.isfinite(ratio)
-    u = jnp.where(usable, w * lax.rsqrt(jnp.where(usable, jnp.abs(ws) * steps, 1)), 0)
+    u = jnp.where(usable, w * lax.rsqrt(jnp.where(usable, jnp.abs(ws) * step_size, 1)), 0)
     sign = jnp.where(ws > 0, 1, -1).astype(s.dtype)
-    return RankOne(Diagonal(steps * units**2), u / units, sign, jnp.where(usable, ratio, 1))
+    return RankOne(Diagonal(step_size * scaling**2), u / scaling, sign, jnp.where(usable, ratio, 1))

@@ -30,43 +30,53 @@ _LEAST_RADIAL_FACTOR = 1.02
 
 
 def newton_step(
-    objective: LinearObjective, state: State[Memory], forcing: float = _FULL_FORCING
+    objective: LinearObjective, state: State[Memory], gram_forcing: float = _FULL_FORCING
 ) -> State[Memory]:
-    """Minimises a quadratic model until its residual has shrunk by `forcing`, then searches.
+    """Roughly minimises a quadratic model of `g` plus `h`, and searches towards the result.
 
-    The inner solve works in units that give the Hessian a unit diagonal.
+    If the Hessian is formed, the model's prox-gradient move must shrink by `gram_forcing`, and
+    `polish` may help. A loss of margins then also takes a radial step.
     """
     hessian, centring = centred_hessian(objective, state.point)
     diagonal = objective.penalty.max_over_blocks(hessian.diagonal)
     # The loss ignores an empty column, so any long step suits it.
     fallback = jnp.min(jnp.where(diagonal > 0, diagonal, 1))
-    units = lax.rsqrt(jnp.where(diagonal > 0, diagonal, fallback))
-    centre = state._replace(gradient=centring.gradient(state.gradient))
-    model = QuadraticModel(objective.penalty, centre, hessian)
+    jacobi = lax.rsqrt(jnp.where(diagonal > 0, diagonal, fallback))
+    origin = state._replace(gradient=centring.gradient(state.gradient))
+    model = QuadraticModel(objective.penalty, origin, hessian)
 
-    between, sparsifying = None, is_sparsifying(objective.coef_penalty)
-    if not isinstance(hessian, Gram):
-        forcing = _MATRIX_FREE_FORCING
-    elif sparsifying and objective.penalty.separable:
-        between = functools.partial(_polish_when_due, model, hessian.matrix, units)
-    first, one = model.first_state(), jnp.ones_like(state.value)
-    best = inner_solve(model, first, one, forcing, _MOST_INNER_STEPS, units, between).point
-    move, hessian_times_move = best.dual, best.prediction
-    target = best.x + (centring.move(move) - move)
-    new = armijo(objective, state, target, dot(move, hessian_times_move))
+    forcing, before_step = _MATRIX_FREE_FORCING, None
+    sparsifying = is_sparsifying(objective.coef_penalty)
+    if isinstance(hessian, Gram):
+        forcing = gram_forcing
+        if sparsifying and objective.penalty.separable:
+            before_step = functools.partial(_polish_when_due, model, hessian.matrix, jacobi)
+    last = inner_solve(
+        model,
+        model.first_state(),
+        step_size=jnp.ones_like(state.value),
+        forcing=forcing,
+        max_steps=_MOST_INNER_STEPS,
+        scaling=jacobi,
+        before_step=before_step,
+    ).point
+
+    move = model.move_to(last)
+    target = last.x + (centring.move(move) - move)  # Only the intercept changes, so zeros stay.
+    new = armijo(objective, state, target, model.curvature_to(last))
     return _radial_step(objective, new) if objective.formula.margin_based and sparsifying else new
 
 
 def _polish_when_due(
-    model: QuadraticModel, hessian: Array, units: Array, count: Array, state: State[SR1Memory]
+    model: QuadraticModel, hessian: Array, scaling: Array, count: Array, state: State[SR1Memory]
 ) -> State[SR1Memory]:
-    period = 3 + units.size // 10  # A factorisation costs about as much as this many steps.
+    period = 3 + scaling.size // 10  # A factorisation costs about as much as this many steps.
     is_due = count % period == period - 1
-    return run_if(is_due, functools.partial(polish, model, hessian, units), state)
+    return run_if(is_due, functools.partial(polish, model, hessian, scaling), state)
 
 
 def _radial_step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
-    """A Newton step in the length of `x`, which keeps its zeros and needs no product.
+    """A Newton step in the length of `x`, which keeps its zeros and adds no product.
 
     Where the loss flattens as the margins grow, each Newton step in `x` falls short this way.
     """
@@ -80,4 +90,5 @@ def _radial_step(objective: LinearObjective, state: State[Memory]) -> State[Memo
         return select(new.value < old.value, (new, factor * state.proposal), kept)
 
     point, proposal = run_if(factor > _LEAST_RADIAL_FACTOR, attempt, (old, state.proposal))
+    # This replaces the line search's gradient, which the compiler then drops.
     return state._replace(point=point, gradient=objective.gradient_at(point), proposal=proposal)

@@ -15,15 +15,15 @@ _SHORTENING, _SHORTEST = 0.25, 1e-6
 
 
 def _attempt(
-    t: Array, model: QuadraticModel, old: Point, d: Array, slopes: Array
+    t: Array, model: QuadraticModel, old: Point, d: Array, penalty_gradient: Array
 ) -> tuple[Array, Point]:
     x = old.x + t * d
-    new = model.evaluate(jnp.where(x * slopes < 0, 0, x))
+    new = model.evaluate(jnp.where(x * penalty_gradient < 0, 0, x))
     return ~(new.value < old.value) & (t >= _SHORTEST), new
 
 
 def polish(
-    model: QuadraticModel, hessian: Array, units: Array, state: State[Memory]
+    model: QuadraticModel, hessian: Array, scaling: Array, state: State[Memory]
 ) -> State[Memory]:
     """Minimises the model with every sign held, and stops coefficients at zero.
 
@@ -31,13 +31,17 @@ def polish(
     each orthant.
     """
     x = state.point.x
-    slopes, ridges = jax.jvp(jax.grad(model.penalty), (x,), (jnp.ones_like(x),))
-    scales = jnp.where(x != 0, units, 0)
+    penalty_gradient, ridges = jax.jvp(jax.grad(model.penalty), (x,), (jnp.ones_like(x),))
+    scales = jnp.where(x != 0, scaling, 0)
     matrix = scales[:, None] * hessian * scales[None, :]
-    matrix += jnp.diag(jnp.where(x != 0, ridges * units**2 + _DAMPING, 1))
+    matrix += jnp.diag(jnp.where(x != 0, ridges * scaling**2 + _DAMPING, 1))
     # The transpose has the layout that LAPACK wants; without it, XLA copies at every step.
     factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    d = -scales * jax.scipy.linalg.cho_solve((factor, True), scales * (state.gradient + slopes))
-    _, new = backtrack(_attempt, jnp.asarray(_SHORTENING, x.dtype), model, state.point, d, slopes)
+    d = -scales * jax.scipy.linalg.cho_solve(
+        (factor, True), scales * (state.gradient + penalty_gradient)
+    )
+    _, new = backtrack(
+        _attempt, jnp.asarray(_SHORTENING, x.dtype), model, state.point, d, penalty_gradient
+    )
     point = select(new.value < state.point.value, new, state.point)
     return state._replace(point=point, gradient=model.gradient_at(point))

@@ -15,7 +15,7 @@ def _bounded(step: Array) -> Array:
     return jnp.clip(step, limits.tiny**0.75, limits.max**0.5)
 
 
-def first_step(state: State[object]) -> Array:
+def first_step_size(state: State[object]) -> Array:
     """A step size in the problem's own units, which errs on the long side.
 
     It would bring a linear model of `f` to zero, but it moves `x` by no more than its norm.
@@ -28,7 +28,13 @@ def first_step(state: State[object]) -> Array:
 
 @storable
 class Secant(NamedTuple):
-    """A change `s` in `x`, the change `y` in the gradient, and a step size to go with them."""
+    """A secant pair, in the variable that the method works on.
+
+    Attributes:
+        s: The change in `x`.
+        y: The change in the gradient, regularised so that `s'y > 0`.
+        step: Barzilai and Borwein's step size `s'y / y'y`.
+    """
 
     s: Array
     y: Array
@@ -38,21 +44,21 @@ class Secant(NamedTuple):
     def first(cls, state: State[object], step: Array | None = None) -> "Secant":
         """With `s = 0`, every metric is `I / step`."""
         zeros = jnp.zeros_like(state.gradient)
-        return cls(zeros, zeros, first_step(state) if step is None else step)
+        return cls(zeros, zeros, first_step_size(state) if step is None else step)
 
     def following(
         self,
         old: State[object],
         new: State[object],
         moved_only: bool = False,
-        units: float | Array = 1.0,
+        scaling: float | Array = 1.0,
     ) -> "Secant":
-        """The next secant, with `s'y > 0` and `step = s'y / y'y`, in any units.
+        """The next secant, for the variable `x / scaling`.
 
         Negative curvature is reflected, and curvature that is negligible beside the last
         step's is raised. `moved_only` leaves out of `y` the coordinates that stayed still.
         """
-        s, y = (new.point.x - old.point.x) / units, (new.gradient - old.gradient) * units
+        s, y = (new.point.x - old.point.x) / scaling, (new.gradient - old.gradient) * scaling
         y = jnp.where(s == 0, 0, y) if moved_only else y
         curvature = divide(dot(s, y), dot(s, s))
         least = jnp.maximum(jnp.abs(curvature), epsilon(s) ** 0.5 / self.step)

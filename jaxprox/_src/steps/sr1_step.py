@@ -1,4 +1,4 @@
-"""The memoryless SR1 step without units, which `AdaptiveSR1` and every inner solve take.
+"""The scale-invariant memoryless SR1 step, which `AdaptiveSR1` and every inner solve take.
 
 Reference:
     Becker and Fadili, "A quasi-Newton proximal splitting method", NIPS 2012.
@@ -41,18 +41,19 @@ def sr1_step(
     objective: Composite,
     state: State[SR1Memory],
     next_rho: RhoRule | None = follow_line_search,
-    units: float | Array = 1.0,
+    scaling: float | Array = 1.0,
 ) -> State[SR1Memory]:
-    """One step on the variable `x / units`.
+    """One step on the variable `x / scaling`.
 
     With a rule for `rho`, curvature is measured only on the coordinates that moved. With None,
     `rho` stays and all coordinates count, as in the reference.
     """
     secant, rho = state.memory
     gamma = rho * secant.step
-    metric = symmetric_rank_one(secant.s, secant.y, gamma, gamma, units)
+    # The published metric divided by `gamma`, which then maps `s` to `y`.
+    metric = symmetric_rank_one(secant.s, secant.y, gamma, step_size=gamma, scaling=scaling)
     new = descend(objective, state, metric)
-    secant = secant.following(state, new, moved_only=next_rho is not None, units=units)
+    secant = secant.following(state, new, moved_only=next_rho is not None, scaling=scaling)
     if next_rho is not None:
         rho = jnp.clip(next_rho(rho, secant, new.step_size), _LEAST_RHO, _MOST_RHO)
     return new.with_memory(SR1Memory(secant, rho))

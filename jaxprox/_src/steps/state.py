@@ -25,7 +25,8 @@ class State(NamedTuple, Generic[_Carried]):
         point: The iterate.
         gradient: The gradient of `g` there.
         proposal: The last output of the prox. Unlike a shortened step, it has exact zeros.
-        step_size: The length of the last step, in the method's own terms.
+        step_size: That of the last step. After `armijo` it is the fraction `t`: 1 for a full
+            step, and 0 for a failed search.
         memory: Whatever else the method carries.
         layout: How the flat vectors map to the user's pytree.
         offsets: The shift of the data's columns. Only a state in a user's hands has it.

@@ -3,17 +3,18 @@
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import with_best_columns
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
-from jaxprox._src.steps.newton_step import newton_step
-from jaxprox._src.steps.state import State, state_at
+from jaxprox._src.step_sizes.newton_step import newton_step
+from jaxprox._src.step_sizes.state import State, state_at
+from jaxprox._src.steps.subproblem import InnerLoop, run_inner_loop
 from jaxprox._src.support.numerics import dot, epsilon
 
-# The factors by which violations must fall: in one Newton subproblem, and over all the Newton
-# steps on a working set that has room or is crowded.
+# The factors by which the prox-gradient move must shrink: in one Newton subproblem, and over all
+# the Newton steps on a working set that has room or is crowded.
 _SUBPROBLEM_FORCING, _SET_FORCING, _CROWDED_FORCING = 0.1, 0.2, 5e-4
 _MOST_NEWTON_STEPS = 5
 _ROOM = 1.25  # A set needs this many places for each column in use.
@@ -27,20 +28,20 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
     """
     scores = _scores(objective, state)
     needed, wanted = _set_sizes(scores, objective.coef_penalty.separable)
-    update = functools.partial(_improve_columns, objective, _violation(objective, state))
+    update = functools.partial(_improve_columns, objective, _squared_prox_move(objective, state))
     return with_best_columns(objective.data.matrix, scores, needed, wanted, update, state)
 
 
-def _steps(objective: LinearObjective) -> Array:
+def _step_sizes(objective: LinearObjective) -> Array:
     squares = objective.penalty.max_over_blocks(objective.mean_squares())
     return 1 / jnp.where(squares > 0, squares, 1)
 
 
-def _violation(objective: LinearObjective, state: State[None]) -> Array:
+def _squared_prox_move(objective: LinearObjective, state: State[None]) -> Array:
     """The squared prox-gradient move, in units that make all columns equally long."""
-    x, steps = state.point.x, _steps(objective)
-    move = objective.penalty.prox(x - steps * state.gradient, steps) - x
-    return dot(move, move / steps)
+    x, step_sizes = state.point.x, _step_sizes(objective)
+    move = objective.penalty.prox(x - step_sizes * state.gradient, step_sizes) - x
+    return dot(move, move / step_sizes)
 
 
 def _scores(objective: LinearObjective, state: State[None]) -> Array:
@@ -49,13 +50,16 @@ def _scores(objective: LinearObjective, state: State[None]) -> Array:
     violations = objective.flat(of_coef, at_intercept=0)
     # Dividing by the loss's scale keeps the scores within the range of float32.
     scale = state.point.magnitude / objective.prediction_scale(state.point)
-    violations *= jnp.sqrt(_steps(objective)) / jnp.where(scale > 0, scale, 1)
+    violations *= jnp.sqrt(_step_sizes(objective)) / jnp.where(scale > 0, scale, 1)
     scores = objective.penalty.max_over_blocks(jnp.where(state.point.x != 0, jnp.inf, violations))
     return objective.model_shape.max_by_column(scores)
 
 
 def _set_sizes(scores: Array, separable: bool) -> tuple[Array, Array]:
-    """The fewest columns that allow progress, and the number worth having."""
+    """The fewest columns that allow progress, and the number worth having.
+
+    The first picks the capacity. The second limits a sparse gather; a dense one fills every place.
+    """
     count = functools.partial(jnp.sum, dtype=jnp.int32)
     used = count(scores == jnp.inf)
     new = jnp.maximum(
@@ -71,30 +75,34 @@ def _set_sizes(scores: Array, separable: bool) -> tuple[Array, Array]:
 
 
 def _improve_columns(
-    objective: LinearObjective, violation: Array, columns: Columns | None, state: State[None]
+    objective: LinearObjective,
+    first_squared_move: Array,
+    columns: Columns | None,
+    state: State[None],
 ) -> State[None]:
-    """Newton steps on some columns, until they violate far less than all did."""
+    """Newton steps on some columns, until their prox-gradient move is far below that of all."""
     if columns is None:
         return newton_step(objective, state)
-    part, coef = objective.restricted_to(columns), objective.coef(state.point.x)
+    restriction, coef = objective.restricted_to(columns), objective.coef(state.point.x)
     penalty = objective.sparsifying_penalty.restricted_to(columns.indices, coef)
-    small = as_linear(part.objective).with_coef_penalty(penalty)
+    # The restriction still holds the penalty on all the columns.
+    restricted = as_linear(restriction.objective).with_coef_penalty(penalty)
 
-    def advance(loop: tuple[Array, Array, State[None]]) -> tuple[Array, Array, State[None]]:
-        _, number, old = loop
-        new = newton_step(small, old, _SUBPROBLEM_FORCING)
+    def advance(loop: InnerLoop[None]) -> InnerLoop[None]:
+        new, count = newton_step(restricted, loop.state, _SUBPROBLEM_FORCING), loop.num_steps + 1
         # A rough solve leaves spurious nonzeros, which would call for a larger set in vain.
         crowded = jnp.count_nonzero(new.point.x) > int(new.point.x.size / _ROOM)
-        goal = violation * jnp.where(crowded, _CROWDED_FORCING, _SET_FORCING) ** 2
-        falling = old.value - new.value > epsilon(goal) * new.point.magnitude
-        going = falling & (_violation(small, new) > goal) & (number < _MOST_NEWTON_STEPS)
-        return going, number + 1, new
+        squared_goal = first_squared_move * jnp.where(crowded, _CROWDED_FORCING, _SET_FORCING) ** 2
+        falling = loop.state.value - new.value > epsilon(new.value) * new.point.magnitude
+        unfinished = _squared_prox_move(restricted, new) > squared_goal
+        return InnerLoop(falling & unfinished & (count < _MOST_NEWTON_STEPS), count, new)
 
-    point = state.point._replace(x=part.take(state.point.x))
+    point = state.point._replace(x=restriction.take(state.point.x))
     # A sparse matrix blanks its spare columns, and so changes their gradient.
     is_dense = objective.data.matrix.is_dense
-    gradient = part.take(state.gradient) if is_dense else small.gradient_at(point)
-    first = state_at(point, gradient, small.layout)
-    last = lax.while_loop(lambda loop: loop[0], advance, (jnp.array(True), jnp.int32(1), first))[2]
-    point = last.point._replace(x=part.put(last.point.x))
-    return state._replace(point=point, proposal=part.put(last.proposal), step_size=last.step_size)
+    gradient = restriction.take(state.gradient) if is_dense else restricted.gradient_at(point)
+    last = run_inner_loop(advance, state_at(point, gradient, restricted.layout))
+    point = last.point._replace(x=restriction.put(last.point.x))
+    return state._replace(
+        point=point, proposal=restriction.put(last.proposal), step_size=last.step_size
+    )

@@ -10,9 +10,9 @@ from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
 Operator = Callable[[Array], Array]
 
 
-def rescaled(apply: Operator, units: Array) -> Operator:
-    """The same symmetric operator, for the variable `x / units`."""
-    return lambda d: units * apply(units * d)
+def rescaled(apply: Operator, scaling: Array) -> Operator:
+    """The same symmetric operator, for the variable `x / scaling`."""
+    return lambda d: scaling * apply(scaling * d)
 
 
 def conjugate_gradients(apply: Operator, rhs: Array) -> tuple[Array, Array]:
