@@ -66,11 +66,11 @@ def test_padded_jax_sparse_matrices(wrap, kind):
 
 
 def test_sparse_is_made_dense_only_if_full_and_small(monkeypatch):
-    assert isinstance(jp.LeastSquares(sp.csr_array(THIN), THIN_B).data.matrix, Sparse)
-    assert isinstance(jp.LeastSquares(sp.csr_array(A), b).data.matrix, Dense)
+    assert isinstance(jp.LeastSquares(sp.csr_array(THIN), THIN_B).prepared_data.matrix, Sparse)
+    assert isinstance(jp.LeastSquares(sp.csr_array(A), b).prepared_data.matrix, Dense)
     monkeypatch.setattr(platform, "DENSE_BYTES", A.nbytes - 1)
     loss = jp.LeastSquares(sp.csr_array(A), b)
-    assert isinstance(loss.data.matrix, Sparse)
+    assert isinstance(loss.prepared_data.matrix, Sparse)
     assert loss(np.ones(12)) == pytest.approx(lasso_value(A, b, 0, np.ones(12)))
 
 

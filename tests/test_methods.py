@@ -127,6 +127,12 @@ def test_admm_on_tall_wide_and_sparse_data_from_a_poor_rho(shape):
         assert solution.num_steps < 1500
 
 
+def test_a_state_of_another_problem_is_refused():
+    state = jp.ISTA().init(jp.Problem(jp.LeastSquares(A, b)))
+    with pytest.raises(ValueError, match="state belongs to a problem with another shape"):
+        jp.ISTA().step(jp.Problem(jp.LeastSquares(A[:, :5], b)), state)
+
+
 def test_exact_bfgs_solves_its_subproblem():
     problem, method = jp.Problem(jp.LeastSquares(A, b), jp.L1(0.1)), jp.MemorylessBFGS()
     first = method.init(problem)

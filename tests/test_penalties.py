@@ -91,6 +91,14 @@ def test_a_subclass_s_own_prox_is_the_one_that_every_step_takes(nested):
     assert solution.value == pytest.approx(optimum("GroupLasso")[0], rel=1e-6)
 
 
+def test_a_subclass_s_helpers_do_not_replace_the_library_s():
+    class Helped(jp.L1):
+        dual_norm = violations = unpenalised = restricted_to = blocks = rules = replace = None
+
+    loss = jp.LeastSquares(A, b)
+    assert jp.lambda_max(loss, Helped(1, 2.0)) == pytest.approx(abs(b @ A).max() / 80)
+
+
 BAD = {
     "NuclearNorm needs matrices": lambda: jp.minimize(jp.LeastSquares(A, b), jp.NuclearNorm(1)),
     "groups has shape": lambda: jp.minimize(jp.LeastSquares(A, b), jp.GroupLasso(1, [0, 1])),

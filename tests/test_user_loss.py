@@ -6,6 +6,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy.special import expit
@@ -105,21 +106,31 @@ def test_an_attribute_with_one_entry_a_row_is_sharded(method):
     deltas, x = np.linspace(0.1, 2, 39), cp.Variable(12)
     rows = [cp.huber(A[i] @ x - b[i], delta) for i, delta in enumerate(deltas)]
     best = solve_with_cvxpy(cp.sum(rows) / 78 + 0.1 * cp.norm1(x))
-    loss = jp.shard(OwnHuber(A[:39], b[:39], deltas))
+    loss = jp.shard(OwnHuber(A[:39], b[:39], pd.Series(deltas)))
     assert jp.minimize(loss, jp.L1(0.1), method=method).value == pytest.approx(best, rel=1e-6)
 
 
 def test_an_attribute_that_only_looks_as_long_as_the_rows_is_not_sharded():
     class Polynomial(jp.Loss):
-        def __init__(self, A, b, coefficients):
-            self.coefficients = coefficients
+        def __init__(self, A, b, data):
+            self.data = data
             super().__init__(A, b)
 
         def row_loss(self, prediction, target):
-            return jnp.polyval(self.coefficients, prediction - target)
+            return jnp.polyval(self.data["factors"], prediction + self.data["offset"] - target)
 
-    loss = jp.shard(Polynomial(A[:3], b[:3], np.array([0.5, 0, 0])))
-    assert loss(A[0]) == pytest.approx(lasso_value(A[:3], b[:3], 0, A[0]))
+    loss = Polynomial(A[:3], b[:3], {"factors": np.array([0.5, 0, 0]), "offset": A[1, :3]})
+    assert jp.shard(loss)(A[0]) == pytest.approx(lasso_value(A[:3], b[:3] - A[1, :3], 0, A[0]))
+
+
+@pytest.mark.parametrize("factor", [lambda target: target.std(), lambda target: b**2])
+def test_rows_that_cannot_be_parted_are_not_sharded(factor):
+    class Coupled(jp.Loss):
+        def row_loss(self, prediction, target):
+            return factor(target) * (prediction - target) ** 2
+
+    with pytest.raises(ValueError, match="must treat each row by itself"):
+        jp.shard(Coupled(A, b))
 
 
 def test_attributes_are_leaves_in_the_dtype_of_the_data(compilations):
@@ -145,6 +156,26 @@ def test_no_units_are_assumed(method):
         np.testing.assert_allclose(solution.x / scale, lasso(A, b, 0.1), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
+@pytest.mark.parametrize(("dtype", "scale"), [(np.float32, 1e5), (np.float64, 1e10)])
+def test_one_row_of_huge_curvature_is_not_mistaken_for_convergence(dtype, scale):
+    class Power(jp.Loss):
+        def row_loss(self, prediction, target):
+            return jnp.abs(prediction - target) ** 1.5
+
+    x = cp.Variable(12)
+    best = solve_with_cvxpy(cp.sum(cp.abs(A @ x - np.r_[0, b[1:]]) ** 1.5) / 40) * scale**1.5
+    for first in (0, 1e-30, 1e-7):
+        loss = Power(A.astype(dtype), np.r_[first, scale * b[1:]])
+        solution = jp.minimize(loss, method=jp.ProjectedGradient())
+        assert solution.value == pytest.approx(best, rel=1e-4)
+
+
+def test_an_exact_fit_converges_beside_a_constant():
+    solution = jp.minimize(LogCosh(A, A @ A[0]), method=jp.ProjectedGradient())
+    np.testing.assert_allclose(solution.x, A[0], atol=1e-5)
+
+
 def test_a_loss_with_no_curvature_at_the_start():
     for scale in (1, 1e3):
         x = np.asarray(jp.minimize(LogCosh(A, scale * b), jp.L1(0.1)).x)
@@ -164,6 +195,8 @@ def test_a_row_without_weight_may_leave_the_domain():
 
     # The minimiser of x - 3 log(x) + lam x is 3 / (1 + lam).
     np.testing.assert_allclose(jax.value_and_grad(fit)(0.5), [2, -4 / 3], rtol=1e-6)
+    with pytest.raises(ValueError, match="lambda_max needs a loss whose gradient is finite"):
+        jp.lambda_max(Rate([[1.0]], [2.0]), jp.L1(1))
 
 
 @pytest.mark.slow
@@ -262,7 +295,7 @@ def test_a_row_loss_of_the_wrong_shape_is_named(found):
             return WRONG[found](prediction - target)
 
     loss = Wrong(A, b)
-    message = rf"Wrong.row_loss must return one value a row: shape \(40,\), {found}"
+    message = rf"^Wrong.row_loss must return one value a row: shape \(40,\), {found}"
     for use in (lambda: loss(A[0]), lambda: jp.minimize(loss), lambda: jp.path(loss, jp.L1(1))):
         with pytest.raises(ValueError, match=message):
             use()
@@ -285,6 +318,8 @@ def test_other_mistakes_are_named():
         Complex(A, b)(A[0])
     with pytest.raises(ValueError, match=r"Flat.row_curvature must return .*\(40,\), not \(\)"):
         jp.minimize(Flat(A, b), jp.L1(0.1))
+    with pytest.raises(AttributeError, match="row_loss must be a method"):
+        Squares(A, b).row_loss = jnp.subtract
     with pytest.raises(TypeError, match=r"abstract.*row_loss"):
         jp.Loss(A, b)
     with pytest.raises(TypeError, match=r"Forgetful.__init__ must call super\(\).__init__"):

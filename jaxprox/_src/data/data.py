@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,6 +83,7 @@ class Data(Checked):
         return LinearModel(coef, dual.sum(axis=0)) if self.has_intercept else coef
 
     def reweighted(self, weights: Array) -> Self:
+        chex.assert_equal_shape([weights, self.weights])
         return replace(self, weights=weights, column_squares=column_squares(self.matrix, weights))
 
     def take(self, columns: Columns) -> Self:

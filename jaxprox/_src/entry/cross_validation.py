@@ -76,7 +76,7 @@ def cross_validate(
     problem = Problem(loss, penalty)
     data = problem.require_loss(
         "cross_validate needs a built-in loss or a subclass of Loss, whose rows it can weight"
-    ).data
+    ).prepared_data
     plan = Plan(problem, method, tol, max_steps, stop)
     splits = row_counts(folds, seed, data.num_rows, data.matrix.shape[0])
     lams, null = choose_lams(problem, lams, num_lams, min_ratio)
@@ -104,9 +104,11 @@ def _score_fold(
     train: HostOrDevice,
     test: HostOrDevice,
 ) -> tuple[Array, Solution, Array]:
-    data = loss.data
+    data = loss.prepared_data
     weights = [jnp.asarray(counts, data.weights.dtype) * data.weights for counts in (train, test)]
-    fitted, held_out = (replace(loss, data=data.reweighted(part / part.sum())) for part in weights)
+    fitted, held_out = (
+        replace(loss, prepared_data=data.reweighted(part / part.sum())) for part in weights
+    )
     solutions = follow(Problem(fitted, penalty), plan, x0, jnp.asarray(lams))
     least_weight = jnp.minimum(*map(jnp.sum, weights))
     return lax.map(held_out, solutions.x), replace(solutions, x=None), least_weight

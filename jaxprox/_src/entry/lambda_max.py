@@ -46,7 +46,10 @@ def null_model(problem: Problem, purpose: str) -> tuple[PyTree, Array]:
     x = None
     if loss.intercept or not all_penalised:
         x = minimize(loss, problem.with_lam(_OVERWHELMING).penalty).x
-    return _threshold(problem.with_lam(1.0), x)
+    x, largest = _threshold(problem.with_lam(1.0), x)
+    message = f"{purpose} needs a loss whose gradient is finite where every coefficient is zero"
+    checks.Rule(message, largest, lambda lam: lam == lam).enforce()
+    return x, largest
 
 
 @compiled
@@ -54,6 +57,7 @@ def _threshold(problem: Problem, x: PyTree) -> tuple[PyTree, Array]:
     objective = as_linear(problem.objective(like=x))
     x = objective.as_variable("x", x)
     gradient = objective.gradient(objective.to_flat("x", x))
-    norm = objective.sparsifying_penalty.dual_norm(-objective.coef(gradient))
+    norm = objective.sparsifying_penalty.penalised_dual_norm(-objective.coef(gradient))
+    valid = checks.is_valid(problem) & jnp.isfinite(gradient).all()
     # Rounding up keeps the zeros exact at this very `lam`.
-    return x, jnp.where(checks.is_valid(problem), norm * (1 + 16 * epsilon(norm)), jnp.nan)
+    return x, jnp.where(valid, norm * (1 + 16 * epsilon(norm)), jnp.nan)

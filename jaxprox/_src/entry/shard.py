@@ -8,7 +8,8 @@ from jax.sharding import AxisType, Mesh
 
 from jaxprox._src.data.sharding import RowSpreader
 from jaxprox._src.losses.base import Loss, formula_of
-from jaxprox._src.losses.parameters import per_row_parameters
+from jaxprox._src.losses.formula import is_built_in
+from jaxprox._src.losses.parameters import check_rows_are_independent, is_per_row
 from jaxprox._src.support import checks
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
@@ -40,14 +41,19 @@ def shard(loss: SomeLoss, mesh: Mesh | None = None) -> SomeLoss:
         raise TypeError(
             "loss must be a built-in loss or a subclass of Loss; for a function, shard its args"
         )
-    if loss.data.mesh is not None or not all(map(checks.is_concrete, jax.tree.leaves(loss))):
+    if loss.prepared_data.mesh is not None or not all(
+        map(checks.is_concrete, jax.tree.leaves(loss))
+    ):
         raise ValueError("loss must be built outside jit, and not be sharded already")
     loss = jax.device_get(loss)
-    data, matrix = loss.data, loss.data.matrix
+    data, matrix = loss.prepared_data, loss.prepared_data.matrix
+    if not is_built_in(loss):
+        check_rows_are_independent(formula_of(loss), data)
     spreader = RowSpreader(check_mesh(mesh), matrix.shape[0])
     form = matrix.shape[1], matrix.dtype.itemsize, sum(loss.output_shape), loss.intercept
     if np.ptp(spreader.gather(*form), axis=0).any():
         raise ValueError("loss must have the same columns, dtype and classes in every process")
-    names = per_row_parameters(formula_of(loss), data)
-    by_row = {name: spreader.spread(getattr(loss, name)) for name in names}
-    return replace(loss, data=spreader.spread_data(data), **by_row)
+    bare = replace(loss, prepared_data=None)
+    by_row = is_per_row(formula_of(loss), data)
+    bare = jax.tree.map(lambda split, leaf: spreader.spread(leaf) if split else leaf, by_row, bare)
+    return replace(bare, prepared_data=spreader.spread_data(data))

@@ -44,7 +44,7 @@ def _cancel_gradient(
 def gap(objective: LinearObjective, point: Point, gradient: Array) -> Array:
     """An upper bound on `f(x) - min f`, which may be infinite far from the optimum."""
     phi, penalty = objective.row_mean, objective.sparsifying_penalty
-    unpenalised = penalty.unpenalised(objective.coef(point.x))
+    unpenalised = penalty.unpenalised_entries(objective.coef(point.x))
     squares = objective.mean_squares()
     steps = divide(1, squares * jnp.sum(objective.curvature(point).diagonal))
     held = penalty.held_at_zero(objective.coef(point.x - steps * gradient))

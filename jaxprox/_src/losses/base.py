@@ -65,26 +65,25 @@ class Loss(Formula):
     ) -> None:
         data = build_data(A, b, sample_weight, intercept, self.encode_targets)
         self.intercept = bool(intercept)
-        # On a copy, since `data` is set once and is cheapest to read before it moves.
-        enforce(replace(self, data=data))
-        self.data = to_device(data)
+        # On a copy, since the data is set once and is cheapest to read before it moves.
+        enforce(replace(self, prepared_data=data))
+        self.prepared_data = to_device(data)
 
     def __call__(self, x: PyTree) -> Array:
         """Returns the loss at `x`."""
-        return _value(self, self.data.model_shape(self.output_shape).check("x", x))
+        return _value(self, self.prepared_data.model_shape(self.output_shape).check("x", x))
 
     def __repr__(self) -> str:
-        rows, columns = self.data.matrix.shape
+        rows, columns = self.prepared_data.matrix.shape
         return f"{type(self).__name__}({rows} x {columns}, intercept={self.intercept})"
 
     def __setstate__(self, state: Mapping[str, PyTree]) -> None:
         fields = dict(state)
-        if "data" not in fields or "_column_squares" in fields:
-            fields["data"] = Data(
-                **{new: fields.pop(old) for old, new in _VERSION_1_FIELDS.items()}
-            )
-            fields["_static_names"] -= {"_num_rows", "data"}
-        vars(self).update(fields, data=without_lost_mesh(fields["data"]))
+        if "prepared_data" not in fields:
+            moved = {new: fields.pop(old) for old, new in _VERSION_1_FIELDS.items()}
+            fields["prepared_data"] = Data(**moved)
+            fields["_static_names"] -= {"_num_rows"}
+        vars(self).update(fields, prepared_data=without_lost_mesh(fields["prepared_data"]))
 
     def encode_targets(self, b: HostOrDevice) -> HostOrDevice:
         """Returns the targets in the form that `row_loss` reads, or raises an error for bad ones.
@@ -94,7 +93,7 @@ class Loss(Formula):
         return b
 
     def input_rules(self) -> Iterator[Rule]:
-        yield from self.data.input_rules()
+        yield from self.prepared_data.input_rules()
 
 
 def formula_of(loss: Loss) -> Formula:
@@ -102,10 +101,10 @@ def formula_of(loss: Loss) -> Formula:
 
     Only what `Formula` defines works on the result.
     """
-    return cast(replace(loss, data=None), loss.data.matrix.dtype)
+    return cast(replace(loss, prepared_data=None), loss.prepared_data.matrix.dtype)
 
 
 @compiled
 def _value(loss: Loss, x: Variable) -> Array:
-    data = loss.data
+    data = loss.prepared_data
     return RowMean(formula_of(loss), data)(data.predict(to_shifted(x, data.shift)))

@@ -24,6 +24,14 @@ class Formula(Checked, abc.ABC):
         super().__init_subclass__()
         reset_stale_hooks(cls, Formula, "row_loss", _HOOKS)
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "row_loss":  # The hooks, which belong to the class, would not match it.
+            raise AttributeError("row_loss must be a method of the class, not an attribute")
+        # A column of a DataFrame is as numeric as an array.
+        if hasattr(value, "to_numpy") and value.to_numpy().dtype.kind in "biuf":
+            value = value.to_numpy().copy()
+        super().__setattr__(name, value)
+
     @abc.abstractmethod
     def row_loss(self, prediction: Array, target: Array) -> Array:
         """Returns the loss of each row, which must be smooth and convex in the prediction.
@@ -76,6 +84,10 @@ class Formula(Checked, abc.ABC):
     always_finite: bool = False
     """Whether `row_loss` is finite at every prediction. If not, rows without weight and the
     guesses along a path are tested first, which costs a second evaluation."""
+
+
+def is_built_in(formula: Formula) -> bool:
+    return type(formula).row_loss.__module__.startswith(f"{__package__}.")
 
 
 def has_conjugate(formula: Formula) -> bool:

@@ -33,7 +33,7 @@ class LeastSquares(Loss):
 
         So `1 / loss.row_sum_bound()` is a safe fixed step for `ISTA` and `FISTA`.
         """
-        data, layout = self.data, self.data.model_shape(()).layout()
+        data, layout = self.prepared_data, self.prepared_data.model_shape(()).layout()
         zeros = jnp.zeros(layout.size, layout.dtype)
 
         def row_sum(index: Array) -> Array:

@@ -74,4 +74,4 @@ class Logistic(Loss):
 
     def input_rules(self) -> Iterator[Rule]:
         yield from super().input_rules()
-        yield Rule(_LABELS, self.data.targets, lambda signs: abs(signs) == 1)
+        yield Rule(_LABELS, self.prepared_data.targets, lambda signs: abs(signs) == 1)

@@ -65,7 +65,7 @@ class Multinomial(Loss):
 
     def input_rules(self) -> Iterator[Rule]:
         yield from super().input_rules()
-        yield _classes(self.data.targets, self.num_classes)
+        yield _classes(self.prepared_data.targets, self.num_classes)
 
     def _one_hot(self, target: Array, dtype: chex.ArrayDType) -> Array:
         return jax.nn.one_hot(target.astype(jnp.int32), self.num_classes, dtype=dtype)

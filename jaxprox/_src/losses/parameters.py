@@ -1,10 +1,15 @@
 """What needs care in the parameters of a user's formula."""
 
+import math
+
+import chex
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._src.data.data import Data
-from jaxprox._src.losses.formula import Formula, has_conjugate
+from jaxprox._src.losses.formula import Formula, has_conjugate, is_built_in
 from jaxprox._src.support.traced import Traced
 
 
@@ -18,17 +23,48 @@ def _row_loss(formula: Formula, prediction: Array, target: Array) -> Array:
     return formula.row_loss(prediction, target)
 
 
-def per_row_parameters(formula: Formula, data: Data) -> list[str]:
-    """The attributes with one entry a row, which must be sharded along with the rows."""
-    count = len(data.weights)
-    fields = vars(formula).items()
-    names = [name for name, value in fields if getattr(value, "shape", ())[:1] == (count,)]
-    if names:  # The length may be a coincidence. If so, any other number of rows will do.
+def is_per_row(formula: Formula, data: Data) -> Formula:
+    """For each leaf, whether it has one entry a row, and so must be sharded with the rows.
+
+    Its length may be a coincidence. If so, `row_loss` does not mind being given one more row.
+    """
+    structure: chex.PyTreeDef = jax.tree.structure(formula)
+    leaves, count = jax.tree.leaves(formula), len(data.weights)
+    candidates = {i for i, leaf in enumerate(leaves) if jnp.shape(leaf)[:1] == (count,)}
+
+    def must_grow(place: int) -> bool:
+        grown = structure.unflatten(
+            jax.ShapeDtypeStruct((count + 1, *leaf.shape[1:]), leaf.dtype)
+            if i in candidates - {place}
+            else leaf
+            for i, leaf in enumerate(leaves)
+        )
         try:
-            jax.eval_shape(_row_loss, formula, *_example_rows(formula, data, count + 1))
+            jax.eval_shape(_row_loss, grown, *_example_rows(formula, data, count + 1))
         except (TypeError, ValueError):
-            return names
-    return []
+            return True
+        return False
+
+    return structure.unflatten(i in candidates and must_grow(i) for i in range(len(leaves)))
+
+
+def check_rows_are_independent(formula: Formula, data: Data) -> None:
+    """Raises an error if half of the rows, by themselves, have other losses than among all."""
+    half = slice(-(-len(data.weights) // 2))
+    by_row = is_per_row(formula, data)
+    part = jax.tree.map(lambda cut, leaf: leaf[half] if cut else leaf, by_row, formula)
+    rows = _example_rows(formula, data, len(data.weights))[0]
+    values = np.linspace(0.1, 0.9, math.prod(rows.shape), dtype=rows.dtype).reshape(rows.shape)
+    prediction, targets = jnp.asarray(values), jnp.asarray(data.targets)
+    among_all = formula.row_loss(prediction, targets)[half]
+    advice = "take any sum or mean over rows in __init__, and keep arrays by row as attributes"
+    message = f"{type(formula).__name__}.row_loss must treat each row by itself to be sharded"
+    try:
+        alone = part.row_loss(prediction[half], targets[half])
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{message}: {advice}") from error
+    if not np.allclose(alone, among_all, rtol=1e-4, atol=0, equal_nan=True):
+        raise ValueError(f"{message}: {advice}")
 
 
 class _TracedFormula(Formula):
@@ -55,5 +91,7 @@ class _TracedFormula(Formula):
 
 def open_closures(formula: Formula, data: Data) -> Formula:
     """Returns a formula that depends on no traced value but its leaves."""
+    if is_built_in(formula):
+        return formula
     traced = _TracedFormula(formula, data)
     return traced if traced.loss.closes_over_tracer else formula

@@ -30,4 +30,4 @@ class Poisson(Loss):
 
     def input_rules(self) -> Iterator[Rule]:
         yield from super().input_rules()
-        yield nonnegative("b", self.data.targets)
+        yield nonnegative("b", self.prepared_data.targets)

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.formula import Formula
 from jaxprox._src.support.checks import expect_shape
-from jaxprox._src.support.numerics import divide, dot
+from jaxprox._src.support.numerics import divide, dot, epsilon
 
 _A_ROW, _AN_ENTRY = "one value a row", "one value for each entry of the prediction"
 
@@ -61,7 +61,8 @@ class RowMean:
         result = self._formula.row_curvature(prediction, self._targets, self.slopes(dual))
         rows = self._checked("row_curvature", result, prediction.shape, _AN_ENTRY)
         weights = _like(self._weights, rows)
-        diagonal = jnp.where(weights > 0, weights * rows, 0)
+        # An infinite curvature, as of `|r| ** 1.5` at zero, would allow no step at all.
+        diagonal = jnp.where((weights > 0) & jnp.isfinite(rows), weights * rows, 0)
         if prediction.ndim == 1:
             return Curvature(diagonal)
         times_hessian = jax.linearize(jax.grad(self), prediction)[1]
@@ -81,8 +82,12 @@ class RowMean:
         # The root of `slope t + curvature t^2 / 2 = value`, in a form that cannot overflow.
         slope = jnp.sum(jnp.abs(dual))
         curvature = jnp.sum(jnp.maximum(self.curvature(prediction, dual).diagonal, 0))
-        rate = slope + jnp.hypot(slope, jnp.sqrt(2 * curvature) * jnp.sqrt(value))
-        return divide(2 * value, rate)
+        t = divide(2 * value, slope + jnp.hypot(slope, jnp.sqrt(2 * curvature) * jnp.sqrt(value)))
+        # One sharp row can make that far too short, and so end a solve early. By convexity, the
+        # true rise over `t` gives a length that is long enough.
+        rise = self(prediction + jnp.where(dual < 0, -t, t)) - self(prediction)
+        secant_slope = jnp.fmax(slope, divide(rise - 8 * epsilon(value) * value, t))
+        return jnp.maximum(t, divide(value, secant_slope))
 
     def _row_losses(self, prediction: Array) -> Array:
         result = self._formula.row_loss(prediction, self._targets)
@@ -93,7 +98,7 @@ class RowMean:
         expect_shape(name, result, shape, meaning)
         if jnp.iscomplexobj(result):
             raise TypeError(f"{name} must return real numbers, not complex ones")
-        return jnp.asarray(result, self._weights.dtype)
+        return jnp.asarray(result, self._weights.dtype).reshape(shape)  # Even if chex is off.
 
 
 def _like(by_row: Array, prediction: Array) -> Array:

@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar, Generic
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -85,5 +86,9 @@ def _init(method: Method[Memory], problem: Problem, x0: PyTree) -> State[Memory]
 @compiled
 def _step(method: Method[Memory], problem: Problem, state: State[Memory]) -> State[Memory]:
     objective = problem.objective(like=state.x)
+    message = "state belongs to a problem with another shape of x"
+    chex.assert_size(
+        state.point.x, objective.layout.size, custom_message=message, exception_type=ValueError
+    )
     new = cast(method, objective.layout.dtype).advance(objective, state._replace(offsets=None))
     return new._replace(offsets=state.offsets)

@@ -53,7 +53,7 @@ class NewtonSR1(Method[Array]):
         if not (is_sparsifying(h) and has_working_sets):
             return newton_step(objective, state)
         # At zero, this is `lambda_max / lam`. It is infinite for a pure ridge.
-        gradient_over_lam = h.dual_norm(-objective.coef(state.gradient))
+        gradient_over_lam = h.penalised_dual_norm(-objective.coef(state.gradient))
         gradient_over_lam = jnp.where(gradient_over_lam < jnp.inf, gradient_over_lam, 0)
         most_factor = state.memory
         factor = jnp.clip(_CONTINUATION_SHARE * gradient_over_lam, 1, most_factor)

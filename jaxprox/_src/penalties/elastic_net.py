@@ -57,7 +57,7 @@ class ElasticNet(L1):
         return jax.tree.map(lambda lam: times(1 - self.l1_ratio, lam), self._strengths(x))
 
     def scaled_conjugate(self, v: Array) -> tuple[Array, float | Array]:
-        excess = jnp.maximum(self.violations(-v), 0)
+        excess = jnp.maximum(self.violations_at_zero(-v), 0)
         factor = jnp.where(self.l1_ratio < 1, 1, super().scaled_conjugate(v)[0])
         return factor, jnp.sum(divide(excess**2, 2 * self._ridges(v)))
 

@@ -100,7 +100,7 @@ class GroupLasso(Sparsifying):
         thresholds = steps * self._group_strengths(layout.dtype)[labels]
         return layout.unflatten(x * shrinkage(self._norms(x, labels)[labels], thresholds))
 
-    def restricted_to(self, columns: Array, coef: Array) -> Self:
+    def restricted_to_columns(self, columns: Array, coef: Array) -> Self:
         labels = self._labels(coef).reshape(coef.shape)[columns]
         # Each group is renamed after its first place, so the labels stay few.
         places = jnp.arange(labels.size, dtype=jnp.int32)
@@ -113,17 +113,17 @@ class GroupLasso(Sparsifying):
         shrunk = soft_threshold(v.ravel(), factors[labels] * self._l1_strength(v.dtype))
         return self._norms(shrunk, labels) - factors * self._group_strengths(v.dtype)
 
-    def violations(self, gradient: Array) -> Array:
+    def violations_at_zero(self, gradient: Array) -> Array:
         excess = self._excess(gradient, jnp.ones(len(self.weights), gradient.dtype))
         return excess[self._labels(gradient)].reshape(gradient.shape)
 
-    def unpenalised(self, coef: Array) -> Array:
+    def unpenalised_entries(self, coef: Array) -> Array:
         strengths = self._group_strengths(coef.dtype) + self._l1_strength(coef.dtype)
         return (strengths == 0)[self._labels(coef)].reshape(coef.shape)
 
-    def dual_norm(self, v: Array) -> Array:
+    def penalised_dual_norm(self, v: Array) -> Array:
         """`_excess` is convex and falling, so Newton's method rises to each root from zero."""
-        v = jnp.where(self.unpenalised(v), 0, v)
+        v = jnp.where(self.unpenalised_entries(v), 0, v)
 
         def newton(v: Array, factors: Array) -> Array:
             excess, slope = jax.jvp(lambda t: self._excess(v, t), (factors,), (factors * 0 + 1,))

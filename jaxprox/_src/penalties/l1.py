@@ -75,7 +75,7 @@ class L1(Sparsifying):
             return lams
         return optax.tree.mul(lams, broadcast_like("weights", self.weights, x))
 
-    def restricted_to(self, columns: Array, coef: Array) -> Self:
+    def restricted_to_columns(self, columns: Array, coef: Array) -> Self:
         if self.weights is None:
             return self
         return replace(self, weights=broadcast_like("weights", self.weights, coef)[columns])
@@ -84,14 +84,14 @@ class L1(Sparsifying):
         """How hard `v` pulls each coefficient away from zero."""
         return v if self.positive else jnp.abs(v)
 
-    def violations(self, gradient: Array) -> Array:
+    def violations_at_zero(self, gradient: Array) -> Array:
         return self._pull(-gradient) - self._l1_strengths(gradient)
 
-    def unpenalised(self, coef: Array) -> Array:
+    def unpenalised_entries(self, coef: Array) -> Array:
         return self._strengths(coef) == 0
 
-    def dual_norm(self, v: Array) -> Array:
-        pulled = ~self.unpenalised(v) & (self._pull(v) > 0)
+    def penalised_dual_norm(self, v: Array) -> Array:
+        pulled = ~self.unpenalised_entries(v) & (self._pull(v) > 0)
         return jnp.max(jnp.where(pulled, divide(self._pull(v), self._l1_strengths(v), jnp.inf), 0))
 
     def held_at_zero(self, v: Array) -> bool | Array:

@@ -12,24 +12,24 @@ class Sparsifying(Regulariser):
     """A weighted norm, perhaps with a ridge. The arrays below are shaped like `coef`."""
 
     @abc.abstractmethod
-    def restricted_to(self, columns: Array, coef: Array) -> Penalty:
+    def restricted_to_columns(self, columns: Array, coef: Array) -> Penalty:
         """The penalty on `coef[columns]`, if the rest of `coef` is zero."""
 
     @abc.abstractmethod
-    def violations(self, gradient: Array) -> Array:
+    def violations_at_zero(self, gradient: Array) -> Array:
         """By how much each entry of the gradient exceeds what the penalty can hold at zero."""
 
     @abc.abstractmethod
-    def unpenalised(self, coef: Array) -> Array:
+    def unpenalised_entries(self, coef: Array) -> Array:
         """Which coefficients cost nothing."""
 
     @abc.abstractmethod
-    def dual_norm(self, v: Array) -> Array:
+    def penalised_dual_norm(self, v: Array) -> Array:
         """The least factor on `lam` that makes `v` a subgradient at zero, free entries aside."""
 
     def scaled_conjugate(self, v: Array) -> tuple[Array, float | Array]:
         """A factor `t <= 1` and the conjugate at `t v`, which is finite, free entries aside."""
-        return 1 / self.dual_norm(v).clip(min=1), 0.0
+        return 1 / self.penalised_dual_norm(v).clip(min=1), 0.0
 
     def held_at_zero(self, v: Array) -> bool | Array:
         """Which entries of `v` a constraint of the penalty moves to zero."""

@@ -48,7 +48,7 @@ class LinearObjective(Objective):
     """
 
     def __init__(self, loss: Loss, penalty: Penalty) -> None:
-        self.data = loss.data
+        self.data = loss.prepared_data
         self.formula = formula_of(loss)
         self.coef_penalty = cast(penalty, self.data.matrix.dtype)
         self.layout = self.model_shape.layout()
@@ -162,9 +162,10 @@ class LinearObjective(Objective):
             return work(local, functools.partial(lax.psum, axis_name=mesh.axes), own, shared)
 
         whole = PartitionSpec()
+        by_row = parameters.is_per_row(self.formula, self.data)
+        formula = jax.tree.map(lambda is_split: mesh.split if is_split else whole, by_row)
         specs = jax.tree.map(lambda _: whole, self)
-        by_row = dict.fromkeys(parameters.per_row_parameters(self.formula, self.data), mesh.split)
-        specs = replace(specs, data=self.data.specs(mesh), formula=replace(specs.formula, **by_row))
+        specs = replace(specs, data=self.data.specs(mesh), formula=formula)
         run = mesh.map(on_device, (specs, mesh.split, whole), (mesh.split, whole))
         return run(self, own, shared)
 

@@ -38,7 +38,7 @@ class Problem(Checked):
             raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(value,)")
         if args and isinstance(loss, Loss):
             raise TypeError(f"args must be empty: {type(loss).__name__} holds its own data")
-        if isinstance(loss, Loss) and not hasattr(loss, "data"):
+        if isinstance(loss, Loss) and not hasattr(loss, "prepared_data"):
             raise TypeError(f"{type(loss).__name__}.__init__ must call super().__init__(A, b)")
         self.loss = loss if isinstance(loss, (Loss, Function)) else Function(loss, tuple(args))
         self.penalty = as_penalty(penalty)

@@ -8,8 +8,8 @@ from jax import Array
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import with_best_columns
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
-from jaxprox._src.step_sizes.newton_step import newton_step
-from jaxprox._src.step_sizes.state import State, state_at
+from jaxprox._src.steps.newton_step import newton_step
+from jaxprox._src.steps.state import State, state_at
 from jaxprox._src.steps.subproblem import InnerLoop, run_inner_loop
 from jaxprox._src.support.numerics import dot, epsilon
 
@@ -46,7 +46,7 @@ def _squared_prox_move(objective: LinearObjective, state: State[None]) -> Array:
 
 def _scores(objective: LinearObjective, state: State[None]) -> Array:
     """For each column: infinite if in use, positive if it violates optimality, else negative."""
-    of_coef = objective.sparsifying_penalty.violations(objective.coef(state.gradient))
+    of_coef = objective.sparsifying_penalty.violations_at_zero(objective.coef(state.gradient))
     violations = objective.flat(of_coef, at_intercept=0)
     # Dividing by the loss's scale keeps the scores within the range of float32.
     scale = state.point.magnitude / objective.prediction_scale(state.point)
@@ -84,7 +84,7 @@ def _improve_columns(
     if columns is None:
         return newton_step(objective, state)
     restriction, coef = objective.restricted_to(columns), objective.coef(state.point.x)
-    penalty = objective.sparsifying_penalty.restricted_to(columns.indices, coef)
+    penalty = objective.sparsifying_penalty.restricted_to_columns(columns.indices, coef)
     # The restriction still holds the penalty on all the columns.
     restricted = as_linear(restriction.objective).with_coef_penalty(penalty)
 

@@ -95,13 +95,14 @@ def as_start(x0: PyTree) -> PyTree:
     return converted
 
 
-def expect_shape(function: str, result: Array, shape: chex.Shape, meaning: str) -> Array:
-    """Returns the result of a function that a user may have written, if it has this shape."""
-    found = jax.tree.map(jnp.shape, result)
-    message = f"{function} must return {meaning}: shape {tuple(shape)}, not {found}"
-    options = {"custom_message": message, "include_default_message": False}
-    chex.assert_equal(found, tuple(shape), exception_type=ValueError, **options)
-    return result
+def expect_shape(function: str, result: Array, shape: chex.Shape, meaning: str) -> None:
+    """Checks the result of a function that a user may have written."""
+    try:
+        chex.assert_shape([result], [shape])
+    except (AssertionError, AttributeError):  # The second, for what is not an array.
+        found = jax.tree.map(jnp.shape, result)
+        message = f"{function} must return {meaning}: shape {tuple(shape)}, not {found}"
+        raise ValueError(message) from None
 
 
 class Rule(NamedTuple):

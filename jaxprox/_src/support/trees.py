@@ -65,6 +65,7 @@ class Layout(Node):
 
     def unflatten(self, vector: Array) -> PyTree:
         """Leading axes of `vector`, such as `vmap` leaves behind, lead in every leaf."""
+        chex.assert_axis_dimension(vector, -1, self.size)
         batch = vector.shape[:-1]
         ends = itertools.accumulate(math.prod(shape) for shape, _ in self.leaves)
         return self.structure.unflatten(
