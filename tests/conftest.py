@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from importlib.metadata import version
@@ -23,6 +24,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+gc.set_threshold(50_000)  # Tracing makes many objects, and little garbage.
 
 _events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: _events.append(name))

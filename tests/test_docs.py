@@ -35,7 +35,7 @@ def docstring_examples():
 
 @pytest.mark.parametrize("docstring", list(docstring_examples()))
 def test_docstring_examples(docstring):
-    names = {"jax": jax, "jnp": jnp, "jp": jp, "np": np}
+    names = {"__name__": "example", "jax": jax, "jnp": jnp, "jp": jp, "np": np}
     example = doctest.DocTestParser().get_doctest(docstring, names, "docstring", None, None)
     assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
 
@@ -51,7 +51,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run(path, monkeypatch):
+def test_notebooks_run(path, monkeypatch, request):
+    if path.stem == "paper":  # Its time goes to solving, not to compiling.
+        request.getfixturevalue("users_compiler")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "commit it without outputs"

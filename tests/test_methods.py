@@ -1,5 +1,8 @@
 """Every method against CVXPY, and on the inputs that break solvers."""
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,27 +10,59 @@ import pytest
 import scipy.sparse as sp
 
 import jaxprox as jp
-from tests.catalogue import METHODS, PENALTIES, A, b, flat, optimum, solve, squares
+from tests.catalogue import METHODS, PENALTIES, A, b, flat, optimum, shaped, solve, squares
 from tests.problems import lasso, lasso_value, regression
 
 each_method = pytest.mark.parametrize("name", METHODS)
-# The quick tests meet every method and every penalty; the slow ones meet every pair.
-GRID = [
-    pytest.param(method, penalty, marks=pytest.mark.slow if (i - j) % len(METHODS) else ())
-    for i, method in enumerate(METHODS)
-    for j, penalty in enumerate(PENALTIES)
-]
+# Each method and each penalty once, compiled together as a user's call would be.
+DIAGONAL = list(zip(itertools.cycle(METHODS), PENALTIES))
 
 
-@pytest.mark.parametrize(("name", "penalty"), GRID)
-def test_agrees_with_cvxpy(name, penalty):
-    method, ceiling = METHODS[name]
+class AnyPenalty(jp.Penalty):
+    """Switches between all the penalties, so that one program solves with each of them."""
+
+    def __init__(self, name):
+        self.index = np.asarray(list(PENALTIES).index(name), np.int32)
+
+    def __call__(self, x):
+        return self._switch(lambda h, shape: h(shape(x)))
+
+    def prox(self, v, step):
+        return self._switch(lambda h, shape: flat(h.prox(shape(v), step)))
+
+    def max_over_blocks(self, values):
+        return self._switch(lambda h, shape: flat(h.max_over_blocks(shape(values))))
+
+    def prox_by_blocks(self, v, steps):
+        return self._switch(lambda h, shape: flat(h.prox_by_blocks(shape(v), shape(steps))))
+
+    def _switch(self, use):
+        branches = [
+            functools.partial(use, build(0.3), functools.partial(shaped, name))
+            for name, (build, _) in PENALTIES.items()
+        ]
+        return jax.lax.switch(self.index, branches)
+
+
+def assert_optimal(solution, name, penalty):
+    ceiling, (value, x) = METHODS[name][1], optimum(penalty)
     if (name, penalty) == ("MemorylessSR1", "TotalVariation1D"):
         ceiling = 600  # Here the published steps zigzag and shrink by 0.991, in plain NumPy too.
-    solution, (value, x) = solve(penalty, method=method), optimum(penalty)
     assert solution.value == pytest.approx(value, rel=1e-6)
     np.testing.assert_allclose(flat(solution.x), x, atol=2e-4)
     assert solution.num_steps <= ceiling
+
+
+@pytest.mark.parametrize(("name", "penalty"), DIAGONAL)
+def test_agrees_with_cvxpy(name, penalty):
+    assert_optimal(solve(penalty, method=METHODS[name][0]), name, penalty)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "penalty"), list(itertools.product(METHODS, PENALTIES)))
+def test_every_pair_agrees_with_cvxpy(name, penalty):
+    solution = jp.minimize(jp.LeastSquares(A, b), AnyPenalty(penalty), method=METHODS[name][0])
+    assert_optimal(solution, name, penalty)
 
 
 @each_method

@@ -13,7 +13,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+import jaxprox as jp
 from jaxprox import sklearn as ours
+from jaxprox.sklearn._base import LinearEstimator
 from tests.catalogue import CLASSES, GROUP_WEIGHTS, GROUPS, A, b, optimum
 from tests.problems import regression
 
@@ -21,9 +23,40 @@ WEIGHTS = np.random.default_rng(0).integers(0, 4, 40)
 EXACT = {"tol": 1e-12, "max_iter": 10**6}
 
 
+def share_one_shape(monkeypatch):
+    """Pads small data with rows that have no weight and columns of zeros, which change no fit.
+
+    scikit-learn's checks use some fifteen shapes, and each would be compiled for each estimator.
+    """
+    build, solve = LinearEstimator._loss, LinearEstimator._solve
+
+    def padded_loss(self, kind, X, y, weights):
+        rows, columns = max(224 - len(y), 0), max(10 - X.shape[1], 0)
+        if sp.issparse(X):
+            X = X.copy()
+            X.resize(len(y) + rows, X.shape[1] + columns)
+        else:
+            X = np.pad(X, ((0, rows), (0, columns)))
+        return build(self, kind, X, np.pad(y, (0, rows), "edge"), np.pad(weights, (0, rows)))
+
+    def padded_solve(self, loss, penalty, coef, intercept):
+        columns = max(10 - len(coef), 0)
+        if isinstance(penalty, jp.GroupLasso):
+            groups = np.r_[penalty.groups, len(penalty.weights) + np.arange(columns)]
+            penalty = jp.GroupLasso(penalty.lam, groups, np.r_[penalty.weights, np.ones(columns)])
+        start = np.concatenate([coef, np.zeros((columns, *coef.shape[1:]))])
+        fitted, *rest = solve(self, loss, penalty, start, intercept)
+        return fitted[: len(coef)], *rest
+
+    monkeypatch.setattr(LinearEstimator, "_loss", padded_loss)
+    monkeypatch.setattr(LinearEstimator, "_solve", padded_solve)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ours.__all__)
-def test_passes_check_estimator(name):
+def test_passes_check_estimator(name, monkeypatch):
+    if name != "Lasso":  # One estimator meets every shape as it is.
+        share_one_shape(monkeypatch)
     check_estimator(getattr(ours, name)())
     jax.clear_caches()
 

@@ -99,6 +99,7 @@ def test_losses(name):
     assert_same(loss, fresh)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", storable.FORMS)
 @pytest.mark.parametrize("name", [*LOSSES, "sharded"])
 def test_losses_solve(name, form):
@@ -123,6 +124,7 @@ def test_penalties(name):
     np.testing.assert_array_equal(prox(penalty, v), prox(PENALTIES[kind][0](0.3), v))
 
 
+@pytest.mark.slow
 @each("method")
 def test_methods_resume_from_their_states(name):
     method, state = opened(name), opened(name.replace("method", "state"))

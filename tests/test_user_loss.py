@@ -43,10 +43,10 @@ class LogCosh(jp.Loss):
         return jnp.logaddexp(prediction - target, target - prediction)
 
 
-def hubers(delta=0.7):
-    """The user's and the built-in one."""
+def hubers(delta=0.7, columns=60):
+    """The user's and the built-in one. Few columns need no working set, and compile sooner."""
     options = {"delta": delta, "sample_weight": WEIGHTS, "intercept": True}
-    return [kind(SPARSE, TARGETS, **options) for kind in (OwnHuber, jp.Huber)]
+    return [kind(SPARSE[:, :columns], TARGETS, **options) for kind in (OwnHuber, jp.Huber)]
 
 
 def assert_same_fit(ours, expected):
@@ -56,8 +56,9 @@ def assert_same_fit(ours, expected):
     np.testing.assert_allclose(ours.x.intercept, expected.x.intercept, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_huber_in_a_solve():
-    ours, expected = (jp.minimize(loss, jp.L1(LAM)) for loss in hubers())
+    ours, expected = (jp.minimize(loss, jp.L1(LAM)) for loss in hubers(columns=600))
     assert_same_fit(ours, expected)
     assert ours.num_steps <= expected.num_steps + 3  # So it was solved by `NewtonSR1`.
     x, intercept = cp.Variable(600), cp.Variable()

@@ -87,7 +87,7 @@ class Formula(Checked, abc.ABC):
 
 
 def is_built_in(formula: Formula) -> bool:
-    return type(formula).row_loss.__module__.startswith(f"{__package__}.")
+    return str(type(formula).row_loss.__module__).startswith(f"{__package__}.")
 
 
 def has_conjugate(formula: Formula) -> bool:

@@ -82,7 +82,7 @@ def is_built_in(penalty: Penalty) -> bool:
     """False if the penalty, or one that it is made of, has a user's value or prox."""
     methods = type(penalty).__call__, type(penalty).prox
     parts = filter(is_penalty, jax.tree.leaves(list(vars(penalty).values()), is_leaf=is_penalty))
-    ours = all(method.__module__.startswith(f"{__package__}.") for method in methods)
+    ours = all(str(method.__module__).startswith(f"{__package__}.") for method in methods)
     return ours and all(map(is_built_in, parts))
 
 
