@@ -25,7 +25,7 @@ def test_convergence(ax):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), values / 0.25 - 1)
     assert ax.get_legend().texts[0].get_text() == "ISTA"
     with pytest.raises(ValueError, match="history=True"):
-        plot.convergence(jp.minimize(LOSS, jp.L1(0.1), method=jp.ISTA()), ax)
+        plot.convergence(solution._replace(history=None), ax)
 
 
 def test_a_sweep_marks_the_unconverged(ax):

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import enum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprox._src.support.checks import is_concrete
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.node import Node
+from jaxprox._src.support.node import Node, replace
 from jaxprox._src.support.types import PyTree
 
 
@@ -90,6 +90,10 @@ class Solution(Node):
     def converged(self) -> Array:
         """Whether the status is `Status.CONVERGED`."""
         return ~self.status.astype(bool)
+
+    def _replace(self, **changes: object) -> Self:
+        """Returns a copy with other values, as the results that are named tuples do."""
+        return replace(self, **changes)
 
     def __repr__(self) -> str:
         name = type(self).__name__
