@@ -139,6 +139,7 @@ def follow(
         if bar is not None:
             bar(number + 1, solution.residual)
         good = solution.status < int(Status.NONFINITE)
+        good |= solution.status == int(Status.NO_MINIMUM)
         return (select(good, lax.stop_gradient(solution.x), last), last), solution
 
     steps: tuple[Array, ...] = lams, lax.stop_gradient(shares), jnp.arange(lams.size)

@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxprox._src.loop import stopping
 from jaxprox._src.loop.solution import ConvergenceWarning, Solution, Status
+from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.fista import FISTA
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
 from jaxprox._src.support.node import Node
@@ -77,4 +79,10 @@ class Plan(Node):
 def _default_method(problem: Problem, unroll: bool) -> Method:
     if unroll:
         return FISTA()
-    return NewtonSR1() if problem.is_sparse_regression else AdaptiveSR1()
+    return NewtonSR1() if problem.is_sparse_regression or _is_separable(problem) else AdaptiveSR1()
+
+
+def _is_separable(problem: Problem) -> bool:
+    """Whether each column of a `Loss` may take a step of its own size, as an outlier demands."""
+    penalty = problem.penalty
+    return isinstance(problem.loss, Loss) and penalty.separable and is_built_in(penalty)

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.loop.run import RUNNING, Job, Run, begin, finish, step
+from jaxprox._src.loop.run import RUNNING, Job, Run, begin, finish, review, step
 from jaxprox._src.loop.solution import History, Solution, Status
 from jaxprox._src.support import platform
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import epsilon, run_if
 from jaxprox._src.support.trees import select
 
-_Loop = tuple[Run, Array, History | None]  # The run, the next place in its history, and that.
+_Loop = tuple[Run, History | None]
 
 
 def iterate(
@@ -37,23 +37,31 @@ def iterate(
         return run, _history_entry(run, running)
 
     def run_chunk(loop: _Loop) -> _Loop:
-        run, place, history = loop
+        (run, history), place = loop, loop[0].num_steps
         run, entries = lax.scan(guarded_step, run, length=chunk_length)
         if report is not None:
             report(run.num_steps, run.residual)
         if history is not None:
             write = functools.partial(lax.dynamic_update_slice, start_indices=(place,))
             history = jax.tree.map(write, history, entries)
-        return run, place + chunk_length, history
+        return run, history
+
+    def is_running(loop: _Loop) -> Array:
+        return loop[0].status == RUNNING
+
+    def run_and_review(reviewed: tuple[Array, _Loop]) -> tuple[Array, _Loop]:
+        run, history = lax.while_loop(is_running, run_chunk, reviewed[1])
+        run = review(job, first, run)
+        return run.status, (run, history)
 
     history = None
     if history_length is not None:
         history = History(*[jnp.full(history_length + chunk_length, jnp.nan, job.x0.dtype)] * 3)
     first = job.method.first_state(job.objective, job.x0)
-    loop: _Loop = begin(job, first), jnp.int32(0), history
-    run, _, history = lax.while_loop(lambda loop: loop[0].status == RUNNING, run_chunk, loop)
+    start = jnp.int32(RUNNING), (begin(job, first), history)
+    run, history = lax.while_loop(lambda reviewed: reviewed[0] == RUNNING, run_and_review, start)[1]
     history = jax.tree.map(lambda column: column[:history_length], history)
-    return replace(finish(job, first, run), history=history)
+    return replace(finish(job, run), history=history)
 
 
 def unroll(job: Job, num_steps: int) -> Solution:
@@ -82,8 +90,9 @@ def unroll(job: Job, num_steps: int) -> Solution:
     run = begin(*lax.stop_gradient((job, first)))._replace(state=first)
     loop, num_chunks = (run, jnp.array(False)), -(-num_steps // chunk_length)
     (run, _), history = lax.scan(run_chunk, loop, length=num_chunks)
-    last = run._replace(best=run.state.with_memory(None))
-    solution = finish(*lax.stop_gradient((job, first, last)))
+    last = run._replace(best=run.state.with_memory(None), best_residual=run.residual)
+    job, first, last = lax.stop_gradient((job, first, last))
+    solution = finish(job, review(job, first, last))
     history = jax.tree.map(lambda column: column.ravel()[:num_steps], history)
     return replace(solution, x=run.state.point.x, value=run.state.value, history=history)
 

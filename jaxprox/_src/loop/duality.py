@@ -1,18 +1,32 @@
 """The duality gap of a `Loss` with a sparsifying penalty: a certificate of accuracy.
 
-For any `dual`, the minimum is at least `-phi*(dual) - h*(-A' dual)`. The gradient of `phi` is
-the best choice at the optimum; elsewhere it is corrected and shrunk until that bound is finite.
+For any `dual`, with `gradient = A' dual`, the objective at `x` exceeds the minimum by at most
+
+    [phi(A x) + phi*(dual) - dual'A x] + [h(x) + h*(-gradient) + gradient'x].
+
+Both terms are nonnegative, so neither hides the rounding of the other. The second is made finite
+by shrinking `dual`, which is cheap, or by Newton steps, which also serve if `lam` is tiny.
 """
 
-import jax.numpy as jnp
-from jax import Array
+from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.loop.dual_point import DualPoint, settle, unpenalised
+from jaxprox._src.loop.normal_equations import solve_normal_equations
 from jaxprox._src.losses.formula import has_conjugate
+from jaxprox._src.penalties.equivalent import as_sparsifying
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
-from jaxprox._src.support.conjugate_gradients import conjugate_gradients
-from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
+from jaxprox._src.support.numerics import divide, dot, epsilon, matmul, pseudo_random
+from jaxprox._src.support.trees import cast
+
+# The stages of the search for a dual point, each dearer than the last.
+_SHRINK, _SHRINK_BY_ROWS, _NEWTON = range(3)
+_PROBES, _PROBE_ACCURACY = 2, 0.02
 
 
 def check(problem: Problem, purpose: str) -> None:
@@ -25,48 +39,147 @@ def check(problem: Problem, purpose: str) -> None:
         )
 
 
-def _cancel_gradient(
-    objective: LinearObjective, point: Point, gradient: Array, scaling: Array
-) -> tuple[Array, Array]:
-    """The dual point after a Newton step where `scaling` is not zero, and its gradient."""
-    curvature = objective.curvature(point)
-
-    def dual_change(d: Array) -> Array:
-        return curvature.apply(objective.predict(scaling * d))
-
-    def times_hessian(d: Array) -> Array:
-        return scaling * objective.pull_back(dual_change(d))
-
-    dual = point.dual - dual_change(conjugate_gradients(times_hessian, scaling * gradient)[0])
-    return dual, objective.pull_back(dual)
+def with_known_dual(objective: Objective) -> LinearObjective | None:
+    """The objective in the form that `gap` takes, if it has one."""
+    if not (isinstance(objective, LinearObjective) and has_conjugate(objective.formula)):
+        return None
+    penalty, dtype = as_sparsifying(objective.coef_penalty), objective.layout.dtype
+    return None if penalty is None else objective.with_coef_penalty(cast(penalty, dtype))
 
 
 def gap(objective: LinearObjective, point: Point, gradient: Array) -> Array:
-    """An upper bound on `f(x) - min f`, which may be infinite far from the optimum."""
-    phi, penalty = objective.row_mean, objective.sparsifying_penalty
-    unpenalised = penalty.unpenalised_entries(objective.coef(point.x))
-    squares = objective.mean_squares()
-    steps = divide(1, squares * jnp.sum(objective.curvature(point).diagonal))
-    held = penalty.held_at_zero(objective.coef(point.x - steps * gradient))
-    # A feasible dual point has no gradient along a free coordinate.
-    free = objective.flat(unpenalised & ~jnp.asarray(held), at_intercept=True) != 0
-    scaling = jnp.where(free, jnp.sqrt(steps), 0)
-    dual, gradient = run_if(
-        jnp.any(free),
-        lambda _: _cancel_gradient(objective, point, gradient, scaling),
-        (point.dual, gradient),
-    )
+    """An upper bound on `f(x) - min f`, which may be loose far from the optimum."""
+    free = unpenalised(objective)
+    candidate = settle(objective, point, gradient, free, jnp.array(False), jnp.inf)
+    bound = _bound(objective, point, point.prediction, candidate, jnp.array(False))
+    # Zero is always a dual point.
+    trivial = objective.row_mean.gap(point.prediction, jnp.zeros_like(point.dual)) + point.penalty
+    return jnp.maximum(jnp.fmin(bound, trivial), 0)
 
-    # What is left of the free gradient must be rounding, by the Cauchy-Schwarz bound on its terms.
-    slopes = phi.slopes(dual)
-    rounding = epsilon(dual) ** 0.6 * jnp.sqrt(squares * dot(dual, slopes))
-    outward = jnp.where(free, jnp.abs(gradient), -gradient)
-    is_unpenalised = objective.flat(unpenalised, at_intercept=True) != 0
-    feasible = ~jnp.any(is_unpenalised & (outward > rounding))
 
-    factor, conjugate = penalty.scaled_conjugate(-objective.coef(gradient))
-    factor = jnp.where(feasible, factor, 0)  # Zero is always a dual point.
-    leftover = factor * jnp.sum(jnp.abs(gradient * point.x), where=free)
-    bound = -phi.conjugate(factor * slopes) - jnp.where(feasible, conjugate, 0) - leftover
-    trivial = -phi.conjugate(jnp.zeros_like(dual))
-    return jnp.maximum(point.value - jnp.fmax(bound, trivial), 0)
+class _Search(NamedTuple):
+    stage: Array
+    bound: Array
+    candidate: DualPoint
+
+
+def certify(
+    objective: LinearObjective,
+    point: Point,
+    gradient: Array,
+    prediction: Array,
+    goal: Array,
+    is_thorough: Array,
+) -> Array:
+    """A bound on `f(x) - min f` that allows for rounding, with no more work than `goal` needs.
+
+    Args:
+        objective: The problem.
+        point: The point, whose own prediction may have drifted.
+        gradient: `A' point.dual`.
+        prediction: `A x`.
+        goal: A bound that is small enough.
+        is_thorough: Whether Newton steps on the whole support may be taken.
+    """
+    free = unpenalised(objective)
+
+    def try_stage(search: _Search) -> _Search:
+        by_newton = search.stage == _NEWTON
+        candidate = settle(
+            objective, point, gradient, free | by_newton, search.stage > _SHRINK, goal
+        )
+        bound = _bound(objective, point, prediction, candidate, by_newton)
+        bound += _cost_of_rounding_x(objective, point, candidate)
+        return _Search(search.stage + 1, jnp.fmin(bound, search.bound), candidate)
+
+    def is_open(search: _Search) -> Array:
+        return (search.stage < _NEWTON + is_thorough.astype(jnp.int32)) & ~(search.bound <= goal)
+
+    zeros = jnp.zeros_like(gradient)
+    blank = DualPoint(point.dual, gradient, point.x, jnp.array(False), zeros, zeros)
+    start = _Search(jnp.int32(_SHRINK), jnp.full_like(goal, jnp.inf), blank)
+    stage, bound, candidate = lax.while_loop(is_open, try_stage, start)
+    loose = jnp.where(stage > _NEWTON, _held_by_rounding(objective, candidate, goal), free)
+    is_due = (bound <= goal) & jnp.any(objective.coef(loose.astype(zeros.dtype)) != 0)
+    return bound + _hidden_gain(objective, point, candidate, loose, is_due)
+
+
+def _bound(
+    objective: LinearObjective,
+    point: Point,
+    prediction: Array,
+    candidate: DualPoint,
+    by_newton: Array,
+) -> Array:
+    """The gap for a candidate that is settled everywhere, or else for a multiple of it."""
+    gradient, free = candidate.gradient, unpenalised(objective)
+    # Each entry is taken at its worst, since a small `lam` magnifies the rounding.
+    worst = -gradient - jnp.copysign(candidate.rounding / 2, gradient)
+    factor, conjugate = objective.sparsifying_penalty.scaled_conjugate(objective.coef(worst))
+    # A free coordinate has no gradient left, unless a constraint holds it at zero.
+    moves = point.x - jnp.where(free, candidate.x, 0)
+    shrunk = conjugate + factor * dot(gradient, moves)
+    shrunk += dot(candidate.rounding / 2, jnp.abs(moves))
+    # `-gradient` is a subgradient at `candidate.x`, which gives the conjugate.
+    exact = dot(gradient, point.x - candidate.x) - objective.penalty(candidate.x)
+    factor, rest = jnp.where(by_newton, 1, factor), jnp.where(by_newton, exact, shrunk)
+    bound = objective.row_mean.gap(prediction, factor * candidate.dual) + point.penalty + rest
+    return jnp.where(candidate.is_settled, bound, jnp.inf)
+
+
+def _cost_of_rounding_x(objective: LinearObjective, point: Point, candidate: DualPoint) -> Array:
+    """The gap sees a rounded `A x`, and users get an intercept that is shifted back."""
+    sizes = jnp.abs(point.x)
+    if objective.shift is not None:
+        coef = objective.coef(sizes)
+        sizes += objective.flat(jnp.zeros_like(coef), matmul(jnp.abs(objective.shift), coef))
+    return dot(candidate.diagonal, (epsilon(sizes) * sizes) ** 2) / 4
+
+
+def _held_by_rounding(objective: LinearObjective, candidate: DualPoint, goal: Array) -> Array:
+    """The coordinates whose penalty is too weak to keep an error in the gradient harmless."""
+    error, h = 4 * candidate.floor, objective.penalty
+    longest = jnp.finfo(goal.dtype).max ** 0.75
+    steps = h.max_over_blocks(jnp.minimum(divide(divide(1e3 * goal, error), error), longest))
+    reach = h.prox(steps * error, steps) + jnp.abs(candidate.x)
+    return (error * reach > goal / jnp.sum(reach > 0, dtype=goal.dtype)) | unpenalised(objective)
+
+
+def _hidden_gain(
+    objective: LinearObjective, point: Point, candidate: DualPoint, loose: Array, is_due: Array
+) -> Array:
+    """What the rounding in the gradient of the `loose` coordinates could be worth.
+
+    That is much if their columns are nearly dependent, and the gradient cannot show it. Columns
+    that cancel to rounding count as dependent if they are free, as a full set of dummies is.
+    """
+    diagonal = candidate.diagonal
+    scaling = jnp.where(loose & (diagonal > 0), lax.rsqrt(diagonal), 0)
+    are_free = jnp.all(unpenalised(objective), where=loose)
+
+    def probe(seed: Array, worst: Array) -> Array:
+        error = jnp.where(loose, candidate.floor * pseudo_random(scaling, seed), 0)
+        newton = solve_normal_equations(
+            objective,
+            objective.curvature(point),
+            scaling,
+            lambda u: u,
+            jnp.array(True),
+            _contrasts(objective, error),
+            _PROBE_ACCURACY * candidate.floor,
+        )
+        gain = jnp.where(newton.is_solved, newton.gain, jnp.inf)
+        return jnp.maximum(worst, jnp.where(are_free & ~newton.is_solved, 0, gain))
+
+    count = _PROBES * is_due.astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), count, probe, jnp.zeros_like(point.value))
+
+
+def _contrasts(objective: LinearObjective, gradient: Array) -> Array:
+    """Takes out what a column's outputs have in common, to which a softmax is blind."""
+    if not objective.formula.output_shape:
+        return gradient
+    by_column = gradient.reshape(-1, *objective.formula.output_shape)
+    by_column = by_column.reshape(len(by_column), -1)
+    is_whole = jnp.all(by_column != 0, axis=1, keepdims=True) & (by_column.shape[1] > 1)
+    return (by_column - jnp.where(is_whole, by_column.mean(axis=1, keepdims=True), 0)).ravel()

@@ -13,6 +13,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
@@ -26,23 +27,27 @@ def default_tolerance(dtype: chex.ArrayDType) -> float:
     return 1e-7 if jnp.finfo(dtype).bits == 64 else 2e-5
 
 
-def _fill_unknown(lengths: Array) -> Array:
-    """Where `g` has never depended on a coordinate, or `f` is zero, borrows the longest length."""
+def length_scales(objective: Objective, point: Point, slope_record: SlopeRecord | None) -> Array:
+    """Where `g` has never depended on a coordinate, or `f` is zero, it borrows the longest."""
+    lengths = objective.length_scales(point, slope_record)
     known = jnp.isfinite(lengths) & (lengths > 0)
     longest = jnp.max(jnp.where(known, lengths, 0))
     return jnp.where(known, lengths, jnp.where(longest > 0, longest, 1))
 
 
-def residual(
-    objective: Objective,
-    state: State[object],
-    slope_record: SlopeRecord | None,
-    noise: float | Array = 0.0,
-) -> Array:
-    """The measure at `state`, where each entry of the gradient may be off by `noise`."""
+def residual(objective: Objective, state: State[object], slope_record: SlopeRecord | None) -> Array:
+    """The measure at `state`."""
+    lengths = length_scales(objective, state.point, slope_record)
+    bound = first_order_bound(objective, state, lengths)[0]
+    return jnp.where(bound == 0, 0, bound / state.point.magnitude)
+
+
+def first_order_bound(
+    objective: Objective, state: State[object], lengths: Array, noise: float | Array = 0.0
+) -> tuple[Array, Array]:
+    """The bound, where each entry of the gradient may be off by `noise`, and `r`."""
     point, h = state.point, objective.penalty
     x, limits = point.x, jnp.finfo(point.x.dtype)
-    lengths = _fill_unknown(objective.length_scales(point, slope_record))
     # Rounding adds `eps / stretch` to the measure for each coordinate.
     stretch = max(1.0, 100 * x.size * epsilon(x) / default_tolerance(x.dtype))
     radii = jnp.abs(x) + lengths
@@ -56,9 +61,8 @@ def residual(
     r = (x - moved) / steps
     slack = jnp.abs(point.penalty - h(moved) - dot(r - state.gradient, x - moved))
     slack = jnp.maximum(slack - jnp.sum(noise * jnp.abs(x - moved)), 0)
-    r = jnp.maximum(jnp.abs(r) - noise, 0)
-    bound = slack + dot(r, jnp.abs(x)) + jnp.max(r * lengths)
-    return jnp.where(bound == 0, 0, bound / point.magnitude)
+    sizes = jnp.maximum(jnp.abs(r) - noise, 0)
+    return slack + dot(sizes, jnp.abs(x)) + jnp.max(sizes * lengths), r
 
 
 def gradient_noise(objective: Objective, state: State[object], x0: Array, wanted: Array) -> Array:

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.loop import optimality
+from jaxprox._src.loop.examination import Ending, examine
 from jaxprox._src.loop.solution import Solution, Status
-from jaxprox._src.loop.stopping import Ending, StoppingRule
+from jaxprox._src.loop.stopping import StoppingRule
 from jaxprox._src.methods.base import Method
+from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
@@ -16,6 +18,10 @@ from jaxprox._src.support.numerics import epsilon, run_if
 from jaxprox._src.support.trees import select
 
 RUNNING = -1
+_VANISHING = -2  # The objective has all but vanished, which calls for an examination.
+
+_MOST_IDLE_STEPS = 100
+_LEAST_MOVE = 0.01
 
 
 class Job(NamedTuple):
@@ -46,6 +52,13 @@ class _Progress(NamedTuple):
     lowest_residual: Array
 
 
+class _Triggers(NamedTuple):
+    """The residual and the magnitude at which the next examination is due."""
+
+    residual: Array
+    magnitude: Array
+
+
 class Run(NamedTuple):
     """The method's state, with what the loop keeps beside it.
 
@@ -59,7 +72,9 @@ class Run(NamedTuple):
     num_steps: Array
     status: Array
     progress: _Progress
+    triggers: _Triggers
     best: State[None]
+    best_residual: Array
 
 
 def begin(job: Job, state: State[object]) -> Run:
@@ -73,9 +88,9 @@ def begin(job: Job, state: State[object]) -> Run:
         (job.max_steps <= 0, Status.MAX_STEPS),
     )
     progress = _Progress(jnp.int32(0), state.value, residual)
-    return Run(
-        state, slope_record, residual, jnp.int32(0), status, progress, state.with_memory(None)
-    )
+    triggers = _Triggers(jnp.asarray(job.stop.tol), epsilon(residual) * state.point.magnitude)
+    best = state.with_memory(None), residual
+    return Run(state, slope_record, residual, jnp.int32(0), status, progress, triggers, *best)
 
 
 def step(job: Job, run: Run, stay: bool | Array = False) -> Run:
@@ -86,17 +101,42 @@ def step(job: Job, run: Run, stay: bool | Array = False) -> Run:
     return _judge(*lax.stop_gradient((job, run, state)), finite)._replace(state=state)
 
 
-def finish(job: Job, first: State[object], run: Run) -> Solution:
-    """Settles the status and the answer, which is still a flat vector."""
+def review(job: Job, first: State[object], run: Run) -> Run:
+    """Examines a run that has stopped. It gets its final status, or goes on with a higher aim."""
     met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
     last = select(stalled, run.best, run.state.with_memory(None))
-    residual = jnp.where(stalled, run.progress.lowest_residual, run.residual)
-    confirmed = job.stop.confirms(
-        job.objective, Ending(first, last, run.slope_record, met, stalled)
+    is_last_chance = (run.triggers.residual < job.stop.tol) | (run.num_steps >= job.max_steps)
+    is_last_chance |= not job.stop.measures_error
+    ending = Ending(first, last, run.slope_record, met, stalled, is_last_chance)
+    allowed = job.stop.allowed_error(first.point, last.point)
+    error, has_no_minimum = examine(job.objective, ending, allowed, job.stop.measures_error)
+    # Rounding alone can make an error vanish.
+    is_confirmed = (error <= allowed) & (met | (job.stop.tol >= 8 * epsilon(error)))
+    status = _first_that_holds(
+        (~job.valid, Status.INVALID),
+        (has_no_minimum, Status.NO_MINIMUM),
+        (run.status == int(Status.NONFINITE), Status.NONFINITE),
+        (is_confirmed, Status.CONVERGED),
+        (stalled | (met & (not job.stop.measures_error)), Status.STALLED),
+        (run.num_steps >= job.max_steps, Status.MAX_STEPS),
     )
-    verdict = _first_that_holds((confirmed, Status.CONVERGED), (~confirmed, Status.STALLED))
-    status = jnp.where(met | stalled, verdict, run.status)
-    return Solution(*_with_exact_zeros(job, last), status, run.num_steps, residual, None)
+    # The error should fall in proportion to the residual.
+    aim = run.residual * jnp.clip(jnp.nan_to_num(allowed / error) / 2, 0.03, 0.5)
+    aim = jnp.where(met, jnp.where(aim > 0, aim, -1), run.triggers.residual)
+    magnitude = jnp.where(run.status == _VANISHING, -1, run.triggers.magnitude)
+    residual = jnp.where(stalled, run.best_residual, run.residual)
+    return run._replace(
+        state=last.with_memory(run.state.memory),
+        residual=residual,
+        status=status,
+        triggers=_Triggers(aim, magnitude),
+    )
+
+
+def finish(job: Job, run: Run) -> Solution:
+    """Settles the answer, which is still a flat vector."""
+    x, value = _with_exact_zeros(job, run.state.with_memory(None))
+    return Solution(x, value, run.status, run.num_steps, run.residual, None)
 
 
 def _judge(job: Job, run: Run, state: State[object], finite: Array) -> Run:
@@ -114,17 +154,33 @@ def _judge(job: Job, run: Run, state: State[object], finite: Array) -> Run:
         jnp.where(lower, state.value, before.lowest_value),
         jnp.where(closer, residual, before.lowest_residual),
     )
-    is_best = lower | (closer & (state.value <= before.lowest_value + 4 * rounding))
+    has_moved = _has_moved(run.state.point, state.point)
+    is_level = state.value <= before.lowest_value + 4 * rounding
+    is_best = lower | (is_level & (has_moved | (residual < run.best_residual)))
     # A method that needed many steps to get here is given longer.
     patience = jnp.minimum(job.method.patience + progress.at_step // 2, job.method.max_patience)
+    # Leaving an outlier's row behind takes dozens of steps that show only in its prediction.
+    patience += _MOST_IDLE_STEPS * has_moved.astype(jnp.int32)
     status = _first_that_holds(
         (~finite, Status.NONFINITE),
-        (residual <= job.stop.tol, Status.CONVERGED),
+        (residual <= run.triggers.residual, Status.CONVERGED),
         (count - progress.at_step >= patience, Status.STALLED),
         (count >= job.max_steps, Status.MAX_STEPS),
+        (state.point.magnitude < run.triggers.magnitude, _VANISHING),
     )
-    best = select(is_best, state.with_memory(None), run.best)
-    return Run(state, slope_record, residual, count, status, progress, best)
+    best, best_residual = select(
+        is_best, (state.with_memory(None), residual), (run.best, run.best_residual)
+    )
+    return Run(
+        state, slope_record, residual, count, status, progress, run.triggers, best, best_residual
+    )
+
+
+def _has_moved(old: Point, new: Point) -> Array:
+    """Whether the prediction has changed by more than rounding can explain."""
+    sizes = jnp.abs(old.prediction)
+    least = _LEAST_MOVE * sizes + epsilon(sizes) ** 0.5 * jnp.mean(sizes)
+    return jnp.any(jnp.abs(new.prediction - old.prediction) > least)
 
 
 def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:
@@ -149,7 +205,7 @@ def _is_finite(state: State[object]) -> Array:
     return jnp.isfinite(state.value + jnp.sum(state.gradient + state.point.x))
 
 
-def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
+def _first_that_holds(*cases: tuple[Array, int]) -> Array:
     status: Array = jnp.int32(RUNNING)
     for holds, code in reversed(cases):
         status = jnp.where(holds, jnp.int32(code), status)

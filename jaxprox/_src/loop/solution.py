@@ -22,12 +22,13 @@ class ConvergenceWarning(UserWarning):
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` holds these values as integers."""
 
-    # In order of severity, so that they can be compared.
+    # From `NONFINITE` on, `x` is near no minimiser.
     CONVERGED = 0
     MAX_STEPS = 1
     STALLED = 2
     NONFINITE = 3
     INVALID = 4
+    NO_MINIMUM = 5
 
     @property
     def message(self) -> str:
@@ -45,6 +46,9 @@ _MESSAGES = {
     "point and the data, and that the objective has a minimum.",
     Status.INVALID: "The data or an option is invalid. Build the same problem outside jit and "
     "vmap for an error that names it.",
+    Status.NO_MINIMUM: "The objective has no minimum: it keeps falling as unpenalised "
+    "coefficients, or the intercept, grow without bound. The labels may be separable or all "
+    "alike, a class may be missing, or counts may be all zero. Add a penalty, or check b.",
 }
 
 

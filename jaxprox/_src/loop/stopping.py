@@ -1,8 +1,8 @@
-"""The stopping rules: what each measures, and how it judges the end of a solve."""
+"""The stopping rules: what each measures at every step, and what error it allows at the end."""
 
 import abc
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import ClassVar, Self
 
 import chex
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._src.loop import duality, optimality
+from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
@@ -17,21 +18,15 @@ from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.checks import Checked, Rule, as_scalar, enforce, nonnegative
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import epsilon, run_if
 
-
-class Ending(NamedTuple):
-    """Where a solve began and ended, and whether it `met` its rule or `stalled`."""
-
-    first: State[object]
-    last: State[object]
-    slope_record: SlopeRecord | None
-    met: Array
-    stalled: Array
+_SLACK = 3  # The default `tol` is a fifth of the promised accuracy, or less.
 
 
 class StoppingRule(Checked, abc.ABC):
-    """Stops when `measure` is at most `tol`."""
+    """Stops when `measure` is at most `tol`, if an examination then finds the error allowed."""
+
+    # If so, the examination has the last word: it can send a solve on, and can accept a stall.
+    measures_error: ClassVar[bool] = True
 
     def __init__(self, tol: chex.Numeric | None) -> None:
         # A flag among the leaves, so that giving a tolerance compiles nothing new.
@@ -64,20 +59,14 @@ class StoppingRule(Checked, abc.ABC):
     ) -> Array:
         """What is compared with `tol`. `old` is None before the first step."""
 
-    def confirms(self, objective: Objective, ending: Ending) -> Array:
-        """Whether a solve that has met the rule, or has stalled, counts as converged.
+    def allowed_error(self, first: Point, last: Point) -> Array:
+        """How far above the minimum a converged solve may end."""
+        return _SLACK * self.tol * _size(last)
 
-        A stalled one does if all that remains is the rounding of `x`. That is the only way to
-        converge when the minimum is zero.
-        """
-        first, last, slope_record, met, stalled = ending
-        noise = optimality.gradient_noise(objective, last, first.point.x, wanted=stalled)
 
-        def within_rounding(_: Array) -> Array:
-            remainder = optimality.residual(objective, last, slope_record, noise)
-            return jnp.maximum(remainder, 8 * epsilon(noise)) <= self.tol
-
-        return run_if(stalled, within_rounding, met)
+def _size(point: Point) -> Array:
+    """`|f|`, unless `g` and `h` all but cancel."""
+    return jnp.maximum(jnp.abs(point.value), 0.01 * point.magnitude)
 
 
 class SmallResidual(StoppingRule):
@@ -96,6 +85,8 @@ class SmallResidual(StoppingRule):
 class SmallStep(StoppingRule):
     """The published rule: no entry of the proposed step exceeds `tol`."""
 
+    measures_error = False
+
     def is_near(self, residual: Array) -> bool:
         return False
 
@@ -110,13 +101,9 @@ class SmallStep(StoppingRule):
             return jnp.full_like(new.value, jnp.inf)
         return jnp.max(jnp.abs(new.proposal - old.point.x))
 
-    def confirms(self, objective: Objective, ending: Ending) -> Array:
+    def allowed_error(self, first: Point, last: Point) -> Array:
         """A poor metric makes steps small anywhere, so a point far from optimal is refused."""
-        last, magnitude = ending.last, ending.last.point.magnitude
-        bound = optimality.residual(objective, last, ending.slope_record) * magnitude
-        scale = jnp.maximum(magnitude, jnp.sqrt(self.tol) * ending.first.point.magnitude)
-        is_flat_zero = (magnitude == 0) & ~jnp.any(last.gradient != 0)
-        return ending.met & ((bound <= 0.02 * scale) | is_flat_zero)
+        return 0.02 * jnp.maximum(last.magnitude, jnp.sqrt(self.tol) * first.magnitude)
 
 
 class SmallGap(StoppingRule):

@@ -10,7 +10,10 @@ from jax import Array
 from jaxprox._src.support.checks import Checked
 from jaxprox._src.support.hooks import reset_stale_hooks
 
-_HOOKS = ("row_conjugate", "row_curvature", "prediction_scale", "margin_based", "always_finite")
+_HOOKS = (
+    *("row_conjugate", "row_curvature", "prediction_scale", "margin_based", "always_finite"),
+    *("row_duality_gap", "rises_in_every_direction"),  # Internal.
+)
 
 
 class Formula(Checked, abc.ABC):
@@ -44,9 +47,14 @@ class Formula(Checked, abc.ABC):
     def row_conjugate(self, slope: Array, target: Array) -> Array:
         """Returns each row's largest `slope * z - row_loss(z, target)`, which may be infinite.
 
-        This is the convex conjugate. Only `duality_gap` and `stop="gap"` need it.
+        This is the convex conjugate. With it, `converged` rests on a certificate, and
+        `duality_gap` and `stop="gap"` work.
         """
         raise NotImplementedError
+
+    def row_duality_gap(self, prediction: Array, target: Array, slope: Array) -> Array | None:
+        """`row_loss + row_conjugate - slope * prediction`, if that sum would cancel. Internal."""
+        return None
 
     def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
         """Returns the second derivative of `row_loss` in each entry of the prediction.
@@ -84,6 +92,9 @@ class Formula(Checked, abc.ABC):
     always_finite: bool = False
     """Whether `row_loss` is finite at every prediction. If not, rows without weight and the
     guesses along a path are tested first, which costs a second evaluation."""
+
+    rises_in_every_direction: bool = False
+    """Whether each row's loss grows without bound, so that a minimum always exists. Internal."""
 
 
 def is_built_in(formula: Formula) -> bool:

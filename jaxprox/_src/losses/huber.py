@@ -21,7 +21,7 @@ class Huber(Loss):
     Here `r = A @ x - b`. See `Loss` for the other arguments.
     """
 
-    always_finite = True
+    always_finite = rises_in_every_direction = True
 
     def __init__(
         self,
@@ -42,6 +42,10 @@ class Huber(Loss):
     def row_conjugate(self, slope: Array, target: Array) -> Array:
         inside = jnp.abs(slope) <= self.delta * (1 + 8 * epsilon(slope))
         return jnp.where(inside, slope * (slope / 2 + target), jnp.inf)
+
+    def row_duality_gap(self, prediction: Array, target: Array, slope: Array) -> Array:
+        r, zero = prediction - target, jnp.zeros_like(target)
+        return self.row_loss(r, zero) + self.row_conjugate(slope, zero) - slope * r
 
     def prediction_scale(self, value: Array) -> Array:
         return jnp.maximum(jnp.sqrt(2 * value), value / self.delta)

@@ -17,13 +17,16 @@ class LeastSquares(Loss):
         1.0
     """
 
-    always_finite = True
+    always_finite = rises_in_every_direction = True
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
         return (prediction - target) ** 2 / 2
 
     def row_conjugate(self, slope: Array, target: Array) -> Array:
         return slope * (slope / 2 + target)
+
+    def row_duality_gap(self, prediction: Array, target: Array, slope: Array) -> Array:
+        return (prediction - target - slope) ** 2 / 2
 
     def prediction_scale(self, value: Array) -> Array:
         return jnp.sqrt(2 * value)

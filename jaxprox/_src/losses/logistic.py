@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.entropy import negative_entropy
 from jaxprox._src.support.checks import Rule, is_concrete
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.numerics import epsilon, negative_entropy
+from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.types import HostOrDevice
 
 _LABELS = "b must hold the labels -1 and +1, or 0 and 1"
@@ -53,7 +54,7 @@ class Logistic(Loss):
 
     def row_conjugate(self, slope: Array, target: Array) -> Array:
         miss = -target * slope
-        return negative_entropy(miss) + negative_entropy(1 - miss)
+        return negative_entropy(miss, 0) + negative_entropy(-miss, 1)
 
     def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
         miss = jnp.abs(slope)  # The chance of the other label, with no second exponential.

@@ -9,11 +9,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.entropy import negative_entropy
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.numerics import negative_entropy
+from jaxprox._src.support.numerics import epsilon
 
 _MOST_INFERRED_CLASSES = 100_000
 
@@ -51,14 +52,20 @@ class Multinomial(Loss):
         return (self.num_classes,)
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
-        return -jnp.sum(jax.nn.log_softmax(prediction), axis=1, where=self._one_hot(target, bool))
+        # In the leads of the other classes, a row that is all but certain keeps the digits of
+        # its loss and of every slope. `log_softmax` would round its own class's slope to zero.
+        is_own = self._one_hot(target, bool)
+        leads = prediction - jnp.sum(prediction, axis=1, where=is_own, keepdims=True)
+        top = jax.lax.stop_gradient(leads.max(axis=1))
+        others = jnp.sum(jnp.exp(leads - top[:, None]), axis=1, where=~is_own)
+        return top + jnp.log1p(jnp.expm1(-top) + others)
 
     def row_conjugate(self, slope: Array, target: Array) -> Array:
-        return jnp.sum(negative_entropy(slope + self._one_hot(target, slope.dtype)), axis=1)
+        return jnp.sum(negative_entropy(slope, self._one_hot(target, slope.dtype)), axis=1)
 
     def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
-        chances = jax.nn.softmax(prediction)
-        return chances * (1 - chances)
+        miss = jnp.abs(slope)  # The chance of a class or, for the row's own, of the others.
+        return miss * jnp.maximum(1 - miss, epsilon(miss))
 
     def prediction_scale(self, value: Array) -> Array:
         return jnp.ones_like(value)

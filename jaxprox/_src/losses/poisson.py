@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.entropy import negative_entropy
 from jaxprox._src.support.checks import Rule, nonnegative
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.numerics import negative_entropy
 
 
 @public
@@ -22,8 +22,7 @@ class Poisson(Loss):
         return jnp.exp(prediction) - target * prediction
 
     def row_conjugate(self, slope: Array, target: Array) -> Array:
-        rate = slope + target
-        return negative_entropy(rate) - rate
+        return negative_entropy(slope, target) - (slope + target)
 
     def prediction_scale(self, value: Array) -> Array:
         return jnp.ones_like(value)

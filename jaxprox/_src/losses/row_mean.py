@@ -30,6 +30,13 @@ class Curvature(NamedTuple):
             return self.diagonal * change
         return self.diagonal * change + self.off_diagonal(change)
 
+    def on_rows(self, kept: Array) -> "Curvature":
+        """The Hessian without the rows that are not `kept`."""
+        diagonal, others = _on_rows(kept, self.diagonal), self.off_diagonal
+        if others is None:
+            return Curvature(diagonal)
+        return Curvature(diagonal, lambda change: _on_rows(kept, others(change)))
+
 
 class RowMean:
     """`phi(prediction) = sum(weights * row_loss(prediction, targets))`.
@@ -52,6 +59,12 @@ class RowMean:
         losses = self._row_losses(jnp.where(_like(kept, prediction), prediction, 0))
         return dot(self._weights, jnp.where(kept, losses, 0))
 
+    @property
+    def has_weight(self) -> Array:
+        """Which entries of the prediction belong to a row that counts."""
+        shape = len(self._weights), *self._formula.output_shape
+        return lax.broadcast_in_dim(self._weights > 0, shape, (0,))
+
     def slopes(self, dual: Array) -> Array:
         """The derivative of each row's own loss, where the gradient of `phi` is `dual`."""
         return divide(dual, _like(self._weights, dual))
@@ -68,11 +81,32 @@ class RowMean:
         times_hessian = jax.linearize(jax.grad(self), prediction)[1]
         return Curvature(diagonal, Partial(_off_diagonal, times_hessian, diagonal))
 
-    def conjugate(self, slopes: Array) -> Array:
-        """The convex conjugate of `phi`, at the dual point whose rows have these slopes."""
-        result = self._formula.row_conjugate(slopes, self._targets)
-        rows = self._checked("row_conjugate", result, self._weights.shape, _A_ROW)
+    def gap(self, prediction: Array, dual: Array) -> Array:
+        """`phi(prediction) + phi*(dual) - dual'prediction`, which is zero at the gradient."""
+        slopes = self.slopes(dual)
+        rows = self._formula.row_duality_gap(prediction, self._targets, slopes)
+        if rows is None:
+            products = (slopes * prediction).reshape(len(slopes), -1).sum(axis=1)
+            losses, conjugates = self._row_losses(prediction), self._row_conjugates(slopes)
+            rows = losses + conjugates - products
+            rows += epsilon(rows) * jnp.abs(conjugates)  # What rounding may have taken away.
         return dot(self._weights, jnp.where(self._weights > 0, rows, 0))
+
+    def is_dual_feasible(self, dual: Array) -> Array:
+        """For each row, whether its conjugate is finite."""
+        return self._row_conjugates(self.slopes(dual)) < jnp.inf
+
+    def on_rows(self, kept: Array, entries: Array) -> Array:
+        """An array like the prediction, with zeros in the rows that are not `kept`."""
+        return _on_rows(kept, entries)
+
+    def has_faded(self, dual: Array, curvature: Array, scale: Array, share: float | Array) -> Array:
+        """Which entries have less than `share` of the mean slope, and would within `scale`.
+
+        So it is with a label that is predicted with certainty, or a count of zero and no rate.
+        """
+        influence = self.slopes(jnp.abs(dual) + scale * curvature)
+        return ~(influence > share * jnp.sum(jnp.abs(dual))) & self.has_weight
 
     def prediction_scale(self, prediction: Array, dual: Array, value: Array) -> Array:
         """A change of prediction that moves `phi` by about `value`."""
@@ -93,6 +127,10 @@ class RowMean:
         result = self._formula.row_loss(prediction, self._targets)
         return self._checked("row_loss", result, self._weights.shape, _A_ROW)
 
+    def _row_conjugates(self, slopes: Array) -> Array:
+        result = self._formula.row_conjugate(slopes, self._targets)
+        return self._checked("row_conjugate", result, self._weights.shape, _A_ROW)
+
     def _checked(self, hook: str, result: Array, shape: tuple[int, ...], meaning: str) -> Array:
         name = f"{type(self._formula).__name__}.{hook}"
         expect_shape(name, result, shape, meaning)
@@ -104,6 +142,10 @@ class RowMean:
 def _like(by_row: Array, prediction: Array) -> Array:
     """Repeats one value a row for each of the row's outputs."""
     return lax.broadcast_in_dim(by_row, prediction.shape, (0,))
+
+
+def _on_rows(kept: Array, entries: Array) -> Array:
+    return jnp.where(_like(kept, entries), entries, 0)
 
 
 def _off_diagonal(times_hessian: Callable[[Array], Array], diagonal: Array, change: Array) -> Array:

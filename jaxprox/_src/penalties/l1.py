@@ -94,9 +94,6 @@ class L1(Sparsifying):
         pulled = ~self.unpenalised_entries(v) & (self._pull(v) > 0)
         return jnp.max(jnp.where(pulled, divide(self._pull(v), self._l1_strengths(v), jnp.inf), 0))
 
-    def held_at_zero(self, v: Array) -> bool | Array:
-        return self.positive & (v <= 0)
-
     def input_rules(self) -> Iterator[Rule]:
         yield from super().input_rules()
         yield nonnegative("weights", self.weights)

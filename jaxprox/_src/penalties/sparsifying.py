@@ -31,10 +31,6 @@ class Sparsifying(Regulariser):
         """A factor `t <= 1` and the conjugate at `t v`, which is finite, free entries aside."""
         return 1 / self.penalised_dual_norm(v).clip(min=1), 0.0
 
-    def held_at_zero(self, v: Array) -> bool | Array:
-        """Which entries of `v` a constraint of the penalty moves to zero."""
-        return False
-
 
 def is_sparsifying(penalty: Penalty) -> TypeGuard[Sparsifying]:
     """A user's own value or prox would not fit the methods that its class inherits."""

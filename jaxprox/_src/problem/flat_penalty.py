@@ -37,3 +37,6 @@ class FlatPenalty(Node):
     def max_over_blocks(self, values: Array) -> Array:
         """Replaces each value by the largest among the coordinates that must share a step."""
         return self._layout.flatten(self._penalty.max_over_blocks(self._layout.unflatten(values)))
+
+    def min_over_blocks(self, values: Array) -> Array:
+        return -self.max_over_blocks(-values)

@@ -34,6 +34,7 @@ from jaxprox._src.problem.objective import (
 )
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import run_if
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -98,6 +99,26 @@ class LinearObjective(Objective):
 
     def pull_back(self, dual: Array) -> Array:
         return self.layout.flatten(self.data.pull_back(dual))
+
+    def predict_if(self, uses_columns: Array, x: Array) -> Array:
+        """`predict`. Unless `uses_columns`, the coefficients are zero and `A` is not read."""
+        if not self.data.has_intercept:
+            return self.predict(x)
+        shape = len(self.data.weights), *self.formula.output_shape
+        constant = jnp.broadcast_to(self.layout.unflatten(x).intercept, shape)
+        return run_if(uses_columns, lambda _: self.predict(x), constant)
+
+    def pull_back_if(self, uses_columns: Array, dual: Array) -> Array:
+        """`pull_back`. Unless `uses_columns`, only the intercept's part is wanted."""
+        if not self.data.has_intercept:
+            return self.pull_back(dual)
+        coef = jnp.zeros(self.model_shape.coef_shape, dual.dtype)
+        return run_if(uses_columns, lambda _: self.pull_back(dual), self.flat(coef, dual.sum(0)))
+
+    def weighted_squares(self, weights: Array) -> Array:
+        """The diagonal of `A' diag(weights) A`, for weights in the shape of the prediction."""
+        by_output = lax.map(self.data.matrix.column_squares, weights.reshape(len(weights), -1).T)
+        return self.flat(by_output.T.reshape(self.model_shape.coef_shape), weights.sum(axis=0))
 
     def curvature(self, point: Point) -> Curvature:
         """The Hessian of `phi`."""

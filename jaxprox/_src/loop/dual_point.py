@@ -1,0 +1,150 @@
+"""Dual points for a `Loss` with a sparsifying penalty.
+
+The gradient of `phi` is the best dual point at the optimum, and is feasible only there. Newton
+steps in the dual bring it back: they change `dual` by `curvature * A move`, until `-A' dual` is a
+subgradient of the penalty. They never form `x + move`, so the rounding of `x` is no limit to them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.loop.normal_equations import jacobi_scaling, solve_normal_equations
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
+
+_MOST_ROUNDS = 10
+
+
+class DualPoint(NamedTuple):
+    """A candidate for the solution of the dual problem.
+
+    Attributes:
+        dual: The point.
+        gradient: `A' dual`.
+        x: Where `-gradient` is meant to be a subgradient of the penalty.
+        is_settled: Whether it is one, to rounding, in the coordinates that were asked for.
+        rounding: The size of the rounding error in each entry of `gradient`.
+        diagonal: That of the Hessian of `g`.
+    """
+
+    dual: Array
+    gradient: Array
+    x: Array
+    is_settled: Array
+    rounding: Array
+    diagonal: Array
+
+    @property
+    def floor(self) -> Array:
+        """What `gradient` cannot be brought below. Sums over sorted rows lose the most."""
+        return self.rounding * (1 + len(self.dual) ** 0.5 / 8)
+
+
+def unpenalised(objective: LinearObjective) -> Array:
+    """Which coordinates cost nothing."""
+    coef = objective.coef(objective.mean_squares())
+    return objective.flat(objective.sparsifying_penalty.unpenalised_entries(coef), True) != 0
+
+
+def _scales(
+    objective: LinearObjective, dual: Array, curvature: Array, reads_data: Array
+) -> tuple[Array, Array]:
+    """`rounding` and `diagonal`: from the lengths of the columns or, at a cost, row by row."""
+    largest = jnp.max(jnp.abs(dual))
+    unit, squares = divide(dual, largest), objective.mean_squares()
+    rough = squares * dot(unit, objective.row_mean.slopes(unit)), squares * jnp.sum(curvature)
+
+    def by_rows(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        terms, diagonal = lax.map(objective.weighted_squares, jnp.stack([unit**2, curvature]))
+        return len(dual) * terms, diagonal
+
+    terms, diagonal = run_if(reads_data, by_rows, rough)
+    return epsilon(dual) * largest * jnp.sqrt(terms), diagonal
+
+
+class _Rounds(NamedTuple):
+    left: Array
+    is_movable: Array  # For each row, whether its dual may still change.
+    candidate: DualPoint
+
+
+def settle(
+    objective: LinearObjective,
+    point: Point,
+    gradient: Array,
+    chosen: Array,
+    reads_data: Array,
+    most_gain: float | Array,
+) -> DualPoint:
+    """Corrects the dual at `point` until the `chosen` coordinates are optimal for it.
+
+    Args:
+        objective: The problem.
+        point: Where to start.
+        gradient: `A' point.dual`.
+        chosen: A mask of whole blocks.
+        reads_data: Whether to measure the rounding row by row, which an outlier calls for.
+        most_gain: It gives up if a Newton step promises to lower the objective by more.
+    """
+    phi, full_curvature = objective.row_mean, objective.curvature(point)
+    uses_columns = jnp.any(objective.coef(chosen.astype(gradient.dtype)) != 0)
+
+    def one_round(loop: _Rounds) -> _Rounds:
+        old, curvature = loop.candidate, full_curvature.on_rows(loop.is_movable)
+        rounding, diagonal = _scales(
+            objective, old.dual, curvature.diagonal, reads_data | uses_columns
+        )
+        scaling = jacobi_scaling(objective, diagonal)
+
+        def prox_step(x: Array, length: Array) -> Array:
+            steps = length * scaling**2
+            return jnp.where(chosen, objective.penalty.prox(x - steps * old.gradient, steps), 0)
+
+        # The derivative in the length is `-J (gradient + subgradient)`, free of cancellation.
+        one = jnp.ones((), gradient.dtype)
+        x, derivative = jax.linearize(prox_step, old.x, one)
+        descent = derivative(jnp.zeros_like(x), one) / scaling**2
+        x = jnp.where(chosen, x, old.x)
+        measured = old._replace(x=x, rounding=rounding, diagonal=diagonal)
+        floor = measured.floor + 4 * epsilon(x) * objective.penalty.max_over_blocks(
+            jnp.abs(old.gradient)
+        )
+        is_open = ~(jnp.abs(descent) <= floor)
+        is_settled = ~jnp.any(is_open | ((x == 0) & (old.x != 0)))
+
+        def correct(loop: _Rounds) -> _Rounds:
+            # The floors may span many decades. Each round sees to the highest that is open.
+            level = jnp.max(jnp.where(is_open, floor * scaling, 0))
+            rhs = jnp.where(floor * scaling <= 4 * level, descent, 0)
+            level = jnp.maximum(level, epsilon(x) ** 0.75 * jnp.max(jnp.abs(rhs) * scaling))
+            newton = solve_normal_equations(
+                objective,
+                curvature,
+                scaling,
+                lambda u: derivative(jnp.where(chosen, u, 0), 0 * one),
+                uses_columns,
+                rhs,
+                jnp.maximum(floor, level / scaling) / 2,
+                most_gain,
+            )
+            # A row that would come near the edge of the conjugate's domain has only a fading
+            # curvature to offer, as an outlier has. The others must do without it.
+            change = curvature.apply(newton.prediction)
+            is_movable = loop.is_movable & phi.is_dual_feasible(old.dual + 2 * change)
+            dual = old.dual + phi.on_rows(is_movable, change)
+            new = measured._replace(
+                dual=dual, gradient=objective.pull_back(dual), x=x + newton.move
+            )
+            return _Rounds(jnp.where(newton.is_solved, loop.left - 1, 0), is_movable, new)
+
+        ended = _Rounds(jnp.int32(0), loop.is_movable, measured._replace(is_settled=is_settled))
+        return run_if(~is_settled, lambda _: correct(loop), ended)
+
+    zeros = jnp.zeros_like(gradient)
+    first = DualPoint(point.dual, gradient, point.x, jnp.array(False), zeros, zeros)
+    start = _Rounds(jnp.int32(_MOST_ROUNDS), jnp.ones(len(point.dual), bool), first)
+    return lax.while_loop(lambda loop: loop.left > 0, one_round, start).candidate

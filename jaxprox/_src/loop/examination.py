@@ -1,0 +1,130 @@
+"""The second opinion on a solve that seems to have ended.
+
+A stopping rule is cheap enough for every step, and can be misled. This runs once or twice a
+solve, and uses the best evidence that the problem offers:
+
+| problem | accuracy | existence of a minimum |
+| --- | --- | --- |
+| A `Loss` with a known dual | `duality` | `recession` |
+| Any other `Loss` | `optimality`, with the curvature at the point | `recession` |
+| A plain function | `descent` | `descent` |
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.loop import descent, duality, optimality, recession
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.problem.slope_record import SlopeRecord
+from jaxprox._src.steps.state import State
+from jaxprox._src.support.numerics import divide, epsilon, run_if
+
+_FADED = 1e-2  # Of the mean slope.
+
+
+class Ending(NamedTuple):
+    """Where a solve began and ended.
+
+    Attributes:
+        first: The first state.
+        last: The state to be examined.
+        slope_record: That of the run.
+        met: Whether the stopping rule was met there.
+        stalled: Whether progress ended there instead.
+        is_last_chance: Whether more steps have been tried already, or cannot be.
+    """
+
+    first: State[object]
+    last: State[object]
+    slope_record: SlopeRecord | None
+    met: Array
+    stalled: Array
+    is_last_chance: Array
+
+
+class Finding(NamedTuple):
+    """A bound on `f(x) - min f` or an estimate of it, and whether `f` has no minimum."""
+
+    error: Array
+    has_no_minimum: Array
+
+
+def examine(objective: Objective, ending: Ending, allowed: Array, accepts_stall: bool) -> Finding:
+    """Examines an ending, with no more work than it takes to show that `error <= allowed`.
+
+    The error is infinite unless the rule was met or, if it `accepts_stall`, the solve stalled.
+    """
+    is_claimed = ending.met | (ending.stalled & accepts_stall)
+    unknown = jnp.full_like(allowed, jnp.inf)
+    if not isinstance(objective, LinearObjective):
+        error, fades = run_if(
+            is_claimed,
+            lambda _: _by_descent(objective, ending, allowed),
+            (unknown, jnp.array(False)),
+        )
+        vanishes = descent.only_tends_to_zero(objective, ending.first.point, ending.last.point)
+        return Finding(error, fades | vanishes)
+    dual = duality.with_known_dual(objective)
+    if dual is None:
+        error = run_if(is_claimed, lambda _: _by_curvature(objective, ending), unknown)
+    else:
+        error = run_if(is_claimed, lambda _: _by_duality(dual, ending, allowed), unknown)
+    return Finding(error, recession.recedes(objective, ending.last.point, error <= allowed))
+
+
+def _by_duality(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
+    point, gradient = ending.last.point, ending.last.gradient
+    # A shortened step interpolates the prediction, which can leave the error of a huge one.
+    is_interpolated = jnp.any(point.x != ending.last.proposal)
+    prediction = run_if(is_interpolated, lambda _: objective.predict(point.x), point.prediction)
+    # More steps of the method are the cheaper remedy, while they last.
+    is_thorough = ending.stalled | ending.is_last_chance
+    bound = duality.certify(objective, point, gradient, prediction, allowed, is_thorough)
+    return run_if(
+        ending.stalled & ~(bound <= allowed),
+        lambda bound: jnp.where(_fits_exactly(objective, point), 0, bound),
+        bound,
+    )
+
+
+def _fits_exactly(objective: LinearObjective, point: Point) -> Array:
+    """Whether every row is at its own minimum, to rounding. No relative error exists there."""
+    sizes = jnp.abs(point.prediction)
+    # Unlike the mean, the geometric mean is not that of an outlier.
+    typical = jnp.exp(jnp.mean(jnp.log(sizes), where=sizes > 0))
+    rounding = epsilon(sizes) ** 0.75 * (sizes + typical)
+    is_exact = jnp.abs(point.dual) <= objective.curvature(point).diagonal * rounding
+    return jnp.all(is_exact) & (point.penalty == 0)
+
+
+def _by_curvature(objective: LinearObjective, ending: Ending) -> Array:
+    """Measures each column on the rows whose loss still has slope or curvature."""
+    point, phi = ending.last.point, objective.row_mean
+    scale, curvature = objective.prediction_scale(point), objective.curvature(point).diagonal
+    faded = phi.has_faded(point.dual, curvature, scale, _FADED)
+    influence = jnp.where(faded, 0, jnp.abs(point.dual) + scale * curvature)
+    squares = objective.weighted_squares(divide(influence, jnp.sum(influence, axis=0)[None]))
+    usual = optimality.length_scales(objective, point, None)
+    return _remainder(objective, ending, jnp.maximum(usual, divide(scale, jnp.sqrt(squares))))[0]
+
+
+def _remainder(objective: Objective, ending: Ending, lengths: Array) -> tuple[Array, Array]:
+    """The bound of `optimality` and its slopes. After a stall, the rounding of `x` is excused."""
+    noise = optimality.gradient_noise(objective, ending.last, ending.first.point.x, ending.stalled)
+    return optimality.first_order_bound(objective, ending.last, lengths, noise)
+
+
+def _by_descent(objective: Objective, ending: Ending, allowed: Array) -> tuple[Array, Array]:
+    last = ending.last
+    lengths = optimality.length_scales(objective, last.point, ending.slope_record)
+    remainder, slopes = _remainder(objective, ending, lengths)
+    tolerance = optimality.default_tolerance(lengths.dtype)
+    # Values are too rough to show less, and near a minimum of zero they are all rounding.
+    unseen = tolerance * last.point.magnitude + epsilon(lengths) * ending.first.point.magnitude
+    enough = jnp.maximum(allowed, unseen)
+    fall, fades = descent.walk_downhill(objective, last, slopes, tolerance**0.5 * lengths, enough)
+    return jnp.where(fall > enough, fall, jnp.where(ending.met, 0, remainder)), fades

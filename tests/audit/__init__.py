@@ -1,0 +1,1 @@
+"""Hard random problems, on which `CONVERGED` is held against an independent optimum."""

@@ -1,0 +1,85 @@
+"""Solves the cases of one cell, and holds each status against the reference."""
+
+import warnings
+import zlib
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+
+import jaxprox as jp
+from tests.audit.cases import CLASSES, draw
+from tests.audit.reference import Reference
+from tests.catalogue import METHODS
+
+ACCURACY = {"float64": 1e-6, "float32": 1e-4}
+
+
+class Outcome(NamedTuple):
+    seed: int
+    traits: str
+    status: jp.Status
+    steps: int
+    error: float  # Relative, and negative if the reference did worse.
+    fault: str  # Empty if the status is true.
+
+
+def _penalty(cell, case):
+    by_column = (slice(None), None) if cell.outputs > 1 else slice(None)
+    if cell.penalty == "ElasticNet":
+        return jp.ElasticNet(case.lam, case.l1_ratio, case.factors[by_column])
+    if cell.penalty == "SparseGroupLasso":
+        groups = (np.arange(cell.shape[1]) // 2)[by_column]
+        return jp.SparseGroupLasso(case.lam, groups, 1 - case.l1_ratio, case.factors[::2])
+    return jp.Zero() if cell.penalty == "Zero" else getattr(jp, cell.penalty)(case.lam)
+
+
+def _as_function(x, loss):
+    return loss(x)
+
+
+def solve(cell, case, **options):
+    extras = {"Huber": {"delta": case.delta}, "Multinomial": {"num_classes": CLASSES}}
+    extras = extras.get(cell.loss, {}) | {"sample_weight": case.row_weights}
+    A = BCOO.fromdense(case.A) if cell.form == "sparse" else case.A
+    loss = getattr(jp, cell.loss)(A, case.b, intercept=cell.intercept, **extras)
+    if cell.method != "default":
+        options["method"] = METHODS[cell.method][0]
+    options["max_steps"] = 300 if "ADMM" in cell.method or "LBFGS" in cell.method else 2000
+    with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
+        if cell.form != "function":
+            return jp.minimize(loss, _penalty(cell, case), **options)
+        x0 = jnp.zeros((cell.shape[1], *loss.output_shape), cell.dtype)
+        return jp.minimize(_as_function, _penalty(cell, case), x0, args=(loss,), **options)
+
+
+def seeds(cell, count):
+    """No two cells meet the same problem."""
+    return [zlib.crc32(str(cell).encode()) * 1000 + number for number in range(count)]
+
+
+def run(cell, count):
+    cases = [draw(cell, seed) for seed in seeds(cell, count)]
+    solutions = jax.device_get([solve(cell, case) for case in cases])
+    reference = Reference(cell, cases)
+    x = np.array([np.concatenate([*map(np.ravel, jax.tree.leaves(s.x))]) for s in solutions])
+    with np.errstate(all="ignore"):
+        best = reference.minimum()
+        # An exact fit has no relative error, so there the predictions count, to their rounding.
+        least = np.finfo(cell.dtype).eps ** 1.5 * np.median(reference.b**2, axis=1)
+        least = least / ACCURACY[cell.dtype] * (cell.loss in ("LeastSquares", "Huber"))
+        errors = (reference.value(x) - best) / np.where(abs(best) > least, abs(best), least)
+    outcomes = []
+    for number, seed in enumerate(seeds(cell, count)):
+        status, error, fault = jp.Status(solutions[number].status), float(errors[number]), ""
+        if status == jp.Status.CONVERGED and not reference.has_minimum(number):
+            fault = "there is no minimum"
+        elif status == jp.Status.CONVERGED and not error <= ACCURACY[cell.dtype]:
+            fault = "it is not at the minimum"
+        elif status == jp.Status.NO_MINIMUM and reference.has_minimum(number):
+            fault = "there is a minimum"
+        steps = int(solutions[number].num_steps)
+        outcomes.append(Outcome(seed, cases[number].traits, status, steps, error, fault))
+    return outcomes
