@@ -15,6 +15,7 @@ from tests.audit.reference import Reference
 from tests.catalogue import METHODS
 
 ACCURACY = {"float64": 1e-6, "float32": 1e-4}
+_COSTLY_STEPS = ("default", "ADMM", "ConsensusADMM", "ProximalLBFGS", "MemorylessBFGS-inexact")
 
 
 class Outcome(NamedTuple):
@@ -47,7 +48,7 @@ def solve(cell, case, **options):
     loss = getattr(jp, cell.loss)(A, case.b, intercept=cell.intercept, **extras)
     if cell.method != "default":
         options["method"] = METHODS[cell.method][0]
-    options["max_steps"] = 300 if "ADMM" in cell.method or "LBFGS" in cell.method else 2000
+    options["max_steps"] = 300 if cell.method in _COSTLY_STEPS else 2000
     with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
         if cell.form != "function":
             return jp.minimize(loss, _penalty(cell, case), **options)

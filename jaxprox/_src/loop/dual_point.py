@@ -11,10 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.loop.normal_equations import jacobi_scaling, solve_normal_equations
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
+from jaxprox._src.steps.normal_equations import (
+    gradient_rounding,
+    jacobi_scaling,
+    solve_normal_equations,
+)
+from jaxprox._src.support.numerics import epsilon, run_if
 
 _MOST_ROUNDS = 10
 
@@ -42,28 +46,6 @@ class DualPoint(NamedTuple):
     def floor(self) -> Array:
         """What `gradient` cannot be brought below. Sums over sorted rows lose the most."""
         return self.rounding * (1 + len(self.dual) ** 0.5 / 8)
-
-
-def unpenalised(objective: LinearObjective) -> Array:
-    """Which coordinates cost nothing."""
-    coef = objective.coef(objective.mean_squares())
-    return objective.flat(objective.sparsifying_penalty.unpenalised_entries(coef), True) != 0
-
-
-def _scales(
-    objective: LinearObjective, dual: Array, curvature: Array, reads_data: Array
-) -> tuple[Array, Array]:
-    """`rounding` and `diagonal`: from the lengths of the columns or, at a cost, row by row."""
-    largest = jnp.max(jnp.abs(dual))
-    unit, squares = divide(dual, largest), objective.mean_squares()
-    rough = squares * dot(unit, objective.row_mean.slopes(unit)), squares * jnp.sum(curvature)
-
-    def by_rows(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        terms, diagonal = lax.map(objective.weighted_squares, jnp.stack([unit**2, curvature]))
-        return len(dual) * terms, diagonal
-
-    terms, diagonal = run_if(reads_data, by_rows, rough)
-    return epsilon(dual) * largest * jnp.sqrt(terms), diagonal
 
 
 class _Rounds(NamedTuple):
@@ -95,7 +77,7 @@ def settle(
 
     def one_round(loop: _Rounds) -> _Rounds:
         old, curvature = loop.candidate, full_curvature.on_rows(loop.is_movable)
-        rounding, diagonal = _scales(
+        rounding, diagonal = gradient_rounding(
             objective, old.dual, curvature.diagonal, reads_data | uses_columns
         )
         scaling = jacobi_scaling(objective, diagonal)

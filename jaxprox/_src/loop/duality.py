@@ -13,16 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.loop.dual_point import DualPoint, settle, unpenalised
-from jaxprox._src.loop.normal_equations import solve_normal_equations
+from jaxprox._src.loop.dual_point import DualPoint, settle
 from jaxprox._src.losses.formula import has_conjugate
-from jaxprox._src.penalties.equivalent import as_sparsifying
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.steps.normal_equations import solve_normal_equations
 from jaxprox._src.support.numerics import divide, dot, epsilon, matmul, pseudo_random
-from jaxprox._src.support.trees import cast
 
 # The stages of the search for a dual point, each dearer than the last.
 _SHRINK, _SHRINK_BY_ROWS, _NEWTON = range(3)
@@ -43,13 +41,12 @@ def with_known_dual(objective: Objective) -> LinearObjective | None:
     """The objective in the form that `gap` takes, if it has one."""
     if not (isinstance(objective, LinearObjective) and has_conjugate(objective.formula)):
         return None
-    penalty, dtype = as_sparsifying(objective.coef_penalty), objective.layout.dtype
-    return None if penalty is None else objective.with_coef_penalty(cast(penalty, dtype))
+    return objective.with_sparsifying_penalty()
 
 
 def gap(objective: LinearObjective, point: Point, gradient: Array) -> Array:
     """An upper bound on `f(x) - min f`, which may be loose far from the optimum."""
-    free = unpenalised(objective)
+    free = objective.unpenalised()
     candidate = settle(objective, point, gradient, free, jnp.array(False), jnp.inf)
     bound = _bound(objective, point, point.prediction, candidate, jnp.array(False))
     # Zero is always a dual point.
@@ -81,7 +78,7 @@ def certify(
         goal: A bound that is small enough.
         is_thorough: Whether Newton steps on the whole support may be taken.
     """
-    free = unpenalised(objective)
+    free = objective.unpenalised()
 
     def try_stage(search: _Search) -> _Search:
         by_newton = search.stage == _NEWTON
@@ -112,7 +109,7 @@ def _bound(
     by_newton: Array,
 ) -> Array:
     """The gap for a candidate that is settled everywhere, or else for a multiple of it."""
-    gradient, free = candidate.gradient, unpenalised(objective)
+    gradient, free = candidate.gradient, objective.unpenalised()
     # Each entry is taken at its worst, since a small `lam` magnifies the rounding.
     worst = -gradient - jnp.copysign(candidate.rounding / 2, gradient)
     factor, conjugate = objective.sparsifying_penalty.scaled_conjugate(objective.coef(worst))
@@ -142,7 +139,7 @@ def _held_by_rounding(objective: LinearObjective, candidate: DualPoint, goal: Ar
     longest = jnp.finfo(goal.dtype).max ** 0.75
     steps = h.max_over_blocks(jnp.minimum(divide(divide(1e3 * goal, error), error), longest))
     reach = h.prox(steps * error, steps) + jnp.abs(candidate.x)
-    return (error * reach > goal / jnp.sum(reach > 0, dtype=goal.dtype)) | unpenalised(objective)
+    return (error * reach > goal / jnp.sum(reach > 0, dtype=goal.dtype)) | objective.unpenalised()
 
 
 def _hidden_gain(
@@ -155,7 +152,7 @@ def _hidden_gain(
     """
     diagonal = candidate.diagonal
     scaling = jnp.where(loose & (diagonal > 0), lax.rsqrt(diagonal), 0)
-    are_free = jnp.all(unpenalised(objective), where=loose)
+    are_free = jnp.all(objective.unpenalised(), where=loose)
 
     def probe(seed: Array, worst: Array) -> Array:
         error = jnp.where(loose, candidate.floor * pseudo_random(scaling, seed), 0)

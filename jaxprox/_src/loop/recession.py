@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.loop.normal_equations import solve_normal_equations
 from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.steps.normal_equations import solve_normal_equations
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
 

@@ -5,17 +5,20 @@ from jax import Array
 
 from jaxprox._src.methods.base import Method
 from jaxprox._src.penalties.sparsifying import is_sparsifying
-from jaxprox._src.problem.linear_objective import as_linear
+from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State
-from jaxprox._src.steps.working_set import working_set_step
+from jaxprox._src.steps.support_step import support_step
+from jaxprox._src.steps.working_set import squared_prox_move, working_set_step
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import run_if
 
 # A step raises `lam` to this share of the gradient's dual norm, and by at most this factor.
 _CONTINUATION_SHARE, _MOST_CONTINUATION = 0.07, 1e4
+_LITTLE_FALL, _SLOW_STEPS = 1e-2, 3
 
 
 @public
@@ -42,25 +45,49 @@ class NewtonSR1(Method[Array]):
         )
 
     def first_memory(self, objective: Objective, state: State[None]) -> Array:
-        """The most by which the next step may raise `lam`. A warm start needs no continuation."""
+        """A number that halves as steps go by.
+
+        Above 1, it is the most by which the next step may raise `lam`; a warm start needs no
+        continuation. Below 1, it counts the steps that gained little.
+        """
         is_warm = jnp.any(as_linear(objective).coef(state.point.x) != 0)
         return jnp.where(is_warm, 1, jnp.full_like(state.value, _MOST_CONTINUATION))
 
     def advance(self, objective: Objective, state: State[Array]) -> State[Array]:
         objective = as_linear(objective)
-        h = objective.coef_penalty
         has_working_sets = bool(objective.data.matrix.capacities())  # Not if `A` is narrow.
-        if not (is_sparsifying(h) and has_working_sets):
-            return newton_step(objective, state)
-        # At zero, this is `lambda_max / lam`. It is infinite for a pure ridge.
-        gradient_over_lam = h.penalised_dual_norm(-objective.coef(state.gradient))
-        gradient_over_lam = jnp.where(gradient_over_lam < jnp.inf, gradient_over_lam, 0)
-        most_factor = state.memory
-        factor = jnp.clip(_CONTINUATION_SHARE * gradient_over_lam, 1, most_factor)
-        stronger = objective.with_coef_penalty(replace(h, lam=factor * h.lam))
-        point = state.point._replace(penalty=factor * state.point.penalty)
-        new = working_set_step(stronger, state._replace(point=point).with_memory(None))
-        point = new.point._replace(penalty=new.point.penalty / factor)
-        new = new._replace(point=point, gradient=objective.gradient_at(point))
-        # The factor at least halves, so `lam` is soon the user's.
-        return new.with_memory(jnp.maximum(factor / 2, 1))
+        if is_sparsifying(objective.coef_penalty) and has_working_sets:
+            new = _continuation_step(objective, state)
+        else:
+            new = newton_step(objective, state.with_memory(jnp.minimum(state.memory, 1)))
+        sparsified = objective.with_sparsifying_penalty()
+        return new if sparsified is None else _hasten_if_creeping(sparsified, state, new)
+
+
+def _continuation_step(objective: LinearObjective, state: State[Array]) -> State[Array]:
+    h = objective.sparsifying_penalty
+    # At zero, this is `lambda_max / lam`. It is infinite for a pure ridge.
+    gradient_over_lam = h.penalised_dual_norm(-objective.coef(state.gradient))
+    gradient_over_lam = jnp.where(gradient_over_lam < jnp.inf, gradient_over_lam, 0)
+    factor = jnp.maximum(jnp.minimum(_CONTINUATION_SHARE * gradient_over_lam, state.memory), 1)
+    stronger = objective.with_coef_penalty(replace(h, lam=factor * h.lam))
+    point = state.point._replace(penalty=factor * state.point.penalty)
+    new = working_set_step(stronger, state._replace(point=point).with_memory(None))
+    point = new.point._replace(penalty=new.point.penalty / factor)
+    new = new._replace(point=point, gradient=objective.gradient_at(point))
+    # The factor at least halves, so `lam` is soon the user's.
+    return new.with_memory(jnp.minimum(jnp.maximum(factor / 2, 1), state.memory))
+
+
+def _hasten_if_creeping(
+    objective: LinearObjective, old: State[Array], new: State[Array]
+) -> State[Array]:
+    """Takes a support step after a few steps that hardly changed the objective or its slope."""
+    is_level = old.value - new.value < _LITTLE_FALL * new.point.magnitude
+    is_slow = ~(squared_prox_move(objective, new) < squared_prox_move(objective, old) / 4)
+    count = jnp.where(is_level & is_slow & (old.memory <= 1), new.memory / 2, new.memory)
+
+    def hasten(state: State[Array]) -> State[Array]:
+        return support_step(objective, state).with_memory(jnp.ones_like(count))
+
+    return run_if(count <= 2.0**-_SLOW_STEPS, hasten, new.with_memory(count))

@@ -19,6 +19,7 @@ from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import with_best_columns
 from jaxprox._src.penalties import traced
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.equivalent import as_sparsifying
 from jaxprox._src.penalties.except_intercept import ExceptIntercept
 from jaxprox._src.penalties.sparsifying import Sparsifying, is_sparsifying
 from jaxprox._src.problem.composite import Point
@@ -83,6 +84,16 @@ class LinearObjective(Objective):
         """`coef_penalty`, for callers that have made sure of its kind."""
         assert is_sparsifying(self.coef_penalty)
         return self.coef_penalty
+
+    def with_sparsifying_penalty(self) -> Self | None:
+        """The same objective with a `Sparsifying` penalty, if it can be written so."""
+        penalty = as_sparsifying(self.coef_penalty)
+        return None if penalty is None else self.with_coef_penalty(cast(penalty, self.layout.dtype))
+
+    def unpenalised(self) -> Array:
+        """Which coordinates a `Sparsifying` penalty does not charge for."""
+        coef = jnp.zeros(self.model_shape.coef_shape, self.layout.dtype)
+        return self.flat(self.sparsifying_penalty.unpenalised_entries(coef), True) != 0
 
     def with_coef_penalty(self, penalty: Penalty) -> Self:
         return replace(self, coef_penalty=penalty)

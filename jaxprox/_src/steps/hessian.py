@@ -68,7 +68,7 @@ class MatrixFree(NamedTuple):
         )
 
 
-def _floored_curvature(objective: LinearObjective, point: Point) -> Curvature:
+def floored_curvature(objective: LinearObjective, point: Point) -> Curvature:
     """A row with slope but next to no curvature would send the step to infinity."""
     curvature = objective.curvature(point)
     least = _LEAST_CURVATURE * divide(jnp.abs(point.dual), objective.prediction_scale(point))
@@ -80,7 +80,7 @@ def centred_hessian(objective: LinearObjective, point: Point) -> tuple[Gram | Ma
 
     It is floored and damped, and a Gram matrix is only as precise as float32.
     """
-    data, curvature = objective.data, _floored_curvature(objective, point)
+    data, curvature = objective.data, floored_curvature(objective, point)
     matrix, row_weights = data.matrix, curvature.diagonal.reshape(len(point.dual), -1).mean(axis=1)
     total = jnp.sum(row_weights)
     means = divide(matrix.rmatvec(row_weights), total) if data.has_intercept else None

@@ -37,12 +37,6 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
 
 
-def negative_entropy(p: Array) -> Array:
-    """`p log(p)`, which is infinite for `p` below zero by more than rounding."""
-    inside = jnp.where(p > 0, p, 1)
-    return jnp.where(p < -8 * epsilon(p), jnp.inf, inside * jnp.log(inside))
-
-
 def round_up(count: int, least_unit: int) -> int:
     """Rounds to four leading bits, so that arrays of similar size share compiled code."""
     unit = max(2 ** (count.bit_length() - 4), least_unit)

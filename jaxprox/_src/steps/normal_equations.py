@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxprox._src.losses.row_mean import Curvature
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.support.conjugate_gradients import Operator
-from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
 
 _FLAT_ULPS = 4
 
@@ -55,6 +55,7 @@ def solve_normal_equations(
     descent: Array,
     floor: Array,
     most_gain: float | Array = jnp.inf,
+    penalty_hessian: Operator = jnp.zeros_like,
 ) -> NewtonMove:
     """Solves `(J H J + J - J J) u = descent` for the move `J u`.
 
@@ -68,6 +69,7 @@ def solve_normal_equations(
         descent: Minus the gradient, in the range of `J`.
         floor: For each entry, a residual that is small enough.
         most_gain: The iteration gives up once the model has fallen by more.
+        penalty_hessian: Is added to `H`.
     """
     size = jnp.max(jnp.abs(scaling * descent))  # Squares of these would leave float32's range.
     rhs, floor = divide(scaling * descent, size), divide(scaling * floor, size, jnp.inf)
@@ -77,11 +79,12 @@ def solve_normal_equations(
         w = jacobian(p)
         change = objective.predict_if(uses_columns, scaling * w)
         dual_change = curvature.apply(change)
-        p_curvature = dot(change, dual_change) + dot(w, p - w)
+        of_penalty = scaling * penalty_hessian(scaling * w)
+        p_curvature = dot(change, dual_change) + dot(w, p - w + of_penalty)
         is_flat = ~(p_curvature > (_FLAT_ULPS * epsilon(p)) ** 2 * dot(w, w))
         square = dot(r, r)
         length = jnp.where(is_flat, 0, square / p_curvature)
-        image = scaling * objective.pull_back_if(uses_columns, dual_change)
+        image = scaling * objective.pull_back_if(uses_columns, dual_change) + of_penalty
         r -= length * (w + jacobian(image - w))
         gain += length * square * size / 2 * size
         is_solved = jnp.all(jnp.abs(r) <= floor)
@@ -96,6 +99,25 @@ def solve_normal_equations(
     start = _Iterate(limit, rhs, rhs, NewtonMove(*zeros, is_solved, jnp.array(False)))
     last = lax.while_loop(lambda loop: loop.steps_left > 0, iterate, start).result
     return last._replace(move=size * scaling * last.move, prediction=size * last.prediction)
+
+
+def gradient_rounding(
+    objective: LinearObjective, dual: Array, curvature: Array, reads_data: Array
+) -> tuple[Array, Array]:
+    """The size of the rounding error in `A' dual`, and the diagonal of `A' curvature A`.
+
+    They come from the lengths of the columns or, if it `reads_data`, row by row.
+    """
+    largest = jnp.max(jnp.abs(dual))
+    unit, squares = divide(dual, largest), objective.mean_squares()
+    rough = squares * dot(unit, objective.row_mean.slopes(unit)), squares * jnp.sum(curvature)
+
+    def by_rows(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        terms, diagonal = lax.map(objective.weighted_squares, jnp.stack([unit**2, curvature]))
+        return len(dual) * terms, diagonal
+
+    terms, diagonal = run_if(reads_data, by_rows, rough)
+    return epsilon(dual) * largest * jnp.sqrt(terms), diagonal
 
 
 def jacobi_scaling(objective: LinearObjective, diagonal: Array) -> Array:
