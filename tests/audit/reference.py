@@ -8,6 +8,8 @@ import numpy as np
 import scipy.optimize
 from scipy.special import expit, softmax
 
+_RANK_ULPS = 4
+
 
 class Reference:
     """`loss(A x) + sum(strengths * norms of groups of D x) + sum(ridges * x ** 2) / 2`.
@@ -20,6 +22,7 @@ class Reference:
             np.array(field, float) for field in list(zip(*cases, strict=True))[:-1]
         )
         self.loss, self.k, n = cell.loss, cell.outputs, cell.shape[1]
+        self.num_columns = n
         self.A = np.pad(A, [(0, 0), (0, 0), (0, int(cell.intercept))], constant_values=1)
         self.weights, self.delta = weights / weights.sum(1, keepdims=True), delta[:, None]
         lam, ratio = lam[:, None], ratio[:, None]
@@ -146,8 +149,26 @@ class Reference:
             basis = np.hstack([basis, np.eye(len(free))[:, ~free] @ rest])
         return np.kron(self.A[case, self.weights[case] > 0], np.eye(self.k)) @ basis
 
+    def redundant_column(self, case, x, eps):
+        """A free column that the other free ones repeat to rounding, as the loss sees them at `x`.
+
+        None if they have full numerical rank.
+        """
+        charges = (self.groups @ self.strengths[case]) @ abs(self.D) + self.ridges[case]
+        free = np.flatnonzero(charges[:: self.k] == 0)
+        roots = np.linalg.norm(self._curvature_roots(self.predict(x))[case], axis=(1, 2))
+        F = (np.sqrt(self.weights[case]) * roots)[:, None] * self.A[case][:, free]
+        if len(free) < 2 or not F.any(axis=0).all():
+            return None
+        _, singular_values, directions = np.linalg.svd(F / np.linalg.norm(F, axis=0))
+        shares = abs(directions[-1]) * (free < self.num_columns)
+        return free[shares.argmax()] if singular_values[-1] <= _RANK_ULPS * eps else None
+
     def has_minimum(self, case):
-        """False if a linear program finds a free direction in which the loss only falls."""
+        """False if a linear program finds a free direction in which the loss only falls.
+
+        None if its direction is right only to the program's tolerance.
+        """
         F, b = self.free_predictions(case), self.b[case, self.weights[case] > 0]
         F = F[:, F.any(axis=0)]
         if self.loss in ("LeastSquares", "Huber") or not F.size:
@@ -161,4 +182,6 @@ class Reference:
         gains = gains[gains.any(axis=1)]
         basis = scipy.linalg.orth(gains / abs(gains).max(axis=1, keepdims=True), 1e-14)
         program = scipy.optimize.linprog(-basis.sum(0), -basis, 0 * basis[:, 0], bounds=(-1, 1))
-        return not program.success or program.fun > -1e-3
+        if program.success and program.fun > -1e-3:
+            return True
+        return False if program.success and min(basis @ program.x) > -1e-13 else None

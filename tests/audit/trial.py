@@ -10,12 +10,21 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
+from tests import catalogue
 from tests.audit.cases import CLASSES, draw
 from tests.audit.reference import Reference
-from tests.catalogue import METHODS
 
+METHODS = {name: entry[0] for name, entry in catalogue.METHODS.items()}
+METHODS["NewtonSR1"] = jp.NewtonSR1()
 ACCURACY = {"float64": 1e-6, "float32": 1e-4}
-_COSTLY_STEPS = ("default", "ADMM", "ConsensusADMM", "ProximalLBFGS", "MemorylessBFGS-inexact")
+_COSTLY_STEPS = (
+    "default",
+    "NewtonSR1",
+    "ADMM",
+    "ConsensusADMM",
+    "ProximalLBFGS",
+    "MemorylessBFGS-inexact",
+)
 
 
 class Outcome(NamedTuple):
@@ -24,6 +33,7 @@ class Outcome(NamedTuple):
     status: jp.Status
     steps: int
     error: float  # Relative, and negative if the reference did worse.
+    is_deficient: bool  # Whether the reference had to drop a column that is only rounding.
     fault: str  # Empty if the status is true.
 
 
@@ -47,7 +57,7 @@ def solve(cell, case, **options):
     A = BCOO.fromdense(case.A) if cell.form == "sparse" else case.A
     loss = getattr(jp, cell.loss)(A, case.b, intercept=cell.intercept, **extras)
     if cell.method != "default":
-        options["method"] = METHODS[cell.method][0]
+        options["method"] = METHODS[cell.method]
     options["max_steps"] = 300 if cell.method in _COSTLY_STEPS else 2000
     with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
         if cell.form != "function":
@@ -61,26 +71,42 @@ def seeds(cell, count):
     return [zlib.crc32(str(cell).encode()) * 1000 + number for number in range(count)]
 
 
+def _errors(cell, reference, values):
+    best = reference.minimum()
+    # An exact fit has no relative error, so there the predictions count, to their rounding.
+    least = np.finfo(cell.dtype).eps ** 1.5 * np.median(reference.b**2, axis=1)
+    least = least / ACCURACY[cell.dtype] * (cell.loss in ("LeastSquares", "Huber"))
+    return ((values - best) / np.where(abs(best) > least, abs(best), least)).astype(float)
+
+
+def _fault(cell, reference, number, status, error):
+    if status == jp.Status.CONVERGED and reference.has_minimum(number) is False:
+        return "there is no minimum"
+    if status == jp.Status.CONVERGED and not error <= ACCURACY[cell.dtype]:
+        return "it is not at the minimum"
+    if status == jp.Status.NO_MINIMUM and reference.has_minimum(number):
+        return "there is a minimum"
+    return ""
+
+
+@np.errstate(all="ignore")
 def run(cell, count):
     cases = [draw(cell, seed) for seed in seeds(cell, count)]
     solutions = jax.device_get([solve(cell, case) for case in cases])
     reference = Reference(cell, cases)
-    x = np.array([np.concatenate([*map(np.ravel, jax.tree.leaves(s.x))]) for s in solutions])
-    with np.errstate(all="ignore"):
-        best = reference.minimum()
-        # An exact fit has no relative error, so there the predictions count, to their rounding.
-        least = np.finfo(cell.dtype).eps ** 1.5 * np.median(reference.b**2, axis=1)
-        least = least / ACCURACY[cell.dtype] * (cell.loss in ("LeastSquares", "Huber"))
-        errors = (reference.value(x) - best) / np.where(abs(best) > least, abs(best), least)
-    outcomes = []
-    for number, seed in enumerate(seeds(cell, count)):
-        status, error, fault = jp.Status(solutions[number].status), float(errors[number]), ""
-        if status == jp.Status.CONVERGED and not reference.has_minimum(number):
-            fault = "there is no minimum"
-        elif status == jp.Status.CONVERGED and not error <= ACCURACY[cell.dtype]:
-            fault = "it is not at the minimum"
-        elif status == jp.Status.NO_MINIMUM and reference.has_minimum(number):
-            fault = "there is a minimum"
+    x = np.array([np.concatenate([*map(np.ravel, jax.tree.leaves(s.x))]) for s in solutions], float)
+    values = reference.value(x)
+    errors, outcomes = _errors(cell, reference, values), []
+    for number, (seed, case) in enumerate(zip(seeds(cell, count), cases, strict=True)):
+        status, error = jp.Status(solutions[number].status), errors[number]
+        fault, column = _fault(cell, reference, number, status, error), None
+        if fault and status == jp.Status.CONVERGED:
+            column = reference.redundant_column(number, x, np.finfo(cell.dtype).eps)
+        if column is not None:
+            A = case.A * (np.arange(cell.shape[1]) != column)
+            reduced = Reference(cell, [case._replace(A=A)])
+            error = _errors(cell, reduced, values[number])[0]
+            fault = _fault(cell, reduced, 0, status, error)
         steps = int(solutions[number].num_steps)
-        outcomes.append(Outcome(seed, cases[number].traits, status, steps, error, fault))
+        outcomes.append(Outcome(seed, case.traits, status, steps, error, column is not None, fault))
     return outcomes

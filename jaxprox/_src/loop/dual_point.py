@@ -7,18 +7,13 @@ subgradient of the penalty. They never form `x + move`, so the rounding of `x` i
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.steps.normal_equations import (
-    gradient_rounding,
-    jacobi_scaling,
-    solve_normal_equations,
-)
-from jaxprox._src.support.numerics import epsilon, run_if
+from jaxprox._src.steps.normal_equations import gradient_rounding, on_support, or_least
+from jaxprox._src.support.numerics import divide, epsilon, run_if
 
 _MOST_ROUNDS = 10
 
@@ -80,17 +75,15 @@ def settle(
         rounding, diagonal = gradient_rounding(
             objective, old.dual, curvature.diagonal, reads_data | uses_columns
         )
-        scaling = jacobi_scaling(objective, diagonal)
-
-        def prox_step(x: Array, length: Array) -> Array:
-            steps = length * scaling**2
-            return jnp.where(chosen, objective.penalty.prox(x - steps * old.gradient, steps), 0)
-
-        # The derivative in the length is `-J (gradient + subgradient)`, free of cancellation.
-        one = jnp.ones((), gradient.dtype)
-        x, derivative = jax.linearize(prox_step, old.x, one)
-        descent = derivative(jnp.zeros_like(x), one) / scaling**2
-        x = jnp.where(chosen, x, old.x)
+        # A prox step finds the support: a zero that it leaves is optimal.
+        steps = 1 / or_least(objective.penalty.max_over_blocks(diagonal))
+        x = jnp.where(chosen, objective.penalty.prox(old.x - steps * old.gradient, steps), old.x)
+        is_moving = chosen & (x != 0)
+        equations, penalty_gradient = on_support(
+            objective, curvature, diagonal, x, is_moving, uses_columns
+        )
+        scaling = equations.scaling
+        descent = jnp.where(is_moving, -(old.gradient + penalty_gradient), 0)
         measured = old._replace(x=x, rounding=rounding, diagonal=diagonal)
         floor = measured.floor + 4 * epsilon(x) * objective.penalty.max_over_blocks(
             jnp.abs(old.gradient)
@@ -103,16 +96,7 @@ def settle(
             level = jnp.max(jnp.where(is_open, floor * scaling, 0))
             rhs = jnp.where(floor * scaling <= 4 * level, descent, 0)
             level = jnp.maximum(level, epsilon(x) ** 0.75 * jnp.max(jnp.abs(rhs) * scaling))
-            newton = solve_normal_equations(
-                objective,
-                curvature,
-                scaling,
-                lambda u: derivative(jnp.where(chosen, u, 0), 0 * one),
-                uses_columns,
-                rhs,
-                jnp.maximum(floor, level / scaling) / 2,
-                most_gain,
-            )
+            newton = equations.solve(rhs, jnp.maximum(floor, divide(level, scaling)) / 2, most_gain)
             # A row that would come near the edge of the conjugate's domain has only a fading
             # curvature to offer, as an outlier has. The others must do without it.
             change = curvature.apply(newton.prediction)

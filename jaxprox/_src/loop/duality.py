@@ -19,7 +19,7 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
-from jaxprox._src.steps.normal_equations import solve_normal_equations
+from jaxprox._src.steps.normal_equations import NormalEquations
 from jaxprox._src.support.numerics import divide, dot, epsilon, matmul, pseudo_random
 
 # The stages of the search for a dual point, each dearer than the last.
@@ -152,21 +152,14 @@ def _hidden_gain(
     """
     diagonal = candidate.diagonal
     scaling = jnp.where(loose & (diagonal > 0), lax.rsqrt(diagonal), 0)
+    equations = NormalEquations(objective, objective.curvature(point), scaling, jnp.array(True))
     are_free = jnp.all(objective.unpenalised(), where=loose)
 
     def probe(seed: Array, worst: Array) -> Array:
         error = jnp.where(loose, candidate.floor * pseudo_random(scaling, seed), 0)
-        newton = solve_normal_equations(
-            objective,
-            objective.curvature(point),
-            scaling,
-            lambda u: u,
-            jnp.array(True),
-            _contrasts(objective, error),
-            _PROBE_ACCURACY * candidate.floor,
-        )
+        newton = equations.solve(_contrasts(objective, error), _PROBE_ACCURACY * candidate.floor)
         gain = jnp.where(newton.is_solved, newton.gain, jnp.inf)
-        return jnp.maximum(worst, jnp.where(are_free & ~newton.is_solved, 0, gain))
+        return jnp.maximum(worst, jnp.where(are_free & newton.is_flat, 0, gain))
 
     count = _PROBES * is_due.astype(jnp.int32)
     return lax.fori_loop(jnp.int32(0), count, probe, jnp.zeros_like(point.value))

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.steps.normal_equations import solve_normal_equations
+from jaxprox._src.steps.normal_equations import NormalEquations
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
 
@@ -76,18 +76,12 @@ def _unseen_part(
     rough = objective.flat(jnp.zeros_like(objective.coef(direction)), curvature.diagonal.sum(0))
     diagonal = run_if(uses_columns, lambda _: objective.weighted_squares(curvature.diagonal), rough)
     lengths = jnp.sqrt(diagonal)
-    scaling = divide(1, lengths)
+    scaling = objective.penalty.min_over_blocks(divide(1, lengths))
     size = jnp.max(jnp.abs(direction) * lengths)
     whole = objective.predict_if(uses_columns, direction)
-    seen = solve_normal_equations(
-        objective,
-        curvature,
-        scaling if objective.penalty.separable else objective.penalty.min_over_blocks(scaling),
-        free_part,
-        uses_columns,
-        free_part(objective.pull_back_if(uses_columns, curvature.apply(whole))),
-        8 * eps * size * lengths,
-    )
+    equations = NormalEquations(objective, curvature, scaling, uses_columns, project=free_part)
+    gradient = free_part(objective.pull_back_if(uses_columns, curvature.apply(whole)))
+    seen = equations.solve(gradient, 8 * eps * size * lengths)
     unseen = direction - seen.move
     # An outlier in a faded row would magnify what is only the error of that difference.
     is_error = (jnp.abs(unseen) * lengths <= eps ** (1 / 3) * size) & (diagonal > 0)

@@ -10,7 +10,7 @@ from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State
-from jaxprox._src.steps.support_step import support_step
+from jaxprox._src.steps.support_step import solve_on_support
 from jaxprox._src.steps.working_set import squared_prox_move, working_set_step
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
@@ -82,12 +82,12 @@ def _continuation_step(objective: LinearObjective, state: State[Array]) -> State
 def _hasten_if_creeping(
     objective: LinearObjective, old: State[Array], new: State[Array]
 ) -> State[Array]:
-    """Takes a support step after a few steps that hardly changed the objective or its slope."""
+    """Solves on the support after a few steps that hardly changed the objective or its slope."""
     is_level = old.value - new.value < _LITTLE_FALL * new.point.magnitude
     is_slow = ~(squared_prox_move(objective, new) < squared_prox_move(objective, old) / 4)
     count = jnp.where(is_level & is_slow & (old.memory <= 1), new.memory / 2, new.memory)
 
     def hasten(state: State[Array]) -> State[Array]:
-        return support_step(objective, state).with_memory(jnp.ones_like(count))
+        return solve_on_support(objective, state).with_memory(jnp.ones_like(count))
 
     return run_if(count <= 2.0**-_SLOW_STEPS, hasten, new.with_memory(count))

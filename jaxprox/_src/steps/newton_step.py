@@ -16,6 +16,7 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.hessian import Gram, centred_hessian
 from jaxprox._src.steps.line_search import armijo
+from jaxprox._src.steps.normal_equations import or_least
 from jaxprox._src.steps.polish import polish
 from jaxprox._src.steps.sr1_step import SR1Memory
 from jaxprox._src.steps.state import Memory, State
@@ -38,10 +39,7 @@ def newton_step(
     `polish` may help. A loss of margins then also takes a radial step.
     """
     hessian, centring = centred_hessian(objective, state.point)
-    diagonal = objective.penalty.max_over_blocks(hessian.diagonal)
-    # The loss ignores an empty column, so any long step suits it.
-    fallback = jnp.min(jnp.where(diagonal > 0, diagonal, 1))
-    jacobi = lax.rsqrt(jnp.where(diagonal > 0, diagonal, fallback))
+    jacobi = lax.rsqrt(or_least(objective.penalty.max_over_blocks(hessian.diagonal)))
     origin = state._replace(gradient=centring.gradient(state.gradient))
     model = QuadraticModel(objective.penalty, origin, hessian)
 

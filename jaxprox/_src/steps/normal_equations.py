@@ -10,15 +10,17 @@ Reference:
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.losses.row_mean import Curvature
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.support.conjugate_gradients import Operator
-from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
+from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random, run_if
 
 _FLAT_ULPS = 4
+_DAMPING_ULPS = 16
 
 
 class NewtonMove(NamedTuple):
@@ -46,59 +48,91 @@ class _Iterate(NamedTuple):
     result: NewtonMove
 
 
-def solve_normal_equations(
+class NormalEquations(NamedTuple):
+    """`(A' curvature A + penalty_hessian) move = descent`, on a subspace.
+
+    Attributes:
+        objective: Gives `A`.
+        curvature: That of `phi`.
+        scaling: About one over the root of the diagonal, and zero where `x` is held.
+        uses_columns: False if only the intercept moves, so that `A` need not be read.
+        penalty_hessian: The product with it.
+        project: A projection that narrows the subspace, if `scaling` is equal where it couples.
+    """
+
+    objective: LinearObjective
+    curvature: Curvature
+    scaling: Array
+    uses_columns: Array
+    penalty_hessian: Operator = jnp.zeros_like
+    project: Operator = jnp.asarray
+
+    def solve(
+        self,
+        descent: Array,
+        floor: Array,
+        most_gain: float | Array = jnp.inf,
+        most_steps: int = 20_000,
+    ) -> NewtonMove:
+        """Iterates until each entry of the residual is below `floor`, or a limit is reached."""
+        objective, curvature, scaling, uses_columns, penalty_hessian, project = self
+        size = jnp.max(jnp.abs(scaling * descent))  # Squares of these would leave float32's range.
+        rhs, floor = divide(scaling * descent, size), divide(scaling * floor, size, jnp.inf)
+
+        def iterate(loop: _Iterate) -> _Iterate:
+            steps_left, r, p, (move, prediction, gain, _, _) = loop
+            d = scaling * p
+            change = objective.predict_if(uses_columns, d)
+            dual_change, of_penalty = curvature.apply(change), penalty_hessian(d)
+            p_curvature = dot(change, dual_change) + dot(d, of_penalty)
+            is_flat = ~(p_curvature > (_FLAT_ULPS * epsilon(p)) ** 2 * dot(p, p))
+            square = dot(r, r)
+            length = jnp.where(is_flat, 0, square / p_curvature)
+            image = objective.pull_back_if(uses_columns, dual_change) + of_penalty
+            r -= length * project(scaling * image)
+            gain += length * square * size / 2 * size
+            is_solved = jnp.all(jnp.abs(r) <= floor)
+            move, prediction = move + length * d, prediction + length * change
+            steps_left = jnp.where(is_solved | is_flat | ~(gain <= most_gain), 0, steps_left - 1)
+            result = NewtonMove(move, prediction, gain, is_solved, is_flat)
+            return _Iterate(steps_left, r, r + dot(r, r) / square * p, result)
+
+        is_solved = jnp.all(jnp.abs(rhs) <= floor)
+        zeros = jnp.zeros_like(rhs), jnp.zeros_like(curvature.diagonal), jnp.zeros_like(size)
+        limit = jnp.where(is_solved, jnp.int32(0), min(100 + 20 * rhs.size, most_steps))
+        start = _Iterate(limit, rhs, rhs, NewtonMove(*zeros, is_solved, jnp.array(False)))
+        last = lax.while_loop(lambda loop: loop.steps_left > 0, iterate, start).result
+        return last._replace(move=size * last.move, prediction=size * last.prediction)
+
+
+def on_support(
     objective: LinearObjective,
     curvature: Curvature,
-    scaling: Array,
-    jacobian: Operator,
+    diagonal: Array,
+    x: Array,
+    is_moving: Array,
     uses_columns: Array,
-    descent: Array,
-    floor: Array,
-    most_gain: float | Array = jnp.inf,
-    penalty_hessian: Operator = jnp.zeros_like,
-) -> NewtonMove:
-    """Solves `(J H J + J - J J) u = descent` for the move `J u`.
+) -> tuple[NormalEquations, Array]:
+    """The equations where a `Sparsifying` penalty is smooth, and its gradient at `x`.
 
-    Args:
-        objective: Gives `A`, with `H = A' curvature A`.
-        curvature: That of `phi`.
-        scaling: About one over the root of the diagonal of `H`, and equal wherever `J` couples.
-        jacobian: `J`: a projection on a subspace, or the Jacobian of a prox with the steps
-            `scaling ** 2`, which also brings in the curvature of the penalty.
-        uses_columns: False if `J` keeps only the intercept, so that `A` need not be read.
-        descent: Minus the gradient, in the range of `J`.
-        floor: For each entry, a residual that is small enough.
-        most_gain: The iteration gives up once the model has fallen by more.
-        penalty_hessian: Is added to `H`.
+    `diagonal` is that of `A' curvature A`, and `is_moving` must leave out the zeros of `x`.
     """
-    size = jnp.max(jnp.abs(scaling * descent))  # Squares of these would leave float32's range.
-    rhs, floor = divide(scaling * descent, size), divide(scaling * floor, size, jnp.inf)
+    h = objective.penalty
+    penalty_gradient, times_hessian = jax.linearize(jax.grad(h), x)
+    signs = jnp.copysign(1, pseudo_random(x, jnp.int32(0)))
+    diagonal += h.max_over_blocks(jnp.abs(times_hessian(jnp.where(is_moving, signs, 0))))
+    # A softmax is blind to what its inputs share, where rounding leaves curvature of either sign.
+    damping = _DAMPING_ULPS * epsilon(x) * diagonal * int(curvature.off_diagonal is not None)
+    scaling = jnp.where(is_moving, lax.rsqrt(or_least(diagonal)), 0)
+    equations = NormalEquations(
+        objective, curvature, scaling, uses_columns, lambda d: times_hessian(d) + damping * d
+    )
+    return equations, penalty_gradient
 
-    def iterate(loop: _Iterate) -> _Iterate:
-        steps_left, r, p, (move, prediction, gain, _, _) = loop
-        w = jacobian(p)
-        change = objective.predict_if(uses_columns, scaling * w)
-        dual_change = curvature.apply(change)
-        of_penalty = scaling * penalty_hessian(scaling * w)
-        p_curvature = dot(change, dual_change) + dot(w, p - w + of_penalty)
-        is_flat = ~(p_curvature > (_FLAT_ULPS * epsilon(p)) ** 2 * dot(w, w))
-        square = dot(r, r)
-        length = jnp.where(is_flat, 0, square / p_curvature)
-        image = scaling * objective.pull_back_if(uses_columns, dual_change) + of_penalty
-        r -= length * (w + jacobian(image - w))
-        gain += length * square * size / 2 * size
-        is_solved = jnp.all(jnp.abs(r) <= floor)
-        move, prediction = move + length * w, prediction + length * change
-        steps_left = jnp.where(is_solved | is_flat | ~(gain <= most_gain), 0, steps_left - 1)
-        result = NewtonMove(move, prediction, gain, is_solved, is_flat)
-        return _Iterate(steps_left, r, r + dot(r, r) / square * p, result)
 
-    is_solved = jnp.all(jnp.abs(rhs) <= floor)
-    zeros = jnp.zeros_like(rhs), jnp.zeros_like(curvature.diagonal), jnp.zeros_like(size)
-    limit = jnp.where(is_solved, jnp.int32(0), 100 + 20 * min(rhs.size, 1000))
-    start = _Iterate(limit, rhs, rhs, NewtonMove(*zeros, is_solved, jnp.array(False)))
-    last = lax.while_loop(lambda loop: loop.steps_left > 0, iterate, start).result
-    return last._replace(move=size * scaling * last.move, prediction=size * last.prediction)
+def or_least(diagonal: Array) -> Array:
+    """Fills the zeros of a Hessian's diagonal. The loss ignores those, so any long step will do."""
+    return jnp.where(diagonal > 0, diagonal, jnp.min(jnp.where(diagonal > 0, diagonal, 1)))
 
 
 def gradient_rounding(
@@ -118,10 +152,3 @@ def gradient_rounding(
 
     terms, diagonal = run_if(reads_data, by_rows, rough)
     return epsilon(dual) * largest * jnp.sqrt(terms), diagonal
-
-
-def jacobi_scaling(objective: LinearObjective, diagonal: Array) -> Array:
-    """One over the root of a Hessian's diagonal. Where that is zero, any long step will do."""
-    least = jnp.min(jnp.where(diagonal > 0, diagonal, 1))
-    diagonal = objective.penalty.max_over_blocks(diagonal)
-    return lax.rsqrt(jnp.where(diagonal > 0, diagonal, least))

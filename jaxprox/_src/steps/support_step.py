@@ -1,11 +1,10 @@
-"""A Newton step on the support at full precision, for when the usual steps only creep.
+"""Newton steps on the support at full precision, for when the usual steps only creep.
 
 Those damp the Hessian and scale whole columns or groups. So they hardly move along a direction
 with less than 1e-7 of its coordinates' curvature. Nearly parallel columns have one, and so has an
 outlier whose row ties several coefficients together.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,42 +12,43 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.hessian import floored_curvature
 from jaxprox._src.steps.line_search import backtrack
-from jaxprox._src.steps.normal_equations import gradient_rounding, solve_normal_equations
+from jaxprox._src.steps.normal_equations import gradient_rounding, on_support
 from jaxprox._src.steps.state import Memory, State
+from jaxprox._src.steps.subproblem import InnerLoop, run_inner_loop
 from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.trees import select
 
+_MOST_STEPS, _MOST_INNER_STEPS = 30, 300
+_LEAST_CHANGE = 0.01  # Of some coefficient, for another step to follow.
 _SHORTENING = 0.25
 
 
-def support_step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
+def solve_on_support(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
     """Holds the zeros, and stops other coefficients at zero. The penalty must be `Sparsifying`."""
-    old = state.point
-    curvature, is_free = floored_curvature(objective, old), objective.unpenalised()
-    rounding, diagonal = gradient_rounding(objective, old.dual, curvature.diagonal, jnp.array(True))
-    penalty_gradient, penalty_hessian = jax.linearize(jax.grad(objective.penalty), old.x)
-    # A norm's curvature is at most its slope over the coordinate, and so is a ridge's.
-    if objective.penalty.separable:
-        diagonal += penalty_hessian(jnp.ones_like(old.x))
-    else:
-        diagonal += objective.penalty.min_over_blocks(divide(penalty_gradient, old.x))
-    is_moving = (old.x != 0) & (diagonal > 0)
-    scaling = jnp.where(is_moving, jax.lax.rsqrt(diagonal), 0)
-    move = solve_normal_equations(
-        objective,
-        curvature,
-        scaling,
-        lambda u: u,
-        jnp.array(True),
-        -(state.gradient + penalty_gradient),
-        rounding + epsilon(rounding) * jnp.abs(penalty_gradient),
-        penalty_hessian=penalty_hessian,
-    ).move
-    zero_at = jnp.where(~is_free & (old.x * move < 0), -divide(old.x, move), jnp.inf)
-    new = backtrack(_attempt, jnp.asarray(_SHORTENING, move.dtype), objective, old, move, zero_at)[
-        1
-    ]
-    point = select(new.value < old.value, new, old)
+
+    def advance(loop: InnerLoop[Memory]) -> InnerLoop[Memory]:
+        x, count = loop.state.point.x, loop.num_steps + 1
+        new = _step(objective, loop.state)
+        has_changed = jnp.any(jnp.abs(new.point.x - x) > _LEAST_CHANGE * jnp.abs(x))
+        return InnerLoop(has_changed & (count < _MOST_STEPS), count, new)
+
+    return run_inner_loop(advance, state)
+
+
+def _step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
+    old, yes = state.point, jnp.array(True)
+    curvature = floored_curvature(objective, old)
+    rounding, diagonal = gradient_rounding(objective, old.dual, curvature.diagonal, yes)
+    equations, penalty_gradient = on_support(objective, curvature, diagonal, old.x, old.x != 0, yes)
+    floor = 4 * (rounding + epsilon(rounding) * jnp.abs(penalty_gradient))
+    descent = -(state.gradient + penalty_gradient)
+    move = equations.solve(descent, floor, most_steps=_MOST_INNER_STEPS).move
+    has_kink = ~objective.unpenalised() | (objective.penalty(-old.x) == jnp.inf)
+    zero_at = jnp.where(has_kink & (old.x * move < 0), -divide(old.x, move), jnp.inf)
+    t, new = backtrack(
+        _attempt, jnp.asarray(_SHORTENING, move.dtype), objective, old, move, zero_at
+    )
+    point = select(t > 0, new, old)
     return state._replace(point=point, gradient=objective.gradient_at(point), proposal=point.x)
 
 
@@ -59,4 +59,6 @@ def _attempt(
     first = jnp.min(zero_at)
     t = jnp.where((t < first) & (t >= _SHORTENING * first) & (first < 1), first, t)
     new = objective.evaluate(jnp.where(t >= zero_at, 0, old.x + t * move))
-    return ~(new.value < old.value) & jnp.any(new.x != old.x), new
+    # A tiny coefficient reaches zero, or grows manyfold, with no effect on the value.
+    rounding = jnp.where(t <= first, 2 * epsilon(t) * old.magnitude, 0)
+    return ~(new.value < old.value + rounding), new
