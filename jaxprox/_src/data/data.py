@@ -15,14 +15,15 @@ from jaxprox._src.matrices.base import Columns, Matrix
 from jaxprox._src.matrices.convert import column_squares
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks
-from jaxprox._src.support.checks import Checked, Rule
+from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.precision import Samples
 from jaxprox._src.support.types import HostOrDevice
 
 
 @storable
-class Data(Checked):
+class Data(Samples):
     """A matrix with a target and a weight for each row.
 
     Attributes:
@@ -56,6 +57,10 @@ class Data(Checked):
         self.column_squares = column_squares
         self.mesh = mesh
         self.num_rows = num_rows
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
 
     @property
     def has_intercept(self) -> bool:

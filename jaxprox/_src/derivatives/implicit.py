@@ -24,7 +24,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._src.problem.objective import Objective, Restriction
+from jaxprox._src.support import varying
 from jaxprox._src.support.conjugate_gradients import Operator, pseudo_solve, rescaled
+from jaxprox._src.support.precision import in_working_precision
 
 _Operands = tuple[Objective, Array, Array]
 
@@ -48,12 +50,14 @@ def _minimum(objective: Objective, x: Array, value: Array) -> Array:
 
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
+@in_working_precision
 def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     tangent = _tangent(lambda objective, x: objective.evaluate(x).value, primals[:2], tangents[:2])
     return _minimum(*primals), tangent
 
 
 @functools.partial(_minimiser.defjvp, symbolic_zeros=True)
+@in_working_precision
 def _minimiser_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     objective, _, trusted = primals
     x = _minimiser(*primals)
@@ -72,7 +76,7 @@ def _minimiser_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, 
             return _on_support(objective, prediction, scaling, jacobian(jnp.ones_like(x)), q)
         return _on_range(jacobian, hessian, q)
 
-    shift = lax.custom_linear_solve(
+    shift = varying.custom_linear_solve(
         lambda d: d - jacobian(d - hessian(d)),
         _tangent(fixed_point, (objective,), tangents[:1]) / scaling,
         solve=lambda _, r: r + inverse_on_range(r - hessian(r)),

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks
-from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.compilation import compiled_as_given
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
@@ -63,7 +63,7 @@ def sweep(
     return _sweep(_Sweep(function, size, devices), values, args)
 
 
-@compiled
+@compiled_as_given
 def _sweep(job: _Sweep, values: PyTree, args: tuple[object, ...]) -> PyTree:
     def run(values: PyTree, args: tuple[object, ...]) -> PyTree:
         return jax.lax.map(lambda v: job.function(v, *args), values, batch_size=job.batch_size)

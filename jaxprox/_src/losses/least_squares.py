@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprox._src.data.data import Data
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 
 
@@ -33,11 +35,16 @@ class LeastSquares(Loss):
 
         So `1 / loss.row_sum_bound()` is a safe fixed step for `ISTA` and `FISTA`.
         """
-        data, layout = self.prepared_data, self.prepared_data.model_shape(()).layout()
-        zeros = jnp.zeros(layout.size, layout.dtype)
+        return _row_sum_bound(self.prepared_data)
 
-        def row_sum(index: Array) -> Array:
-            prediction = data.predict(layout.unflatten(zeros.at[index].set(1)))
-            return optax.tree.norm(data.pull_back(prediction * data.weights), ord=1)
 
-        return jnp.max(lax.map(row_sum, jnp.arange(zeros.size), batch_size=64))
+@compiled
+def _row_sum_bound(data: Data) -> Array:
+    layout = data.model_shape(()).layout()
+    zeros = jnp.zeros(layout.size, layout.dtype)
+
+    def row_sum(index: Array) -> Array:
+        prediction = data.predict(layout.unflatten(zeros.at[index].set(1)))
+        return optax.tree.norm(data.pull_back(prediction * data.weights), ord=1)
+
+    return jnp.max(lax.map(row_sum, jnp.arange(zeros.size), batch_size=64))

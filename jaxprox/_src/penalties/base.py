@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from jaxprox._src.support.checks import Checked, Rule, as_floats, as_scalar, enforce, nonnegative
+from jaxprox._src.support.compilation import compiled_on_a_mesh
 from jaxprox._src.support.hooks import reset_stale_hooks
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
@@ -47,6 +48,9 @@ class Penalty(Checked, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        for name, sharded_like in (("__call__", None), ("prox", 1)):
+            if name in vars(cls) and cls.__module__.startswith(f"{__package__}."):
+                setattr(cls, name, compiled_on_a_mesh(vars(cls)[name], sharded_like))
         reset_stale_hooks(cls, Penalty, "prox", ("max_over_blocks", "prox_by_blocks"))
 
     @abc.abstractmethod
@@ -143,7 +147,7 @@ class Ball(VectorPenalty):
 
 def indicator(feasible: Array, x: PyTree) -> Array:
     """The value of a constraint at `x`: zero or infinity."""
-    return jnp.where(feasible, 0, jnp.inf).astype(jnp.result_type(jax.tree.leaves(x)[0]))
+    return jnp.where(feasible, jnp.zeros((), jnp.result_type(jax.tree.leaves(x)[0])), jnp.inf)
 
 
 def rounding(x: Array) -> float:

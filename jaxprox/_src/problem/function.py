@@ -10,10 +10,10 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxprox._src.support.checks import Checked
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.user_code import UserFunction
 
 SmoothFunction = Callable[..., chex.Numeric]
 
@@ -31,7 +31,7 @@ class Argument(Node):
 
 
 @storable
-class Function(Checked):
+class Function(UserFunction):
     """`fn(x, *args)`, as a pytree and as a function of `x` alone."""
 
     def __init__(self, fn: SmoothFunction, args: tuple[object, ...]) -> None:

@@ -13,6 +13,7 @@ from jaxprox._src.problem.function_objective import FunctionObjective
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.support.checks import Checked, Rule
+from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.types import PyTree
@@ -47,9 +48,7 @@ class Problem(Checked):
         """Returns the objective at `x`."""
         if x is None:
             raise TypeError("x must hold real numbers, not None")
-        objective = self.objective(x)
-        x = objective.as_variable("x", x)
-        return self.loss(x) + objective.penalty.on_pytree(x)
+        return _value(self, self.objective(x).as_variable("x", x))
 
     def input_rules(self) -> Iterator[Rule]:
         yield from self.loss.input_rules()
@@ -86,3 +85,8 @@ class Problem(Checked):
                 f"not {type(self.penalty).__name__}"
             )
         return loss
+
+
+@compiled
+def _value(problem: Problem, x: PyTree) -> Array:
+    return problem.loss(x) + problem.objective(x).penalty.on_pytree(x)

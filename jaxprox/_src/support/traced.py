@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.varying import with_true_types
 
 Result = TypeVar("Result")
 
@@ -19,7 +20,7 @@ class Traced(Node, Generic[Result]):
     """
 
     def __init__(self, function: Callable[..., Result], *example: PyTree) -> None:
-        trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+        trace = jax.make_jaxpr(lambda *args: with_true_types(function)(*args), return_shape=True)
         traced, output = trace(*example)
         self.program = traced.jaxpr
         self.output = jax.tree.structure(output)

@@ -1,0 +1,194 @@
+"""Solves inside `shard_map`, whose types say along which axes of the mesh each value varies.
+
+There a loop may not start from a constant and go on with a varying value, and a gradient at a
+constant point is summed over devices. So a solve hides the variation from the types on its way in,
+runs on each device as it would on a single one, and declares the variation again on its way out.
+Only a user's code, which may hold a `psum`, is shown the true types.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
+
+from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.user_code import UserFunction, is_user_function
+
+Result = TypeVar("Result")
+Axes = frozenset[Hashable]
+Solver = Callable[[Operator, Array], Array]
+
+_NONE: Axes = frozenset()
+_COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
+
+_is_hidden = jax.make_user_context(False)
+
+# `factors[0] * x`, in a type that varies along `shown` and not along `hidden`. Unlike `pcast`, its
+# transpose sums nothing: it swaps the two sets, and the two factors.
+_retype = Primitive("jaxprox_retype")
+
+
+@_retype.def_abstract_eval
+def _retyped(x: jax.core.ShapedArray, *, shown: Axes, hidden: Axes, factors: object) -> object:
+    kind = x.manual_axis_type
+    return x.update(
+        sharding=x.sharding.update(mesh=jax.sharding.get_abstract_mesh()),
+        manual_axis_type=kind.update(varying=kind.varying - hidden | shown),
+    )
+
+
+def _lower(context: mlir.LoweringRuleContext, x: mlir.ir.Value, **params: PyTree) -> PyTree:
+    factor = params["factors"][0]
+    return [x] if factor == 1 else mlir.lower_fun(lambda x: factor * x, False)(context, x)
+
+
+def _transpose(x: Array, _: object, *, shown: Axes, hidden: Axes, factors: tuple) -> list[Array]:
+    return [_retype.bind(x, shown=hidden, hidden=shown, factors=factors[::-1])]
+
+
+mlir.register_lowering(_retype, _lower)
+ad.deflinear2(_retype, _transpose)
+batching.defvectorized(_retype)
+
+
+def _axes(value: object) -> Axes:
+    return jax.typeof(value).manual_axis_type.varying
+
+
+def varies(tree: PyTree) -> bool:
+    """Whether the type of any array says that it differs between devices."""
+    return any(_axes(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+
+
+def _change(x: Array, shown: Axes = _NONE, hidden: Axes = _NONE) -> Array:
+    shown, hidden = shown - _axes(x), hidden & _axes(x)
+    return _retype.bind(x, shown=shown, hidden=hidden, factors=(1, 1)) if shown or hidden else x
+
+
+def _missing(x: Array, axes: Axes) -> Axes:
+    """Those axes along which the derivatives in `x` would have to be summed."""
+    has_derivative = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.inexact)
+    return axes - _axes(x) if has_derivative else _NONE
+
+
+def _copy_for_each_device(x: Array, axes: Axes) -> Array:
+    """The same value in the same type, but the devices' derivatives in it are summed."""
+    missing = _missing(x, axes)
+    return _change(lax.pcast(x, tuple(missing), to="varying"), hidden=missing) if missing else x
+
+
+def _shared_again(x: Array, axes: Axes) -> Array:
+    """Undoes `_copy_for_each_device` for code that sums the derivatives by itself."""
+    count = math.prod(map(lax.axis_size, _missing(x, axes)))
+    return _retype.bind(x, shown=_NONE, hidden=_NONE, factors=(1, 1 / count)) if count > 1 else x
+
+
+def _trace(function: Callable[[], Result]) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
+    """The program, and a way to run it on other values for all that it closes over."""
+    program, output = jax.make_jaxpr(function, return_shape=True)()
+    structure = jax.tree.structure(output)
+    return program, lambda inputs: structure.unflatten(jax.core.eval_jaxpr(program.jaxpr, inputs))
+
+
+def _equations(program: Jaxpr, in_loop: bool = False) -> Iterator[tuple[JaxprEqn, bool]]:
+    for equation in program.eqns:
+        yield equation, in_loop
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner, in_loop or equation.primitive.name == "while")
+
+
+def _hidden_axes(program: Jaxpr) -> Axes:
+    """The axes along which devices have problems of their own."""
+    hidden: set[Hashable] = set()
+    awaited: set[Hashable] = set()
+    for equation, in_loop in _equations(program):
+        if equation.primitive is _retype:
+            hidden |= equation.params["hidden"]
+        elif in_loop and equation.primitive.name.startswith(_COLLECTIVES):
+            awaited.update(jax.tree.leaves([equation.params.get(k) for k in ("axes", "axis_name")]))
+    if hidden & awaited:
+        raise ValueError(
+            f"loss communicates along the mesh axes {sorted(map(str, hidden & awaited))}, so its "
+            "value, x0, the penalty and the options must be the same on all devices along them; "
+            "otherwise one device would wait for another that has finished"
+        )
+    return frozenset(hidden)
+
+
+def with_true_types(function: Callable[..., Result], axes: Axes = _NONE) -> Callable[..., Result]:
+    """Fits a user's code into a solve, though it may close over values that vary.
+
+    Its arguments are shown to vary along `axes`, and along any others that its result does.
+    """
+
+    def call(*args: PyTree) -> Result:
+        def trace(axes: Axes) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
+            shown = jax.tree.map(lambda leaf: _change(leaf, shown=axes), args)
+            with _is_hidden(False):
+                return _trace(lambda: function(*shown))
+
+        program, run = trace(axes)
+        every = axes.union(*(out.manual_axis_type.varying for out in program.out_avals))
+        if every != axes:
+            program, run = trace(every)
+        result = run([_shared_again(value, every) for value in program.consts])
+        return jax.tree.map(lambda leaf: _change(_change(leaf, shown=every), hidden=every), result)
+
+    return call if axes or _is_hidden.value else function
+
+
+class _TrulyTyped(UserFunction):
+    def __init__(self, function: UserFunction, axes: Axes) -> None:
+        self.function = function
+        self.axes = axes
+
+    def __call__(self, x: PyTree) -> Array:
+        with _is_hidden(True):  # A derivative rule may be traced after the solve has returned.
+            return with_true_types(self.function, self.axes)(x)
+
+
+def _with_hidden_constants(operator: Operator, like: Array) -> Operator:
+    program = jax.make_jaxpr(operator)(like)
+    true = list(map(_axes, program.consts))
+    hidden = [_change(value, hidden=_axes(value)) for value in program.consts]
+    return lambda x: jax.core.eval_jaxpr(program.jaxpr, list(map(_change, hidden, true)), x)[0]
+
+
+def custom_linear_solve(
+    matvec: Operator, b: Array, solve: Solver, transpose_solve: Solver
+) -> Array:
+    """JAX's own would let the answer vary like any of a user's data that these close over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.custom_linear_solve(matvec, b, solve, transpose_solve)
+
+    def vecmat(c: Array) -> Array:
+        return jax.linear_transpose(matvec, b)(c)[0]
+
+    forward = _with_hidden_constants(lambda r: solve(matvec, r), b)
+    backward = _with_hidden_constants(lambda c: transpose_solve(vecmat, c), b)
+    # Without the checkpoint, transposing would take the constants out in their true types.
+    product = jax.checkpoint(_with_hidden_constants(matvec, b))
+    return lax.custom_linear_solve(product, b, lambda _, r: forward(r), lambda _, c: backward(c))
+
+
+def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
+    """Returns `function(*args)`, where `function` need not mind how its arguments vary."""
+    if _is_hidden.value or not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*args)
+    parts, structure = jax.tree.flatten(args, is_leaf=is_user_function)
+    ours = _NONE.union(*(_axes(part) for part in parts if not is_user_function(part)))
+
+    def hide(part: PyTree) -> PyTree:
+        return _TrulyTyped(part, ours) if is_user_function(part) else _change(part, hidden=ours)
+
+    with _is_hidden(True):
+        program, run = _trace(lambda: function(*structure.unflatten(map(hide, parts))))
+    every = _hidden_axes(program.jaxpr)
+    result = run([_copy_for_each_device(value, every) for value in program.consts])
+    return jax.tree.map(lambda leaf: _change(leaf, shown=every), result)
