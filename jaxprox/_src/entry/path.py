@@ -20,6 +20,7 @@ from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.precision import no_wider_than
 from jaxprox._src.support.progress import Bar, progress_bar
 from jaxprox._src.support.trees import select
 from jaxprox._src.support.types import HostOrDevice, PyTree
@@ -69,9 +70,9 @@ def path(
     plan = Plan(problem, method, tol, max_steps, stop)
     lams, null = choose_lams(problem, lams, num_lams, min_ratio)
     start = null if x0 is None and null is not None else checks.as_start(x0)
-    values = jax.device_put(lams)
+    values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
     with progress_bar(progress, "lam", len(values)) as bar:
-        result = Path(follow(problem, plan, start, values, bar), values)
+        result = Path(follow(problem, plan, start, working, bar), values)
     plan.warn_if_unconverged(result)
     return result
 
@@ -139,6 +140,7 @@ def follow(
         if bar is not None:
             bar(number + 1, solution.residual)
         good = solution.status < int(Status.NONFINITE)
+        good |= solution.status == int(Status.NO_MINIMUM)
         return (select(good, lax.stop_gradient(solution.x), last), last), solution
 
     steps: tuple[Array, ...] = lams, lax.stop_gradient(shares), jnp.arange(lams.size)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._src.matrices.base import Columns, Matrix
+from jaxprox._src.support import explicit
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.trees import Tree
@@ -51,9 +52,10 @@ class RowMesh(Node):
         """Runs `function` on each device's own part."""
         current = jax.sharding.get_abstract_mesh()
         mesh = self.mesh if current.empty else current
-        return jax.shard_map(
+        run = jax.shard_map(
             function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
         )
+        return lambda *args: explicit.replicated(run(*explicit.reshard(args, in_specs)))
 
 
 def stack(tree: Tree) -> Tree:

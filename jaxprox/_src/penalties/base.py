@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from jaxprox._src.support.checks import Checked, Rule, as_floats, as_scalar, enforce, nonnegative
-from jaxprox._src.support.compilation import compiled_on_a_mesh
+from jaxprox._src.support.compilation import compiled_on_a_mesh, mark_users_methods
 from jaxprox._src.support.hooks import reset_stale_hooks
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
@@ -48,10 +48,11 @@ class Penalty(Checked, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        reset_stale_hooks(cls, Penalty, "prox", ("max_over_blocks", "prox_by_blocks"))
+        mark_users_methods(cls, ("__call__", "prox", "max_over_blocks", "prox_by_blocks"))
         for name, sharded_like in (("__call__", None), ("prox", 1)):
             if name in vars(cls) and cls.__module__.startswith(f"{__package__}."):
                 setattr(cls, name, compiled_on_a_mesh(vars(cls)[name], sharded_like))
-        reset_stale_hooks(cls, Penalty, "prox", ("max_over_blocks", "prox_by_blocks"))
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:

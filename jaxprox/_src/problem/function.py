@@ -10,6 +10,7 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO
 
+from jaxprox._src.support.compilation import users_code
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
@@ -38,6 +39,7 @@ class Function(UserFunction):
         # A callable may be a pytree too, and mix arrays with other things.
         self._parts = jax.tree.map(Argument, (fn, args))
 
+    @users_code
     @jax.jit  # Its cache keeps the user's function from being traced again and again.
     def __call__(self, x: PyTree) -> Array:
         fn, args = jax.tree.map(

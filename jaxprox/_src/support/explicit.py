@@ -1,9 +1,12 @@
 """Solves on a mesh with explicit axes, whose types say how each array is split.
 
 There every product and gather must name the sharding of its result. A solve leaves that to the
-compiler instead, by making the axes automatic while it runs.
+compiler instead, by making the axes automatic while it runs. JAX forbids this if a user's code
+closes over an array on the mesh. Then the axes stay explicit, and the solve's own arrays are whole
+on every device, so that no sharding is in doubt.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,10 +14,17 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.user_code import UserFunction, is_user_function, wrap_user_functions
+from jaxprox._src.support.user_code import holds_user_code, is_user_function
 
 Result = TypeVar("Result")
+
+_is_looking = jax.make_user_context(False)
+
+
+class _MeshFound(Exception):
+    """A user's code closes over an array on this mesh, which no argument showed."""
 
 
 def mesh_of(tree: PyTree) -> AbstractMesh | None:
@@ -26,59 +36,47 @@ def mesh_of(tree: PyTree) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def _specs(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, tree)
+def report_mesh(result: PyTree) -> None:
+    """Starts the solve again if this result of a user's code is the first sign of a mesh."""
+    if _is_looking.value and (mesh := mesh_of(result)):
+        raise _MeshFound(mesh)
 
 
-class _MeshFound(Exception):
-    """A user's function closes over an array on this mesh, which no argument showed."""
+def reshard(tree: Tree, specs: PyTree) -> Tree:
+    """Splits the arrays in this way, if the current mesh is explicit."""
+    is_explicit = jax.sharding.get_abstract_mesh().explicit_axes
+    return jax.sharding.reshard(tree, jax.tree.broadcast(specs, tree)) if is_explicit else tree
 
 
-class _Watched(UserFunction):
-    def __init__(self, function: UserFunction) -> None:
-        self.function = function
+def replicated(tree: Tree) -> Tree:
+    """Makes the arrays whole on every device, except for the arguments of a user's function."""
 
-    def __call__(self, x: PyTree) -> Array:
-        value = self.function(x)
-        if mesh := mesh_of(value):
-            raise _MeshFound(mesh)
-        return value
+    def replicate(part: PyTree) -> PyTree:
+        return part if is_user_function(part) else reshard(part, PartitionSpec())
+
+    return jax.tree.map(replicate, tree, is_leaf=is_user_function)
 
 
-class _ExplicitIfNeeded(UserFunction):
-    """A function that closes over sharded arrays, or names a sharding, needs the user's axes."""
-
-    def __init__(self, function: UserFunction, mesh: AbstractMesh) -> None:
-        self.function = function
-        self.axes = mesh.explicit_axes
-        self.specs = tuple(jax.tree.leaves(_specs(function)))
-
-    def __call__(self, x: PyTree) -> Array:
-        try:
-            return self.function(x)
-        except ValueError:  # An error of any other cause comes again.
-            specs = jax.tree.unflatten(jax.tree.structure(self.function), self.specs)
-        run = jax.sharding.explicit_axes(
-            lambda function, x: function(x), axes=self.axes, in_sharding=(specs, PartitionSpec())
-        )
-        return run(self.function, x)
-
-
-def with_automatic_axes(
+def on_any_mesh(
     function: Callable[..., Result], args: tuple[PyTree, ...], sharded_like: int | None
 ) -> Result:
     """Returns `function(*args)`: replicated, or else `sharded_like` the argument at that place."""
     mesh = mesh_of(args)
     if mesh is None:
-        parts = jax.tree.leaves(args, is_leaf=is_user_function)
-        is_nested = any(isinstance(part, _Watched) for part in parts)
-        if is_nested or not jax.sharding.get_abstract_mesh().empty:
+        if _is_looking.value or not jax.sharding.get_abstract_mesh().empty:
             return function(*args)
         try:
-            return function(*wrap_user_functions(_Watched, args))
+            with _is_looking(True):
+                return function(*args)
         except _MeshFound as found:
             (mesh,) = found.args
-    specs = PartitionSpec() if sharded_like is None else _specs(args[sharded_like])
-    run = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)
-    with jax.sharding.use_abstract_mesh(mesh):
-        return run(*wrap_user_functions(lambda part: _ExplicitIfNeeded(part, mesh), args))
+    specs = PartitionSpec()
+    if sharded_like is not None:
+        specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, args[sharded_like])
+    automatic = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)
+    with jax.sharding.use_abstract_mesh(mesh), _is_looking(False):
+        if not holds_user_code(jax.tree.structure(args)):
+            return automatic(*args)
+        with contextlib.suppress(ValueError):  # An error of any other cause comes again.
+            return automatic(*args)
+        return reshard(function(*replicated(args)), specs)

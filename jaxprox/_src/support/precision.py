@@ -1,4 +1,9 @@
-"""The precision that a solve is traced in: full products, and no float64 beside float32 data."""
+"""Keeps float64, which a TPU lacks, out of a float32 solve even where JAX allows it.
+
+With x64 on, Python's floats reach compiled code as float64, both as options and as literals. So the
+options are converted on the host, and the solve is traced with x64 off. Only if a user's code
+computes in 64 bits does x64 stay on.
+"""
 
 import contextlib
 import functools
@@ -7,14 +12,20 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 
 from jaxprox._src.support.checks import Checked
+from jaxprox._src.support.full_precision import at_full_precision
+from jaxprox._src.support.traced import Traced
 from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.user_code import UserFunction, holds_user_code, is_user_function
+from jaxprox._src.support.user_code import UserFunction, equations, is_user_function
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+_WIDE = ("float64", "complex128", "int64", "uint64")
+_is_narrowed = jax.make_user_context(False)
 
 
 class Samples(Checked):
@@ -23,6 +34,10 @@ class Samples(Checked):
     @property
     def dtype(self) -> np.dtype:
         raise NotImplementedError
+
+
+class _NeedsX64(Exception):
+    """A user's code would compute something else with x64 off."""
 
 
 def _has_x64() -> bool:
@@ -75,29 +90,42 @@ def narrowed(args: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     )
 
 
-def _needs_x64(args: PyTree) -> bool:
-    """A user's code may mix float64 into a float32 solve on purpose."""
-    leaves, structure = jax.tree.flatten(args, is_leaf=is_user_function)
-    if any(not hasattr(leaf, "dtype") or leaf.dtype.itemsize > 4 for leaf in leaves):
-        return True
-    return not _is_single(leaves) or holds_user_code(structure)
+def _wide_values(program: Jaxpr) -> list[jax.core.ShapedArray]:
+    variables = (v for step in equations(program) for v in (*step.invars, *step.outvars))
+    types = (v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray))
+    return [kind for kind in types if str(kind.dtype) in _WIDE]
 
 
-def full_products() -> contextlib.AbstractContextManager[None]:
-    """Multiplies matrices at full precision, which a GPU does not, unless the user has chosen."""
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
+def _fits_32_bits(args: PyTree) -> bool:
+    if not _is_single(args):
+        return False
+    if any(str(getattr(leaf, "dtype", None)) in _WIDE for leaf in jax.tree.leaves(args)):
+        return False
+    parts = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Traced))
+    return not any(_wide_values(part.program) for part in parts if isinstance(part, Traced))
+
+
+def report_64_bits(code: Callable[[], object]) -> None:
+    """Starts the solve again with x64 on, if this code of a user's has more use for it than
+    its literals."""
+    if _is_narrowed.value:
+        with jax.enable_x64(True), _is_narrowed(False):
+            program = jax.make_jaxpr(code)().jaxpr
+        if not all(kind.weak_type for kind in _wide_values(program)):
+            raise _NeedsX64
 
 
 def in_working_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Runs `function` with `full_products`, and with 32-bit literals if it needs no more.
+    """Traces `function` with full products, and with x64 off if it needs no more.
 
-    `compiled` does this. A derivative rule needs it too, since JAX may trace that later.
+    `compiled` does this. A rule for derivatives or batches needs it too: JAX traces that later.
     """
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with full_products(), jax.enable_x64(_has_x64() and _needs_x64((args, keywords))):
-            return function(*args, **keywords)
+        if _has_x64() and _fits_32_bits((args, keywords)):
+            with contextlib.suppress(_NeedsX64), jax.enable_x64(False), _is_narrowed(True):
+                return function(*args, **keywords)
+        return function(*args, **keywords)
 
-    return call
+    return at_full_precision(call)

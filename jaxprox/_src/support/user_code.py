@@ -1,11 +1,11 @@
 """Tells a user's code from ours, whose types we are free to change."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import chex
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.sharding import AbstractMesh
 
 from jaxprox._src.support.checks import Checked
@@ -18,7 +18,7 @@ _INERT = (str, int, np.dtype, jax.tree_util.PyTreeDef, AbstractMesh)
 class UserFunction(Checked):
     """A user's function with its arguments, which must reach it in the types that they came in."""
 
-    def __call__(self, x: PyTree) -> jax.Array:
+    def __call__(self, x: PyTree) -> PyTree:
         raise NotImplementedError
 
 
@@ -26,19 +26,22 @@ def is_user_function(value: object) -> bool:
     return isinstance(value, UserFunction)
 
 
-def wrap_user_functions(wrap: Callable[[UserFunction], UserFunction], tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda part: wrap(part) if is_user_function(part) else part, tree, is_leaf=is_user_function
-    )
+def is_ours(class_or_function: object) -> bool:
+    return str(class_or_function.__module__).partition(".")[0] == "jaxprox"
 
 
-@functools.lru_cache(maxsize=64)
 def holds_user_code(structure: chex.PyTreeDef) -> bool:
     """Whether a pytree has a node of a user's class, or anything in its structure that may run."""
     kind, fixed = structure.node_data() or (object, None)
-    if issubclass(kind, Node) and kind.__module__.partition(".")[0] != "jaxprox":
+    if issubclass(kind, UserFunction) or (issubclass(kind, Node) and not is_ours(kind)):
         return True
     is_inert = all(isinstance(value, _INERT) for value in jax.tree.leaves(fixed))
-    if issubclass(kind, UserFunction) or not is_inert:
-        return True
-    return any(map(holds_user_code, structure.children()))
+    return not is_inert or any(map(holds_user_code, structure.children()))
+
+
+def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
+    """All that a traced function does, inside its loops and calls too."""
+    for equation in program.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)

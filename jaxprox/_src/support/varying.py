@@ -7,18 +7,18 @@ Only a user's code, which may hold a `psum`, is shown the true types.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.user_code import UserFunction, is_user_function
+from jaxprox._src.support.user_code import UserFunction, equations, is_user_function
 
 Result = TypeVar("Result")
 Axes = frozenset[Hashable]
@@ -96,27 +96,20 @@ def _trace(function: Callable[[], Result]) -> tuple[ClosedJaxpr, Callable[[list]
     return program, lambda inputs: structure.unflatten(jax.core.eval_jaxpr(program.jaxpr, inputs))
 
 
-def _equations(program: Jaxpr, in_loop: bool = False) -> Iterator[tuple[JaxprEqn, bool]]:
-    for equation in program.eqns:
-        yield equation, in_loop
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner, in_loop or equation.primitive.name == "while")
-
-
 def _hidden_axes(program: Jaxpr) -> Axes:
     """The axes along which devices have problems of their own."""
     hidden: set[Hashable] = set()
     awaited: set[Hashable] = set()
-    for equation, in_loop in _equations(program):
+    for equation in equations(program):
         if equation.primitive is _retype:
             hidden |= equation.params["hidden"]
-        elif in_loop and equation.primitive.name.startswith(_COLLECTIVES):
+        elif equation.primitive.name.startswith(_COLLECTIVES):
             awaited.update(jax.tree.leaves([equation.params.get(k) for k in ("axes", "axis_name")]))
     if hidden & awaited:
         raise ValueError(
-            f"loss communicates along the mesh axes {sorted(map(str, hidden & awaited))}, so its "
-            "value, x0, the penalty and the options must be the same on all devices along them; "
-            "otherwise one device would wait for another that has finished"
+            f"the objective communicates along the mesh axes {sorted(map(str, hidden & awaited))}, "
+            "so its value, x0, the penalty and the options must be the same on all devices along "
+            "them; otherwise one device would wait for another that has finished"
         )
     return frozenset(hidden)
 
