@@ -25,6 +25,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._src.problem.objective import Objective, Restriction
 from jaxprox._src.support.conjugate_gradients import Operator, pseudo_solve, rescaled
+from jaxprox._src.support.traced import with_tested_derivatives
 
 _Operands = tuple[Objective, Array, Array]
 
@@ -33,6 +34,7 @@ def differentiable(
     objective: Objective, x: Array, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
     """Returns a minimiser and its value, with derivatives that are NaN unless `trusted`."""
+    objective = with_tested_derivatives(objective)
     x = _minimiser(objective, lax.stop_gradient(x), trusted)
     return x, _minimum(objective, x, lax.stop_gradient(value))
 
@@ -57,23 +59,30 @@ def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Ar
 def _minimiser_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     objective, _, trusted = primals
     x = _minimiser(*primals)
-    scaling = _jacobi_scaling(*lax.stop_gradient((objective, x)))
+    # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
+    fixed, fixed_x = lax.stop_gradient((objective, x))
+    scaling = _jacobi_scaling(fixed, fixed_x)
     steps = scaling**2
 
     def fixed_point(objective: Objective) -> Array:
         return objective.penalty.prox(x - steps * objective.gradient(x), steps)
 
-    prediction, v = objective.predict(x), x - steps * objective.gradient(x)
-    jacobian = jax.linearize(lambda v: objective.penalty.prox(v, steps), v)[1]
-    hessian = rescaled(objective.hessian(prediction), scaling)
+    def linearised(objective: Objective, x: Array) -> tuple[Operator, Operator]:
+        v = x - steps * objective.gradient(x)
+        jacobian = jax.linearize(lambda v: objective.penalty.prox(v, steps), v)[1]
+        return jacobian, rescaled(objective.hessian(objective.predict(x)), scaling)
+
+    varying_jacobian, varying_hessian = linearised(objective, x)
+    jacobian, hessian = linearised(fixed, fixed_x)
+    prediction = fixed.predict(fixed_x)
 
     def inverse_on_range(q: Array) -> Array:
-        if objective.penalty.separable:
-            return _on_support(objective, prediction, scaling, jacobian(jnp.ones_like(x)), q)
+        if fixed.penalty.separable:
+            return _on_support(fixed, prediction, scaling, jacobian(jnp.ones_like(fixed_x)), q)
         return _on_range(jacobian, hessian, q)
 
     shift = lax.custom_linear_solve(
-        lambda d: d - jacobian(d - hessian(d)),
+        lambda d: d - varying_jacobian(d - varying_hessian(d)),
         _tangent(fixed_point, (objective,), tangents[:1]) / scaling,
         solve=lambda _, r: r + inverse_on_range(r - hessian(r)),
         transpose_solve=lambda _, c: c + (w := inverse_on_range(c)) - hessian(w),

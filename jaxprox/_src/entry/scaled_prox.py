@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox._src.entry.minimize import minimize
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.traced import open_closures
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.steps.metrics import Diagonal, RankOne
 from jaxprox._src.support import checks
@@ -15,6 +16,7 @@ from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import dot, epsilon
+from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import Layout, broadcast_like, cast
 from jaxprox._src.support.types import PyTree
 
@@ -73,9 +75,8 @@ def _scaled_prox(
     metric = RankOne(Diagonal(steps), direction, sign, ratio)
     centre = layout.flatten(v)
     if penalty.separable or is_scalar:
-        x = metric.scaled_prox_step(
-            FlatPenalty(cast(penalty, layout.dtype), layout), centre, jnp.zeros_like(centre)
-        )
+        h = with_tested_derivatives(open_closures(cast(penalty, layout.dtype), v))
+        x = metric.scaled_prox_step(FlatPenalty(h, layout), centre, jnp.zeros_like(centre))
     else:
 
         def distance(x: PyTree) -> Array:

@@ -15,6 +15,7 @@ from jaxprox._src.support.checks import is_valid
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import Bar
+from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import PyTree
 
@@ -26,7 +27,7 @@ def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> S
     if plan.unrolled_steps is None:
         solution = _with_implicit_derivatives(job, _iterate(job, plan.history_length, bar))
     else:
-        solution = driver.unroll(job, plan.unrolled_steps)
+        solution = driver.unroll(with_tested_derivatives(job), plan.unrolled_steps)
     x = to_user(solution.x, job.objective.layout, job.objective.shift)
     return replace(solution, x=x, history=None if plan.history_length is None else solution.history)
 

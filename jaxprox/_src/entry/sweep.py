@@ -17,6 +17,8 @@ from jaxprox._src.support.types import PyTree
 
 
 class _Sweep(Node):
+    _holds_user_code = True
+
     def __init__(
         self, function: Callable[..., PyTree], batch_size: int, devices: RowMesh | None
     ) -> None:

@@ -89,9 +89,39 @@ class _TracedFormula(Formula):
         return self.conjugate(slope, target)
 
 
+class _BothModesFormula(Formula):
+    """A formula whose `row_loss` has only a reverse rule. It keeps its closed forms."""
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+        self.margin_based, self.always_finite = formula.margin_based, formula.always_finite
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.formula.output_shape
+
+    def row_loss(self, prediction: Array, target: Array) -> Array:
+        # Traced at each call, since one device sees fewer rows than all.
+        arguments = self.formula, prediction, target
+        return Traced(_row_loss, *arguments)(*arguments)
+
+    def row_conjugate(self, slope: Array, target: Array) -> Array:
+        return self.formula.row_conjugate(slope, target)
+
+    def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
+        if type(self.formula).row_curvature is Formula.row_curvature:
+            return super().row_curvature(prediction, target, slope)
+        return self.formula.row_curvature(prediction, target, slope)
+
+    def prediction_scale(self, value: Array) -> Array | None:
+        return self.formula.prediction_scale(value)
+
+
 def open_closures(formula: Formula, data: Data) -> Formula:
-    """Returns a formula that depends on no traced value but its leaves."""
+    """Returns a formula with every derivative, that depends on no traced value but its leaves."""
     if is_built_in(formula):
         return formula
     traced = _TracedFormula(formula, data)
-    return traced if traced.loss.closes_over_tracer else formula
+    if traced.loss.closes_over_tracer:
+        return traced
+    return _BothModesFormula(formula) if traced.loss.needs_help else formula

@@ -13,6 +13,7 @@ from jaxprox._src.steps.state import Memory, State, state_at
 from jaxprox._src.support.checks import Checked, as_start
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
+from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import PyTree
 
@@ -79,7 +80,9 @@ class Method(Checked, abc.ABC, Generic[Memory]):
 @compiled
 def _init(method: Method[Memory], problem: Problem, x0: PyTree) -> State[Memory]:
     objective = problem.objective(like=x0)
-    state = cast(method, objective.layout.dtype).first_state(objective, objective.to_flat("x0", x0))
+    start = objective.to_flat("x0", x0)
+    objective = with_tested_derivatives(objective.open_closures(start))
+    state = cast(method, objective.layout.dtype).first_state(objective, start)
     return state._replace(offsets=objective.shift)
 
 
@@ -90,5 +93,6 @@ def _step(method: Method[Memory], problem: Problem, state: State[Memory]) -> Sta
     chex.assert_size(
         state.point.x, objective.layout.size, custom_message=message, exception_type=ValueError
     )
+    objective = with_tested_derivatives(objective.open_closures(state.point.x))
     new = cast(method, objective.layout.dtype).advance(objective, state._replace(offsets=None))
     return new._replace(offsets=state.offsets)

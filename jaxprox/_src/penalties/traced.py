@@ -5,17 +5,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty, Step, is_built_in
-from jaxprox._src.support.traced import Traced
+from jaxprox._src.support.traced import Traced, TracedIteration, TracedProx
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import PyTree
 
 
 class _TracedPenalty(Penalty):
     def __init__(self, penalty: Penalty, x: PyTree) -> None:
-        self._value = Traced(penalty, x)
-        self._prox = Traced(penalty.prox, x, jnp.ones((), Layout(x).dtype))
+        self._value = TracedIteration(penalty, x)
+        self._prox = TracedProx(penalty.prox, x, jnp.ones((), Layout(x).dtype))
         self._max_over_blocks = Traced(penalty.max_over_blocks, x)
-        self._prox_by_blocks = Traced(penalty.prox_by_blocks, x, x)
+        self._prox_by_blocks = TracedProx(penalty.prox_by_blocks, x, x)
 
     def __call__(self, x: PyTree) -> Array:
         return self._value(x)

@@ -11,9 +11,11 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxprox._src.support.checks import Checked
+from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.watched import Attributes, Watched, watching
 
 SmoothFunction = Callable[..., chex.Numeric]
 
@@ -22,6 +24,8 @@ SmoothFunction = Callable[..., chex.Numeric]
 class Argument(Node):
     """One value, as a leaf if it is numeric and as structure if not."""
 
+    _holds_user_code = True
+
     def __init__(self, value: object) -> None:
         if scipy.sparse.issparse(value):
             value = BCOO.from_scipy_sparse(value)
@@ -29,23 +33,28 @@ class Argument(Node):
             value = np.asarray(value)
         self.value = value
 
+    def _watch(self, fixed: Attributes, children: list[object]) -> Watched:
+        return Watched(fixed, None)  # Only the whole function shows what is read of a part.
+
 
 @storable
 class Function(Checked):
     """`fn(x, *args)`, as a pytree and as a function of `x` alone."""
 
+    _holds_user_code = True
+
     def __init__(self, fn: SmoothFunction, args: tuple[object, ...]) -> None:
         # A callable may be a pytree too, and mix arrays with other things.
         self._parts = jax.tree.map(Argument, (fn, args))
 
+    @watching()
     @jax.jit  # Its cache keeps the user's function from being traced again and again.
+    @at_full_precision
     def __call__(self, x: PyTree) -> Array:
         fn, args = jax.tree.map(
             lambda held: held.value, self._parts, is_leaf=lambda node: isinstance(node, Argument)
         )
-        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-        with jax.default_matmul_precision(chosen or "highest"):
-            value = fn(x, *args)
+        value = fn(x, *args)
         if not isinstance(value, (Array, np.ndarray, float, int)) or jnp.shape(value) != ():
             raise TypeError(f"loss must return a scalar, not {jax.tree.map(jnp.shape, value)}")
         if jnp.iscomplexobj(value):

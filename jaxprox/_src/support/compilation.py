@@ -7,6 +7,8 @@ from typing import ParamSpec, TypeVar
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
+from jaxprox._src.support.watched import watching
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -28,6 +30,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     jitted = jax.jit(functools.wraps(function)(automatic))
 
     @functools.wraps(function)
+    @watching()
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         # Options are Python numbers, and a transfer guard allows only explicit transfers.
         guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]

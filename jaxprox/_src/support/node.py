@@ -1,16 +1,18 @@
 """Immutable objects that are pytrees without any declaration."""
 
-from collections.abc import Hashable, Iterable
-from typing import Self, TypeVar
+from collections.abc import Iterable
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
 from jax.tree_util import GetAttrKey
 
+from jaxprox._src.support.watched import Attributes, Watched
+
 _STATIC_NAMES = "_static_names"
 _NUMERIC = (float, np.ndarray, np.floating, jax.Array)
 
-_Structure = tuple[tuple[str, ...], tuple[tuple[str, Hashable], ...]]
+_Structure = tuple[tuple[str, ...], Attributes | Watched]
 """The names of the children, and the names and values of the other attributes."""
 
 
@@ -27,13 +29,17 @@ class Node:
     """Base class whose subclasses are pytrees, with attributes that are set once.
 
     Floats, arrays and containers of them are leaves, so changing them compiles nothing.
-    Anything else (an int, a flag, a string, a function) is part of the structure.
+    Anything else (an int, a flag, a string, a function) is part of the structure. In a node
+    that holds a user's code, so is all that the code can read.
     """
 
     _static_names: frozenset[str] = frozenset()
+    _holds_user_code: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if cls.__module__.partition(".")[0] != "jaxprox":
+            cls._holds_user_code = True
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
@@ -55,7 +61,11 @@ class Node:
         fields, static = vars(self), self._static_names
         names = tuple(sorted(fields.keys() - static - {_STATIC_NAMES}))
         fixed = tuple((name, fields[name]) for name in sorted(static))
-        return [fields[name] for name in names], (names, fixed)
+        children = [fields[name] for name in names]
+        return children, (names, self._watch(fixed, children) if self._holds_user_code else fixed)
+
+    def _watch(self, fixed: Attributes, children: list[object]) -> Watched:
+        return Watched(fixed, (type(self), jax.tree.structure(children)))
 
     def _flatten_with_keys(self) -> tuple[list[tuple[GetAttrKey, object]], _Structure]:
         children, structure = self._flatten()

@@ -1,0 +1,291 @@
+"""A user's code is solved with the state that it has now, and compiles once while that stays."""
+
+import collections
+import dataclasses
+import functools
+import pickle
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+
+import jaxprox as jp
+from jaxprox.optax import sr1
+
+SETTINGS = {"target": 1.0}
+TARGET = 1.0
+
+
+class Model:
+    def __init__(self):
+        self.target = 1.0
+
+    def loss(self, x):
+        return (x - self.target) ** 2 / 2
+
+    __call__ = loss
+
+
+@dataclasses.dataclass
+class Record:
+    """Unhashable, and `==` fails on it."""
+
+    targets: np.ndarray
+
+    def __call__(self, x):
+        return (x - self.targets.mean()) ** 2 / 2
+
+
+def distance(x, model):
+    return (x - model.target) ** 2 / 2
+
+
+def setter(owner, name="target"):
+    return functools.partial(setattr, owner, name)
+
+
+# Each case gives a loss that is least at 1, its args, and a way to move that minimum.
+CASES = {}
+
+
+def case(build):
+    CASES[build.__name__] = build
+
+
+def of_a_model(name, build):
+    CASES[name] = lambda _: (*build(model := Model()), setter(model))
+
+
+of_a_model("bound_method", lambda model: (model.loss, ()))
+of_a_model("callable_instance", lambda model: (model, ()))
+of_a_model("partial", lambda model: (functools.partial(distance, model=model), ()))
+of_a_model("pytree_partial", lambda model: (jax.tree_util.Partial(model.loss), ()))
+of_a_model("transformed", lambda model: (jax.named_call(model), ()))
+of_a_model("default_value", lambda model: (lambda x, model=model: model(x), ()))
+of_a_model("object_in_args", lambda model: (distance, (model,)))
+of_a_model("method_in_args", lambda model: (lambda x, f: f["loss"](x), ({"loss": model.loss},)))
+of_a_model("computed_name", lambda m: (lambda x: (x - getattr(m, "TARGET".lower())) ** 2 / 2, ()))
+
+
+@case
+def array_in_place(_):
+    record = Record(np.ones(5000))
+    return record, (), lambda value: record.targets.put(2500, 1 + 5000 * (value - 1))
+
+
+@case
+def device_array(_):
+    record = Record(jnp.ones(2))
+    return record, (), lambda value: setattr(record, "targets", jnp.full(2, value))
+
+
+@case
+def inherited_class_attribute(_):
+    class Base:
+        target = 1.0
+
+    class Derived(Base):
+        def loss(self, x):
+            return distance(x, self)
+
+    return Derived().loss, (), setter(Base)
+
+
+@case
+def slots_behind_a_property_in_a_cycle(_):
+    class Inner:
+        __slots__ = ("__value", "outer")
+        target = property(lambda self: self.__value)
+
+        def move(self, value):
+            self.__value = value
+
+    inner = Inner()
+    inner.move(1.0)
+    inner.outer = outer = types.SimpleNamespace(parts=collections.deque([inner]))
+    return lambda x: distance(x, outer.parts[0]), (), inner.move
+
+
+@case
+def cell(_):
+    target = 1
+
+    def move(value):
+        nonlocal target
+        target = int(value)
+
+    return lambda x: (x - target) ** 2 / 2, (), move
+
+
+@case
+def table(_):
+    frame = pd.DataFrame({"name": ["a"], "target": [1.0]})
+    move = functools.partial(frame.loc.__setitem__, (0, "target"))
+    return lambda x: (x - frame["target"].item()) ** 2 / 2, (), move
+
+
+@case
+def global_read_by_a_helper(monkeypatch):
+    def helper():
+        return sum(TARGET for _ in range(1))
+
+    move = functools.partial(monkeypatch.setitem, globals(), "TARGET")
+    return lambda x: (x - helper()) ** 2 / 2, (), move
+
+
+@case
+def global_container(monkeypatch):
+    move = functools.partial(monkeypatch.setitem, SETTINGS, "target")
+    return lambda x: (x - SETTINGS["target"]) ** 2 / 2, (), move
+
+
+@case
+def module(_):
+    settings = types.ModuleType("settings")
+    settings.target = 1.0
+    return lambda x: distance(x, settings), (), setter(settings)
+
+
+@case
+def replaced_method(_):
+    class Patched(Model):
+        pass
+
+    model = Patched()
+
+    def move(value):
+        Patched.loss = lambda self, x: (x - value) ** 2 / 2
+
+    return lambda x: model.loss(x), (), move
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_problem_follows_its_function(name, monkeypatch, compilations):
+    loss, args, move = CASES[name](monkeypatch)
+    problem = jp.Problem(loss, args=args)
+    assert problem(0.0) == pytest.approx(0.5)
+    move(5.0)
+    assert problem(0.0) == pytest.approx(12.5)
+    before = compilations()
+    assert float(problem(1.0)) == float(jp.Problem(loss, args=args)(1.0)) == pytest.approx(8)
+    assert compilations() == before
+
+
+def test_two_dataclasses_with_arrays_can_be_compared():
+    values = [jp.Problem(Record(np.full(2, target)))(0.0) for target in (2.0, 2.0, 4.0)]
+    assert values == [2, 2, 8]
+
+
+def solve(loss, penalty=None, x0=0.0):
+    return jp.minimize(loss, penalty, x0, method=jp.ISTA(1.0)).x
+
+
+def test_an_object_may_keep_its_results_and_count_its_calls(compilations):
+    class Fitted(Model):
+        calls, history = 0, ()
+
+        def loss(self, x):
+            self.calls += 1
+            return super().loss(x)
+
+        def fit(self):
+            self.history += (float(solve(self.loss)),)
+
+    model = Fitted()
+    model.fit()
+    before = compilations()
+    model.fit()
+    assert compilations() == before
+    assert model.calls == 1
+    model.target = 5.0
+    model.fit()
+    assert model.history == (1, 1, 5)
+
+
+class Near(jp.Penalty):
+    def __init__(self, model):
+        self.model = model
+
+    def __call__(self, x):
+        return jnp.sum(self.model.loss(x))
+
+    def prox(self, v, step):
+        return (v + step * self.model.target) / (1 + step)
+
+
+class Offset(jp.Loss):
+    def __init__(self, loss):
+        self.loss = loss
+        super().__init__([[1.0]], [0.0])
+
+    def row_loss(self, prediction, target):
+        return self.loss(prediction - target)
+
+
+def one_step(problem, method=jp.ISTA(1.0)):  # noqa: B008
+    return method.step(problem, method.init(problem, 0.0)).x
+
+
+def sr1_steps(loss):
+    optimiser, x = sr1(), jnp.zeros(())
+    state = optimiser.init(x)
+    for _ in range(4):
+        value, grad = jax.value_and_grad(loss)(x)
+        move, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        x = optax.apply_updates(x, move)
+    return x
+
+
+def origin(x):
+    return x**2 / 2
+
+
+# Each maps a model to a function that finds its target.
+WAYS_IN = {
+    "step": lambda model: functools.partial(one_step, jp.Problem(model.loss)),
+    "loss": lambda model: lambda loss=Offset(model.loss): solve(loss, x0=None)[0],
+    "scaled_prox": lambda model: lambda h=Near(model): 2 * jp.scaled_prox(h, 0.0, 1.0, 0.0, 1),
+    "penalty": lambda model: lambda h=Near(model): 2 * solve(origin, h),
+    "path": lambda model: lambda: jp.path(model, jp.L1(1.0), [0.0], x0=0.0, method=jp.ISTA()).x[0],
+    "sweep": lambda model: lambda: jp.sweep(model, [0.0])[0].item() ** 0.5 * 2**0.5,
+    "sr1": lambda model: lambda: sr1_steps(model.loss),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [*list(WAYS_IN)[:3], *(pytest.param(n, marks=pytest.mark.slow) for n in list(WAYS_IN)[3:])],
+)
+def test_every_way_in(name, compilations):
+    model = Model()
+    find = WAYS_IN[name](model)
+    assert find() == pytest.approx(1, abs=1e-3)
+    model.target = 5.0
+    assert find() == pytest.approx(5, abs=1e-3)
+    before = compilations()
+    find()
+    assert compilations() == before
+
+
+@pytest.mark.slow
+def test_a_traced_attribute_is_not_kept():
+    model = Model()
+
+    def fit(target):
+        model.target = 3 * target
+        return solve(model.loss)
+
+    assert jax.grad(fit)(1.0) == pytest.approx(3)
+    np.testing.assert_allclose(jax.vmap(fit)(jnp.arange(2.0)), [0, 3])
+
+
+def test_a_problem_pickles_with_its_object():
+    model = Model()
+    problem = jp.Problem(model.loss, Near(model))
+    assert problem(0.0) == 1
+    model.target = 3.0
+    assert pickle.loads(pickle.dumps(problem))(0.0) == 9
