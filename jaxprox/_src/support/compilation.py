@@ -16,6 +16,8 @@ from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.user_code import holds_user_code, is_ours
 
+from jaxprox._src.support.watched import watching
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -46,6 +48,7 @@ def compiled_as_given(
         return explicit.on_any_mesh(function, args, sharded_like)
 
     @functools.wraps(function)
+    @watching()
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         # Options are Python numbers, and a transfer guard allows only explicit transfers.
         guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
