@@ -1,5 +1,6 @@
 """The public names of the package."""
 
+from jaxprox._flax import register_with_flax
 from jaxprox._src.data.linear_model import LinearModel
 from jaxprox._src.entry.cross_validation import CrossValidation, cross_validate
 from jaxprox._src.entry.duality_gap import duality_gap
@@ -41,6 +42,8 @@ from jaxprox._src.penalties.squared_l2 import SquaredL2
 from jaxprox._src.penalties.total_variation import TotalVariation1D
 from jaxprox._src.penalties.zero import Zero
 from jaxprox._src.problem.problem import Problem
+
+register_with_flax()
 
 __all__ = [
     "ADMM",

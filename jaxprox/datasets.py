@@ -17,6 +17,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from jaxprox._src.data.numbering import note_first_index
+
 __all__ = ["MAX_FEATURES", "load_libsvm"]
 
 MAX_FEATURES = 100_000_000
@@ -60,7 +62,8 @@ def load_libsvm(
         num_features: The number of columns; by default, as many as the file uses. Give a test
             file the width of its training file, since its last columns may never occur.
         zero_based: Whether indices start at 0. By default they start at 1 unless a 0 occurs,
-            so pass ``True`` for a zero-based file whose first column may be empty.
+            so pass ``True`` for a zero-based file whose first column may be empty, and
+            always say which for a data set that is split over several files.
 
     Returns:
         ``(A, b)``: a float64 CSR array with sorted indices (int32 where they fit), and the
@@ -119,6 +122,7 @@ def load_libsvm(
         raise ValueError(f"{path}: the file is empty, or holds only comments and blank lines")
     if not values and num_features is None:
         raise ValueError(f"{path}: no line has an index:value pair; if intended, pass num_features")
+    note_first_index(path, base if zero_based is None else None)
     shape = len(labels), largest - base + 1 if num_features is None else limit
     dtype = np.int32 if max(len(values), *shape) < 2**31 else np.int64
     csr = np.asarray(values), np.array(indices, dtype) - base, np.array(row_starts, dtype)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.data.shift import shift_far_columns
-from jaxprox._src.matrices.convert import MatrixLike, check_matrix, to_matrix
+from jaxprox._src.matrices.convert import MatrixLike, check_matrix, device_of, to_matrix
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks, platform
 from jaxprox._src.support.node import replace
@@ -28,7 +28,7 @@ def build_data(
     """Checks shapes and types. Values are left to the rules of the result."""
     if not isinstance(intercept, (bool, np.bool_)):
         raise TypeError(f"intercept must be True or False, not {intercept!r}")
-    A = check_matrix(A)
+    device, A = device_of(A), check_matrix(A)
     num_rows, mesh = int(A.shape[0]), RowMesh.of(A)
     b = _as_column("b", b, num_rows)
     dtype = checks.working_dtype(A.dtype, b.dtype)
@@ -37,6 +37,8 @@ def build_data(
         A, shift = shift_far_columns(A, dtype, weights) if intercept else (A, None)
         matrix, column_squares = to_matrix(A, dtype, weights)
         targets = encode_targets(b.astype(dtype))
+    if device is not None:  # The matrix was rearranged on the host.
+        matrix = jax.device_put(matrix, device)
     return Data(
         matrix=matrix,
         targets=targets,

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
+from jaxprox._src.data.numbering import guessed_first_indices
 from jaxprox._src.data.sharding import RowSpreader
 from jaxprox._src.losses.base import Loss, formula_of
 from jaxprox._src.losses.formula import is_built_in
@@ -18,12 +19,23 @@ SomeLoss = TypeVar("SomeLoss", bound=Loss)
 
 
 def check_mesh(mesh: Mesh | None) -> Mesh:
-    """Returns the mesh, or else one of all the devices."""
+    """Returns the mesh, or else that of `jax.set_mesh`, or else one of all the devices."""
+    if mesh is None and not jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.get_mesh()
     if mesh is None:
         return jax.make_mesh((jax.device_count(),), ("devices",), (AxisType.Auto,))
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     return mesh
+
+
+def _check_numbering(spreader: RowSpreader) -> None:
+    guesses = spreader.gather(*(first in guessed_first_indices() for first in (0, 1)))
+    if len(guesses) > 1 and guesses.any(axis=0).all():
+        raise ValueError(
+            "load_libsvm guessed that some files count their columns from 0 and others from 1, so "
+            "the processes may not agree on the columns: pass zero_based to load_libsvm"
+        )
 
 
 @public
@@ -35,7 +47,8 @@ def shard(loss: SomeLoss, mesh: Mesh | None = None) -> SomeLoss:
 
     Args:
         loss: A `Loss`, built outside `jit`. An attribute with one entry a row is spread too.
-        mesh: Rows are split along all its axes. By default, all the devices.
+        mesh: Rows are split along all its axes. By default, that of `jax.set_mesh`, or else one
+            of all the devices.
     """
     if not isinstance(loss, Loss):
         raise TypeError(
@@ -53,6 +66,7 @@ def shard(loss: SomeLoss, mesh: Mesh | None = None) -> SomeLoss:
     form = matrix.shape[1], matrix.dtype.itemsize, sum(loss.output_shape), loss.intercept
     if np.ptp(spreader.gather(*form), axis=0).any():
         raise ValueError("loss must have the same columns, dtype and classes in every process")
+    _check_numbering(spreader)
     bare = replace(loss, prepared_data=None)
     by_row = is_per_row(formula_of(loss), data)
     bare = jax.tree.map(lambda split, leaf: spreader.spread(leaf) if split else leaf, by_row, bare)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
+from numpy.typing import ArrayLike
 
 from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
@@ -13,7 +14,8 @@ from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled_as_given
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import Node
-from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.types import HostOrDevice, PyTree
+from jaxprox._src.support.user_code import UserFunction
 
 
 class _Sweep(Node):
@@ -25,6 +27,14 @@ class _Sweep(Node):
         self.function = function
         self.batch_size = batch_size
         self.devices = devices
+
+
+class _Shared(UserFunction):
+    """The arguments that all members share, which keep their sharding."""
+
+    def __init__(self, args: tuple[object, ...]) -> None:
+        vars(self)["args"] = args  # Leaves, even if all are integers.
+        self.args: tuple[object, ...]
 
 
 @public
@@ -41,6 +51,7 @@ def sweep(
     Args:
         function: Usually a call of `minimize`.
         values: An array or a pytree of arrays, with one entry a member along the first axis.
+            They may be random keys.
         args: Arrays, losses or other pytrees that all members share.
         batch_size: The most members that a device works on at once, which bounds the memory.
         mesh: Splits the members over these devices, which then never wait for each other.
@@ -52,7 +63,7 @@ def sweep(
         >>> print(jp.sweep(fit, [1.0, 2.0, 3.0], args=(loss,), batch_size=2).round(3))
         [3. 2. 1.]
     """
-    values = jax.tree.map(lambda v: checks.as_array("values", v), values, is_leaf=checks.is_list)
+    values = jax.tree.map(_as_members, values, is_leaf=checks.is_list)
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError("values must be arrays whose first axes have the same, positive length")
@@ -62,11 +73,16 @@ def sweep(
         devices = RowMesh(Mesh(mesh.devices, names, (AxisType.Auto,) * len(names)), names)
     share = -(-counts.pop()[0] // (1 if devices is None else devices.size))
     size = share if batch_size is None else min(checks.as_count("batch_size", batch_size), share)
-    return _sweep(_Sweep(function, size, devices), values, args)
+    return _sweep(_Sweep(function, size, devices), values, _Shared(args))
+
+
+def _as_members(value: ArrayLike) -> HostOrDevice:
+    """Any array will do, such as one of random keys."""
+    return value if isinstance(value, jax.Array) else checks.as_array("values", value)
 
 
 @compiled_as_given
-def _sweep(job: _Sweep, values: PyTree, args: tuple[object, ...]) -> PyTree:
+def _sweep(job: _Sweep, values: PyTree, shared: _Shared) -> PyTree:
     def run(values: PyTree, args: tuple[object, ...]) -> PyTree:
         return jax.lax.map(lambda v: job.function(v, *args), values, batch_size=job.batch_size)
 
@@ -77,4 +93,4 @@ def _sweep(job: _Sweep, values: PyTree, args: tuple[object, ...]) -> PyTree:
     # Repeating the last member fills the last batch, which would otherwise compile apart.
     members = jnp.minimum(jnp.arange(count + -count % unit), count - 1)
     padded = jax.tree.map(lambda leaf: leaf[members], values) if count % unit else values
-    return jax.tree.map(lambda leaf: leaf[:count], run(padded, args))
+    return jax.tree.map(lambda leaf: leaf[:count], run(padded, shared.args))

@@ -15,7 +15,7 @@ from jaxprox._src.matrices.base import Matrix
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.support import platform
-from jaxprox._src.support.checks import as_array, is_concrete
+from jaxprox._src.support.checks import as_array, is_concrete, working_dtype
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.numerics import round_up
 from jaxprox._src.support.types import HostOrDevice
@@ -50,8 +50,33 @@ def _plain_bcoo(A: jax_sparse.BCOO) -> jax_sparse.BCOO | scipy.sparse.coo_array:
     if not (is_concrete(A.data) and is_concrete(A.indices)):
         return A
     values, indices = jax.device_get((A.data, A.indices))
-    stored = (indices < A.shape).all(axis=1)  # BCOO pads with indices out of range.
-    return scipy.sparse.coo_array((values[stored], indices[stored].T), A.shape)
+    rows, columns, stored = _places(indices, A.shape)
+    if jnp.issubdtype(values.dtype, jnp.floating):  # SciPy has no floats of 16 bits.
+        values = values.astype(working_dtype(values.dtype), copy=False)
+    return scipy.sparse.coo_array((values[stored], (rows[stored], columns[stored])), A.shape)
+
+
+def _places(indices: HostOrDevice, shape: tuple[int, ...]) -> tuple[HostOrDevice, ...]:
+    """The row and column of each entry of a BCOO, and whether it counts.
+
+    As in `todense`, a negative index counts from the end, and one out of range is padding.
+    """
+    if indices.dtype.itemsize < 4:  # It might not hold the shape.
+        indices = indices.astype(np.int32)
+    sizes = np.array([shape], indices.dtype)
+    indices = indices + sizes * (indices < 0).astype(indices.dtype)
+    stored = ((indices >= 0) & (indices < sizes)).all(axis=1)
+    rows, columns = indices.astype(np.int32).T
+    return rows, columns, stored
+
+
+def device_of(A: MatrixLike) -> jax.Device | None:
+    """The one device that a sparse JAX matrix is committed to, if any."""
+    if not isinstance(A, (jax_sparse.BCOO, jax_sparse.BCSR)) or not is_concrete(A.data):
+        return None
+    if not isinstance(A.data, jax.Array) or not A.data.committed or len(A.data.devices()) > 1:
+        return None
+    return next(iter(A.data.devices()))
 
 
 def to_matrix(
@@ -60,7 +85,7 @@ def to_matrix(
     """Returns the matrix in the form that suits it, and the diagonal of `A' diag(weights) A`."""
     matrix: Dense | Sparse
     if isinstance(A, jax_sparse.BCOO):
-        matrix = _from_traced_bcoo(A, dtype)
+        matrix = _from_traced_bcoo(jax_sparse.BCOO((A.data.astype(dtype), A.indices), shape=A.shape))
     elif isinstance(A, jax.Array):
         by_columns = _is_tall(A) and not isinstance(A, jax.core.Tracer)
         matrix = Dense((A.T if by_columns else A).astype(dtype), by_columns)
@@ -133,10 +158,16 @@ def to_runs(A: scipy.sparse.csc_array, length: int, least_capacity: int) -> Spar
     return Sparse(values, rows, columns, starts, int(A.shape[0]))
 
 
-def _from_traced_bcoo(A: jax_sparse.BCOO, dtype: np.dtype) -> Sparse:
-    rows, columns = A.indices.astype(jnp.int32).T
-    stored = (rows < A.shape[0]) & (columns < A.shape[1])
-    order = jnp.argsort(jnp.where(stored, columns, 0))
-    values, rows, columns = (jnp.where(stored, a, 0)[order] for a in (A.data, rows, columns))
+@compiled
+def _from_traced_bcoo(A: jax_sparse.BCOO) -> Sparse:
+    *places, stored = _places(A.indices, A.shape)
+    # One more entry, of zero, keeps every array from being empty.
+    values, rows, columns = (jnp.pad(jnp.where(stored, a, 0), (0, 1)) for a in (A.data, *places))
+    order = jnp.lexsort((rows, columns))
+    values, rows, columns = values[order], rows[order], columns[order]
+    # The first of the entries in one place takes their sum, so that the squares come out right.
+    is_first = jnp.append(True, (jnp.diff(rows) != 0) | (jnp.diff(columns) != 0))
+    firsts = jax.lax.cummax(jnp.where(is_first, jnp.arange(rows.size, dtype=jnp.int32), 0))
+    values = jnp.zeros_like(values).at[firsts].add(values)
     starts = jnp.searchsorted(columns, jnp.arange(A.shape[1] + 1, dtype=jnp.int32))
-    return Sparse(values.astype(dtype)[:, None], rows[:, None], columns, starts, A.shape[0])
+    return Sparse(values[:, None], rows[:, None], columns, starts, A.shape[0])

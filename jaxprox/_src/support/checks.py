@@ -32,6 +32,11 @@ def as_array(name: str, value: ArrayLike) -> HostOrDevice:
             value = jnp.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if isinstance(value, Array):
+        if not isinstance(value, jax.core.Tracer) and value.is_deleted():
+            raise ValueError(f"{name} has been deleted, as happens to an array that is donated")
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            raise TypeError(f"{name} must hold real numbers, not random keys")
     if value.dtype.kind == "O":
         try:
             value = value.astype(np.float64)

@@ -33,7 +33,13 @@ def compiled(
     """
     on_each_device = functools.wraps(function)(functools.partial(varying.on_each_device, function))
     run = compiled_as_given(precision.in_working_precision(on_each_device), sharded_like)
-    return functools.wraps(function)(lambda *args: run(*precision.narrowed(args)))
+
+    @functools.wraps(function)
+    @watching()
+    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return run(*precision.narrowed(args), **keywords)
+
+    return call
 
 
 def compiled_as_given(
