@@ -38,6 +38,9 @@ class RowSpreader:
 
     def spread(self, by_row: HostOrDevice) -> Array:
         """Spreads an array by its first axis. The last row fills the gaps."""
+        if jax.dtypes.issubdtype(by_row.dtype, jax.dtypes.prng_key):
+            bits = self.spread(jax.random.key_data(by_row))
+            return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(by_row))
         return self._place(self._pad(by_row, "edge"), self._rows.split)
 
     def spread_data(self, data: Data) -> Data:

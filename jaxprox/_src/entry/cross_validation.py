@@ -54,7 +54,7 @@ def cross_validate(
     lams: ArrayLike | None = None,
     *,
     folds: Folds = 5,
-    seed: int = 0,
+    seed: int | Array = 0,
     num_lams: int = 100,
     min_ratio: float = 0.01,
     method: Method | None = None,
@@ -69,7 +69,7 @@ def cross_validate(
         loss: A `Loss`, which is also the score.
         folds: The number of random folds; or one fold label a row; or a list of
             `(train, test)` row indices, as scikit-learn's splitters give.
-        seed: Chooses the random folds.
+        seed: Chooses the random folds: an integer or a JAX key.
 
     The other arguments are those of `path`.
     """
@@ -78,7 +78,7 @@ def cross_validate(
         "cross_validate needs a built-in loss or a subclass of Loss, whose rows it can weight"
     ).prepared_data
     plan = Plan(problem, method, tol, max_steps, stop)
-    splits = row_counts(folds, seed, data.num_rows, data.matrix.shape[0])
+    splits = row_counts(folds, checks.as_seed(seed), data.num_rows, data.matrix.shape[0])
     lams, null = choose_lams(problem, lams, num_lams, min_ratio)
     results = []
     with progress_bar(progress, "fold", len(splits)) as bar:

@@ -12,29 +12,31 @@ from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled_as_given
+from jaxprox._src.support.explicit import with_users_axes
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import HostOrDevice, PyTree
 from jaxprox._src.support.user_code import UserFunction
 
 
-class _Sweep(Node):
+class _Member(UserFunction):
+    """`function(value, *args)`, as a function of the value alone."""
+
     _holds_user_code = True
 
-    def __init__(
-        self, function: Callable[..., PyTree], batch_size: int, devices: RowMesh | None
-    ) -> None:
+    def __init__(self, function: Callable[..., PyTree], args: tuple[object, ...]) -> None:
         self.function = function
-        self.batch_size = batch_size
-        self.devices = devices
-
-
-class _Shared(UserFunction):
-    """The arguments that all members share, which keep their sharding."""
-
-    def __init__(self, args: tuple[object, ...]) -> None:
-        vars(self)["args"] = args  # Leaves, even if all are integers.
         self.args: tuple[object, ...]
+        vars(self)["args"] = args  # Leaves, even if all are integers.
+
+    def __call__(self, value: PyTree) -> PyTree:
+        return with_users_axes(self.function, value, *self.args)
+
+
+class _Batches(Node):
+    def __init__(self, size: int, devices: RowMesh | None) -> None:
+        self.size = size
+        self.devices = devices
 
 
 @public
@@ -73,7 +75,7 @@ def sweep(
         devices = RowMesh(Mesh(mesh.devices, names, (AxisType.Auto,) * len(names)), names)
     share = -(-counts.pop()[0] // (1 if devices is None else devices.size))
     size = share if batch_size is None else min(checks.as_count("batch_size", batch_size), share)
-    return _sweep(_Sweep(function, size, devices), values, _Shared(args))
+    return _sweep(_Member(function, args), values, _Batches(size, devices))
 
 
 def _as_members(value: ArrayLike) -> HostOrDevice:
@@ -82,15 +84,23 @@ def _as_members(value: ArrayLike) -> HostOrDevice:
 
 
 @compiled_as_given
-def _sweep(job: _Sweep, values: PyTree, shared: _Shared) -> PyTree:
-    def run(values: PyTree, args: tuple[object, ...]) -> PyTree:
-        return jax.lax.map(lambda v: job.function(v, *args), values, batch_size=job.batch_size)
+def _sweep(member: UserFunction, values: PyTree, batches: _Batches) -> PyTree:
+    def run(values: PyTree, member: UserFunction) -> PyTree:
+        return jax.lax.map(lambda value: member(value), values, batch_size=batches.size)
 
-    count, unit = len(jax.tree.leaves(values)[0]), job.batch_size
-    if job.devices is not None:
-        unit *= job.devices.size
-        run = job.devices.map(run, (job.devices.split, PartitionSpec()), job.devices.split)
+    count, unit, devices = len(jax.tree.leaves(values)[0]), batches.size, batches.devices
+    if devices is not None:
+        unit *= devices.size
+        run = devices.map(run, (devices.split, PartitionSpec()), devices.split)
     # Repeating the last member fills the last batch, which would otherwise compile apart.
     members = jnp.minimum(jnp.arange(count + -count % unit), count - 1)
     padded = jax.tree.map(lambda leaf: leaf[members], values) if count % unit else values
-    return jax.tree.map(lambda leaf: leaf[:count], run(padded, shared.args))
+    try:
+        return jax.tree.map(lambda leaf: leaf[:count], run(padded, member))
+    except NotImplementedError as error:
+        if "Closing over" not in str(error):
+            raise
+        raise ValueError(
+            "function closes over an array on an explicit mesh, which JAX cannot hand to the "
+            "devices of a sweep: pass it in args"
+        ) from error

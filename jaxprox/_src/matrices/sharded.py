@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._src.matrices.base import Columns, Matrix
-from jaxprox._src.support import explicit
+from jaxprox._src.support.explicit import check_same_mesh
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.trees import Tree
@@ -52,10 +52,11 @@ class RowMesh(Node):
         """Runs `function` on each device's own part."""
         current = jax.sharding.get_abstract_mesh()
         mesh = self.mesh if current.empty else current
-        run = jax.shard_map(
+        if not set(self.axes) <= set(mesh.axis_names):
+            check_same_mesh(current, self.mesh)
+        return jax.shard_map(
             function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
         )
-        return lambda *args: explicit.replicated(run(*explicit.reshard(args, in_specs)))
 
 
 def stack(tree: Tree) -> Tree:

@@ -68,6 +68,8 @@ def as_floats(name: str, tree: PyTree) -> PyTree:
         dtype = working_dtype(array.dtype)
         return array if isinstance(array, Array) and array.dtype == dtype else array.astype(dtype)
 
+    if isinstance(tree, list) and not tree:
+        raise ValueError(f"{name} must have at least one entry")
     return None if tree is None else jax.tree.map(convert, tree, is_leaf=is_list)
 
 
@@ -89,6 +91,16 @@ def as_count(name: str, value: object, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}")
     return int(value)
+
+
+def as_seed(seed: int | Array) -> int:
+    """What NumPy's generators take, from an integer or a JAX key."""
+    if not isinstance(seed, Array):
+        return seed
+    if not is_concrete(seed):
+        raise TypeError("seed must not be traced, since the folds are drawn before compiling")
+    is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    return int.from_bytes(np.asarray(jax.random.key_data(seed) if is_key else seed).tobytes())
 
 
 def as_start(x0: PyTree) -> PyTree:

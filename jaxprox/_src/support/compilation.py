@@ -56,6 +56,8 @@ def compiled_as_given(
     @functools.wraps(function)
     @watching()
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if explicit.is_inside():  # A cached trace would keep values of that outer call.
+            return function(*args, **keywords)
         # Options are Python numbers, and a transfer guard allows only explicit transfers.
         guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
         return run(*(args if guard in (None, "allow") else jax.device_put(args)), **keywords)
@@ -90,11 +92,10 @@ def users_code(method: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @functools.wraps(method)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        run = varying.with_true_types(lambda args, keywords: method(*args, **keywords))
+        typed = varying.with_true_types(lambda args, keywords: method(*args, **keywords))
+        run = functools.partial(explicit.with_users_axes, typed)
         precision.report_64_bits(lambda: run(args, keywords))
-        result = run(args, keywords)
-        explicit.report_mesh(result)
-        return result
+        return run(args, keywords)
 
     return call
 

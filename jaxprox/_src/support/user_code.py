@@ -1,16 +1,19 @@
 """Tells a user's code from ours, whose types we are free to change."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import chex
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.sharding import AbstractMesh
 
 from jaxprox._src.support.checks import Checked
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
+
+Result = TypeVar("Result")
 
 _INERT = (str, int, np.dtype, jax.tree_util.PyTreeDef, AbstractMesh)
 
@@ -37,6 +40,13 @@ def holds_user_code(structure: chex.PyTreeDef) -> bool:
         return True
     is_inert = all(isinstance(value, _INERT) for value in jax.tree.leaves(fixed))
     return not is_inert or any(map(holds_user_code, structure.children()))
+
+
+def traced_with_closure(function: Callable[[], Result]) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
+    """The program, and a way to run it on other values for all that it closes over."""
+    program, output = jax.make_jaxpr(function, return_shape=True)()
+    structure = jax.tree.structure(output)
+    return program, lambda inputs: structure.unflatten(jax.core.eval_jaxpr(program.jaxpr, inputs))
 
 
 def equations(program: Jaxpr) -> Iterator[JaxprEqn]:

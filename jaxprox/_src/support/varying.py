@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.user_code import UserFunction, equations, is_user_function
+from jaxprox._src.support.user_code import UserFunction, equations, is_user_function, traced_with_closure
 
 Result = TypeVar("Result")
 Axes = frozenset[Hashable]
@@ -89,13 +89,6 @@ def _shared_again(x: Array, axes: Axes) -> Array:
     return _retype.bind(x, shown=_NONE, hidden=_NONE, factors=(1, 1 / count)) if count > 1 else x
 
 
-def _trace(function: Callable[[], Result]) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
-    """The program, and a way to run it on other values for all that it closes over."""
-    program, output = jax.make_jaxpr(function, return_shape=True)()
-    structure = jax.tree.structure(output)
-    return program, lambda inputs: structure.unflatten(jax.core.eval_jaxpr(program.jaxpr, inputs))
-
-
 def _hidden_axes(program: Jaxpr) -> Axes:
     """The axes along which devices have problems of their own."""
     hidden: set[Hashable] = set()
@@ -124,7 +117,7 @@ def with_true_types(function: Callable[..., Result], axes: Axes = _NONE) -> Call
         def trace(axes: Axes) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
             shown = jax.tree.map(lambda leaf: _change(leaf, shown=axes), args)
             with _is_hidden(False):
-                return _trace(lambda: function(*shown))
+                return traced_with_closure(lambda: function(*shown))
 
         program, run = trace(axes)
         every = axes.union(*(out.manual_axis_type.varying for out in program.out_avals))
@@ -181,7 +174,7 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
         return _TrulyTyped(part, ours) if is_user_function(part) else _change(part, hidden=ours)
 
     with _is_hidden(True):
-        program, run = _trace(lambda: function(*structure.unflatten(map(hide, parts))))
+        program, run = traced_with_closure(lambda: function(*structure.unflatten(map(hide, parts))))
     every = _hidden_axes(program.jaxpr)
     result = run([_copy_for_each_device(value, every) for value in program.consts])
     return jax.tree.map(lambda leaf: _change(leaf, shown=every), result)
