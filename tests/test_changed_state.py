@@ -64,7 +64,7 @@ of_a_model("bound_method", lambda model: (model.loss, ()))
 of_a_model("callable_instance", lambda model: (model, ()))
 of_a_model("partial", lambda model: (functools.partial(distance, model=model), ()))
 of_a_model("pytree_partial", lambda model: (jax.tree_util.Partial(model.loss), ()))
-of_a_model("transformed", lambda model: (jax.named_call(model), ()))
+of_a_model("transformed", lambda model: (jax.named_call(model.loss), ()))
 of_a_model("default_value", lambda model: (lambda x, model=model: model(x), ()))
 of_a_model("object_in_args", lambda model: (distance, (model,)))
 of_a_model("method_in_args", lambda model: (lambda x, f: f["loss"](x), ({"loss": model.loss},)))
@@ -230,9 +230,8 @@ def one_step(problem, method=jp.ISTA(1.0)):  # noqa: B008
     return method.step(problem, method.init(problem, 0.0)).x
 
 
-def sr1_steps(loss):
-    optimiser, x = sr1(), jnp.zeros(())
-    state = optimiser.init(x)
+def sr1_steps(loss, optimiser, state):
+    x = jnp.zeros(())
     for _ in range(4):
         value, grad = jax.value_and_grad(loss)(x)
         move, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)
@@ -252,7 +251,7 @@ WAYS_IN = {
     "penalty": lambda model: lambda h=Near(model): 2 * solve(origin, h),
     "path": lambda model: lambda: jp.path(model, jp.L1(1.0), [0.0], x0=0.0, method=jp.ISTA()).x[0],
     "sweep": lambda model: lambda: jp.sweep(model, [0.0])[0].item() ** 0.5 * 2**0.5,
-    "sr1": lambda model: lambda: sr1_steps(model.loss),
+    "sr1": lambda model: functools.partial(sr1_steps, model.loss, sr1(), sr1().init(jnp.zeros(()))),
 }
 
 

@@ -68,60 +68,53 @@ def check_rows_are_independent(formula: Formula, data: Data) -> None:
 
 
 class _TracedFormula(Formula):
-    """The formula by its traced `row_loss`. Closed forms give way to the defaults."""
+    """The formula by its traced `row_loss`.
 
-    def __init__(self, formula: Formula, data: Data) -> None:
-        rows = _example_rows(formula, data, len(data.weights))
+    If that closes over traced values, so may the closed forms, which give way to the defaults.
+    """
+
+    def __init__(self, formula: Formula, loss: Traced[Array]) -> None:
         self.formula = formula
         self.margin_based, self.always_finite = formula.margin_based, formula.always_finite
-        self.loss = Traced(_row_loss, formula, *rows)
-        self.conjugate = Traced(formula.row_conjugate, *rows) if has_conjugate(formula) else None
+        self.loss = loss if loss.closes_over_tracer else None
 
     @property
     def output_shape(self) -> tuple[int, ...]:
         return self.formula.output_shape
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
-        return self.loss(self.formula, prediction, target)
-
-    def row_conjugate(self, slope: Array, target: Array) -> Array:
-        assert self.conjugate is not None
-        return self.conjugate(slope, target)
-
-
-class _BothModesFormula(Formula):
-    """A formula whose `row_loss` has only a reverse rule. It keeps its closed forms."""
-
-    def __init__(self, formula: Formula) -> None:
-        self.formula = formula
-        self.margin_based, self.always_finite = formula.margin_based, formula.always_finite
-
-    @property
-    def output_shape(self) -> tuple[int, ...]:
-        return self.formula.output_shape
-
-    def row_loss(self, prediction: Array, target: Array) -> Array:
-        # Traced at each call, since one device sees fewer rows than all.
         arguments = self.formula, prediction, target
-        return Traced(_row_loss, *arguments)(*arguments)
-
-    def row_conjugate(self, slope: Array, target: Array) -> Array:
-        return self.formula.row_conjugate(slope, target)
+        # Where it can be, it is traced at each call, since one device sees fewer rows than all.
+        return (self.loss or Traced(_row_loss, *arguments))(*arguments)
 
     def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
-        if type(self.formula).row_curvature is Formula.row_curvature:
+        if self.loss or type(self.formula).row_curvature is Formula.row_curvature:
             return super().row_curvature(prediction, target, slope)
         return self.formula.row_curvature(prediction, target, slope)
 
     def prediction_scale(self, value: Array) -> Array | None:
-        return self.formula.prediction_scale(value)
+        return None if self.loss else self.formula.prediction_scale(value)
+
+
+class _TracedWithConjugate(_TracedFormula):
+    def __init__(
+        self, formula: Formula, loss: Traced[Array], rows: tuple[jax.ShapeDtypeStruct, ...]
+    ) -> None:
+        super().__init__(formula, loss)
+        self.conjugate = Traced(formula.row_conjugate, *rows) if self.loss else None
+
+    def row_conjugate(self, slope: Array, target: Array) -> Array:
+        return (self.conjugate or self.formula.row_conjugate)(slope, target)
 
 
 def open_closures(formula: Formula, data: Data) -> Formula:
     """Returns a formula with every derivative, that depends on no traced value but its leaves."""
     if is_built_in(formula):
         return formula
-    traced = _TracedFormula(formula, data)
-    if traced.loss.closes_over_tracer:
-        return traced
-    return _BothModesFormula(formula) if traced.loss.needs_help else formula
+    rows = _example_rows(formula, data, len(data.weights))
+    loss = Traced(_row_loss, formula, *rows)
+    if not (loss.closes_over_tracer or loss.needs_help):
+        return formula
+    if has_conjugate(formula):
+        return _TracedWithConjugate(formula, loss, rows)
+    return _TracedFormula(formula, loss)

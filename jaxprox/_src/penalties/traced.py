@@ -12,6 +12,7 @@ from jaxprox._src.support.types import PyTree
 
 class _TracedPenalty(Penalty):
     def __init__(self, penalty: Penalty, x: PyTree) -> None:
+        self.separable = penalty.separable
         self._value = TracedIteration(penalty, x)
         self._prox = TracedProx(penalty.prox, x, jnp.ones((), Layout(x).dtype))
         self._max_over_blocks = Traced(penalty.max_over_blocks, x)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.support.trees import select
 
 Arrays = Sequence[Array]
 
-_FIRST_STEP, _SHRINKAGE = 2.0**-6, 8
+_FIRST_STEP, _SHRINKAGE = 2.0**-4, 8
 _ROUGH_AGREEMENT = 0.05
 
 
@@ -36,8 +37,9 @@ class Quotients(NamedTuple):
 
 class _Search(NamedTuple):
     step: Array
+    central: Array
     best: Quotients
-    least_spread: Array
+    least_doubt: Array
 
 
 def quotients(function: Callable[[Arrays], Arrays], point: Arrays, direction: Arrays) -> Quotients:
@@ -58,22 +60,20 @@ def quotients(function: Callable[[Arrays], Arrays], point: Arrays, direction: Ar
     def shorten(search: _Search) -> _Search:
         sides = lax.map(slopes, jnp.stack([search.step, -search.step]))
         new = Quotients([side[0] for side in sides], [side[1] for side in sides])
-        spread = jnp.sum(new.spread())
-        is_better = (spread < search.least_spread) | (search.least_spread == jnp.inf)
-        best = Quotients(
-            *(
-                [jnp.where(is_better, *pair) for pair in zip(a, b, strict=True)]
-                for a, b in zip(new, search.best, strict=True)
-            )
-        )
-        least, sizes = jnp.fmin(spread, search.least_spread), jnp.abs(_as_vector(best.central()))
-        agree = jnp.max(best.spread()) <= eps ** (1 / 3) * jnp.max(sizes)
-        is_noise = ~is_better & (least <= _ROUGH_AGREEMENT * jnp.sum(sizes))
-        return _Search(jnp.where(agree | is_noise, 0, search.step / _SHRINKAGE), best, least)
+        central = _as_vector(new.central())
+        # Two sides can climb equally many stairs by chance, so the last step has a say too.
+        doubts, sizes = new.spread() + jnp.abs(central - search.central), jnp.abs(central)
+        is_better = (doubts.sum() < search.least_doubt) | (search.least_doubt == jnp.inf)
+        agree = is_better & (doubts.max() <= eps ** (1 / 3) * sizes.max())
+        is_noise = ~is_better & (search.least_doubt <= _ROUGH_AGREEMENT * sizes.sum())
+        step = jnp.where(agree | is_noise, 0, search.step / _SHRINKAGE)
+        least = jnp.fmin(doubts.sum(), search.least_doubt)
+        return _Search(step, central, select(is_better, new, search.best), least)
 
     blank = list(map(jnp.zeros_like, here))
-    unknown = jnp.sum(_as_vector(blank)) + jnp.inf
-    start = _Search(jnp.full_like(rate, _FIRST_STEP), Quotients(blank, blank), unknown)
+    unknown = _as_vector(blank) + jnp.inf
+    step = jnp.full_like(rate, _FIRST_STEP)
+    start = _Search(step, unknown, Quotients(blank, blank), unknown.sum())
     return lax.while_loop(lambda search: search.step > eps ** (2 / 3), shorten, start).best
 
 

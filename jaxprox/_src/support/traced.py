@@ -63,7 +63,9 @@ class Traced(Node, Generic[Result]):
 class TracedIteration(Traced[Result]):
     """A function that need not have even a gradient, such as the value of a penalty."""
 
-    is_doubted = False
+    def __init__(self, function: Callable[..., Result], *example: PyTree) -> None:
+        super().__init__(function, *example)
+        self.is_doubted = False
 
     def _trusted_orders(self) -> float:
         return 0 if self.is_doubted else math.inf

@@ -10,6 +10,9 @@ import dataclasses
 import weakref
 from collections.abc import Hashable, Iterator
 
+import numpy as np
+from jax import Array
+
 from jaxprox._src.support.snapshot import Digests, snapshot
 
 Attributes = tuple[tuple[str, object], ...]
@@ -59,13 +62,27 @@ class Watched:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Watched) or self.__version__ is not other.__version__:
             return False
-        try:
-            return self.attributes == other.attributes
-        except (TypeError, ValueError):  # As from two dataclasses that hold arrays.
-            return False
+        return _are_equal(self.attributes, other.attributes)
 
     def __repr__(self) -> str:
         return repr(self.attributes)
+
+
+def _are_equal(a: object, b: object) -> bool:
+    """`==`, which is kept away from arrays, even those inside a dataclass."""
+    if a is b or type(a) is not type(b):
+        return a is b
+    if isinstance(a, (tuple, list)) and isinstance(b, (tuple, list)):
+        return len(a) == len(b) and all(map(_are_equal, a, b))
+    if isinstance(a, dict) and isinstance(b, dict):
+        return _are_equal(list(a.items()), list(b.items()))
+    if dataclasses.is_dataclass(a) and type(a).__eq__ is not object.__eq__:
+        names = [field.name for field in dataclasses.fields(a)]
+        return all(_are_equal(getattr(a, name, None), getattr(b, name, None)) for name in names)
+    try:
+        return not isinstance(a, (np.ndarray, Array)) and bool(a == b)
+    except (TypeError, ValueError):
+        return False
 
 
 def _version_of(root: object) -> _Version:
