@@ -12,7 +12,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxprox._src.data.linear_model import LinearModel
-from jaxprox._src.matrices.base import HostMatrix
+from jaxprox._src.matrices.base import HostMatrix, summing_dtype
 from jaxprox._src.matrices.convert import CheckedMatrix
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.numerics import matmul
@@ -42,13 +42,15 @@ def shift_far_columns(
         A = A.astype(dtype)
         shift = _shift_on_device(A, *jax.device_put((heaviest, weights)))
         return A - shift[None], shift
+    weights = weights.astype(summing_dtype(A.shape[0], dtype), copy=False)
     if scipy.sparse.issparse(A):
         A = scipy.sparse.csr_array(A, copy=True).astype(dtype, copy=False)
         mostly_full = 2 * np.bincount(A.indices, minlength=A.shape[1]) > A.shape[0]
         shift = _where_far(mostly_full * (heaviest @ A), weights @ A, weights @ A.power(2))
     elif isinstance(A, np.ndarray):
         A = A.astype(dtype, copy=False)
-        shift = _where_far(heaviest @ A, weights @ A, np.einsum("ij,ij,i->j", A, A, weights))
+        means, squares = np.einsum("i,ij", weights, A), np.einsum("ij,ij,i->j", A, A, weights)
+        shift = _where_far(heaviest @ A, means, squares)
     else:  # A traced sparse matrix cannot gain the entries that a shift might need.
         return A, np.zeros(A.shape[1], dtype)
     return subtract(A, shift), shift

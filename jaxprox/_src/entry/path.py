@@ -95,7 +95,7 @@ def choose_lams(
     null, largest = null_model(problem, "a path without lams")
     message = "lams is required, since no lam makes every coefficient zero"
     checks.Rule(message, largest, lambda lam: lam < np.inf).enforce()
-    return _geometric(largest, min_ratio, powers), null
+    return _geometric(largest, min_ratio, powers.astype(largest.dtype)), null
 
 
 @compiled

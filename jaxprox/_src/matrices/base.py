@@ -21,6 +21,16 @@ class _Indexing(TypedDict):
 IN_BOUNDS = _Indexing(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def is_long_sum(num_rows: int, dtype: np.dtype) -> bool:
+    """Whether a running sum over the rows would grow until its terms were lost in rounding."""
+    return num_rows > 2**20 and dtype == np.float32
+
+
+def summing_dtype(num_rows: int, dtype: np.dtype) -> np.dtype:
+    """The dtype in which the host sums over rows."""
+    return np.dtype(np.float64) if is_long_sum(num_rows, dtype) else dtype
+
+
 class Columns(NamedTuple):
     """The indices of some columns. Those that are not `live` only fill spare places."""
 

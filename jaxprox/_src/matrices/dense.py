@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix
+from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix, is_long_sum, summing_dtype
 from jaxprox._src.support import platform
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import matmul
@@ -36,6 +36,9 @@ class Dense(Matrix):
         return matmul(x.T, self.array).T if self.by_columns else matmul(self.array, x)
 
     def rmatvec(self, r: Array) -> Array:
+        if is_long_sum(self.shape[0], self.dtype):  # XLA sums along a tree, but not in a product.
+            by_rows = self.array.T if self.by_columns else self.array
+            return jnp.sum(jnp.expand_dims(by_rows, range(2, r.ndim + 1)) * r[:, None], axis=0)
         return matmul(self.array, r) if self.by_columns else matmul(r.T, self.array).T
 
     def column_squares(self, weights: Array) -> Array:
@@ -76,7 +79,9 @@ class Dense(Matrix):
 
     def host_column_squares(self, weights: np.ndarray) -> np.ndarray:
         """`column_squares` in NumPy, which compiles nothing."""
-        array = self.to_host()
+        array, wide = self.to_host(), summing_dtype(self.shape[0], self.dtype)
         if weights.min() == weights.max():
-            return np.einsum("ij,ij->j", array, array) * weights[0]
-        return np.einsum("ij,ij,i->j", array, array, weights)
+            squares = np.einsum("ij,ij->j", array, array, dtype=wide) * weights[0]
+        else:
+            squares = np.einsum("ij,ij,i->j", array, array, weights, dtype=wide)
+        return squares.astype(self.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix
+from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix, is_long_sum
 from jaxprox._src.support import platform
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import replace
@@ -70,7 +70,10 @@ class Sparse(Matrix):
         terms = self._values_for(r) * r.at[self.rows].get(**IN_BOUNDS)
         # Written out, the sum fuses with the gather, which halves the time on the CPU.
         runs = functools.reduce(jnp.add, (terms[:, i] for i in range(terms.shape[1])))
-        return total.at[self.columns].add(runs, **IN_BOUNDS)
+        columns = self.columns
+        if is_long_sum(self.num_rows, self.dtype):
+            columns, runs = _partial_sums(columns, runs, len(total))
+        return total.at[columns].add(runs, **IN_BOUNDS)
 
     def add_column_squares(self, total: Array, weights: Array) -> Array:
         return replace(self, values=self.values**2).add_rmatvec(total, weights)
@@ -96,6 +99,14 @@ class Sparse(Matrix):
 
     def _values_for(self, operand: Array) -> HostOrDevice:
         return self.values if operand.ndim == 1 else self.values[..., None]
+
+
+def _partial_sums(columns: HostOrDevice, terms: Array, num_columns: int) -> tuple[Array, Array]:
+    """Sums the terms of each column within each block of them. The columns must be in order."""
+    places = columns + jnp.arange(len(terms), dtype=jnp.int32) // _BLOCK
+    size = num_columns + len(terms) // _BLOCK
+    sums = jnp.zeros((size, *terms.shape[1:]), terms.dtype).at[places].add(terms, **IN_BOUNDS)
+    return jnp.zeros(size, jnp.int32).at[places].set(columns, **IN_BOUNDS), sums
 
 
 class _Selection(Matrix):
