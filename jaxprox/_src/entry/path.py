@@ -20,6 +20,7 @@ from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.precision import no_wider_than
 from jaxprox._src.support.progress import Bar, progress_bar
 from jaxprox._src.support.trees import select
 from jaxprox._src.support.types import HostOrDevice, PyTree
@@ -69,9 +70,9 @@ def path(
     plan = Plan(problem, method, tol, max_steps, stop)
     lams, null = choose_lams(problem, lams, num_lams, min_ratio)
     start = null if x0 is None and null is not None else checks.as_start(x0)
-    values = jax.device_put(lams)
+    values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
     with progress_bar(progress, "lam", len(values)) as bar:
-        result = Path(follow(problem, plan, start, values, bar), values)
+        result = Path(follow(problem, plan, start, working, bar), values)
     plan.warn_if_unconverged(result)
     return result
 
@@ -94,7 +95,7 @@ def choose_lams(
     null, largest = null_model(problem, "a path without lams")
     message = "lams is required, since no lam makes every coefficient zero"
     checks.Rule(message, largest, lambda lam: lam < np.inf).enforce()
-    return _geometric(largest, min_ratio, powers), null
+    return _geometric(largest, min_ratio, powers.astype(largest.dtype)), null
 
 
 @compiled

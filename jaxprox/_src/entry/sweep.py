@@ -6,22 +6,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
+from numpy.typing import ArrayLike
 
 from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks
-from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.compilation import compiled_as_given
+from jaxprox._src.support.explicit import with_users_axes
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import Node
-from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.types import HostOrDevice, PyTree
+from jaxprox._src.support.user_code import UserFunction
 
 
-class _Sweep(Node):
-    def __init__(
-        self, function: Callable[..., PyTree], batch_size: int, devices: RowMesh | None
-    ) -> None:
+class _Member(UserFunction):
+    """`function(value, *args)`, as a function of the value alone."""
+
+    _holds_user_code = True
+
+    def __init__(self, function: Callable[..., PyTree], args: tuple[object, ...]) -> None:
         self.function = function
-        self.batch_size = batch_size
+        self.args: tuple[object, ...]
+        vars(self)["args"] = args  # Leaves, even if all are integers.
+
+    def __call__(self, value: PyTree) -> PyTree:
+        return with_users_axes(self.function, value, *self.args)
+
+
+class _Batches(Node):
+    def __init__(self, size: int, devices: RowMesh | None) -> None:
+        self.size = size
         self.devices = devices
 
 
@@ -39,6 +53,7 @@ def sweep(
     Args:
         function: Usually a call of `minimize`.
         values: An array or a pytree of arrays, with one entry a member along the first axis.
+            They may be random keys.
         args: Arrays, losses or other pytrees that all members share.
         batch_size: The most members that a device works on at once, which bounds the memory.
         mesh: Splits the members over these devices, which then never wait for each other.
@@ -50,7 +65,7 @@ def sweep(
         >>> print(jp.sweep(fit, [1.0, 2.0, 3.0], args=(loss,), batch_size=2).round(3))
         [3. 2. 1.]
     """
-    values = jax.tree.map(lambda v: checks.as_array("values", v), values, is_leaf=checks.is_list)
+    values = jax.tree.map(_as_members, values, is_leaf=checks.is_list)
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError("values must be arrays whose first axes have the same, positive length")
@@ -60,19 +75,32 @@ def sweep(
         devices = RowMesh(Mesh(mesh.devices, names, (AxisType.Auto,) * len(names)), names)
     share = -(-counts.pop()[0] // (1 if devices is None else devices.size))
     size = share if batch_size is None else min(checks.as_count("batch_size", batch_size), share)
-    return _sweep(_Sweep(function, size, devices), values, args)
+    return _sweep(_Member(function, args), values, _Batches(size, devices))
 
 
-@compiled
-def _sweep(job: _Sweep, values: PyTree, args: tuple[object, ...]) -> PyTree:
-    def run(values: PyTree, args: tuple[object, ...]) -> PyTree:
-        return jax.lax.map(lambda v: job.function(v, *args), values, batch_size=job.batch_size)
+def _as_members(value: ArrayLike) -> HostOrDevice:
+    """Any array will do, such as one of random keys."""
+    return value if isinstance(value, jax.Array) else checks.as_array("values", value)
 
-    count, unit = len(jax.tree.leaves(values)[0]), job.batch_size
-    if job.devices is not None:
-        unit *= job.devices.size
-        run = job.devices.map(run, (job.devices.split, PartitionSpec()), job.devices.split)
+
+@compiled_as_given
+def _sweep(member: UserFunction, values: PyTree, batches: _Batches) -> PyTree:
+    def run(values: PyTree, member: UserFunction) -> PyTree:
+        return jax.lax.map(lambda value: member(value), values, batch_size=batches.size)
+
+    count, unit, devices = len(jax.tree.leaves(values)[0]), batches.size, batches.devices
+    if devices is not None:
+        unit *= devices.size
+        run = devices.map(run, (devices.split, PartitionSpec()), devices.split)
     # Repeating the last member fills the last batch, which would otherwise compile apart.
     members = jnp.minimum(jnp.arange(count + -count % unit), count - 1)
     padded = jax.tree.map(lambda leaf: leaf[members], values) if count % unit else values
-    return jax.tree.map(lambda leaf: leaf[:count], run(padded, args))
+    try:
+        return jax.tree.map(lambda leaf: leaf[:count], run(padded, member))
+    except NotImplementedError as error:
+        if "Closing over" not in str(error):
+            raise
+        raise ValueError(
+            "function closes over an array on an explicit mesh, which JAX cannot hand to the "
+            "devices of a sweep: pass it in args"
+        ) from error

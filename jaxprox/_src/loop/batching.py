@@ -13,6 +13,7 @@ from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.methods.projected_gradient import ProjectedGradient
 from jaxprox._src.problem.linear_objective import as_linear
+from jaxprox._src.support.precision import in_working_precision
 
 _SMALL_MATRIX = 2**16  # Entries. Below this, a solve is mostly the launching of operations.
 _GROUP_SIZE, _LEAST_GROUPS = 50, 2
@@ -32,6 +33,7 @@ def iterate_with_vmap_rule(job: Job, history_length: int | None) -> Solution:
     solve = jax.custom_batching.custom_vmap(lambda job: _traced_once(job, history_length))
 
     @solve.def_vmap
+    @in_working_precision
     def batched(size: int, varies: list[Job], jobs: Job) -> tuple[Solution, Solution]:
         def member(index: Array) -> Job:
             return jax.tree.map(lambda x, is_batch: x[index] if is_batch else x, jobs, varies[0])

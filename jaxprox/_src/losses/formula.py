@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.support.checks import Checked
+from jaxprox._src.support.compilation import mark_users_methods
 from jaxprox._src.support.hooks import reset_stale_hooks
 
 _HOOKS = (
@@ -26,6 +27,7 @@ class Formula(Checked, abc.ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         reset_stale_hooks(cls, Formula, "row_loss", _HOOKS)
+        mark_users_methods(cls, ("row_loss", *_HOOKS))
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "row_loss":  # The hooks, which belong to the class, would not match it.

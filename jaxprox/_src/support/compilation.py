@@ -1,36 +1,110 @@
-"""`jax.jit`, for entry points that must take arrays however they are placed."""
+"""The two borders of compiled code: where a call comes in, and where a user's code is called.
+
+Between them, code can be written as if for one device and one dtype.
+"""
 
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 import jax
-from jax.sharding import AxisType, PartitionSpec
+import numpy as np
+
+from jaxprox._src.support import checks, explicit, precision, varying
+from jaxprox._src.support.full_precision import at_full_precision
+from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.user_code import holds_user_code, is_ours
+
+from jaxprox._src.support.watched import watching
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def _with_automatic_sharding(function: Callable[..., Result], *args: object) -> Result:
-    """Leaves the sharding inside to the compiler, even on a mesh with explicit axes."""
-    meshes = [jax.sharding.get_abstract_mesh()]
-    meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
-    explicit = [mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types]
-    if not explicit:
-        return function(*args)
-    with jax.sharding.use_abstract_mesh(explicit[0]):
-        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
+def compiled(
+    function: Callable[Arguments, Result], sharded_like: int | None = None
+) -> Callable[Arguments, Result]:
+    """Compiles a function of positional pytrees, through which any code of a user's must come.
 
-
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compiles a function of positional pytrees."""
-    automatic = functools.partial(_with_automatic_sharding, function)
-    jitted = jax.jit(functools.wraps(function)(automatic))
+    It then works inside `shard_map` and on a mesh with explicit axes, where its result is
+    replicated unless it is `sharded_like` an argument. Its products have full precision, and a
+    float32 solve holds no float64.
+    """
+    on_each_device = functools.wraps(function)(functools.partial(varying.on_each_device, function))
+    run = compiled_as_given(precision.in_working_precision(on_each_device), sharded_like)
 
     @functools.wraps(function)
+    @watching()
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        # Options are Python numbers, and a transfer guard allows only explicit transfers.
-        guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
-        return jitted(*(args if guard in (None, "allow") else jax.device_put(args)), **keywords)
+        return run(*precision.narrowed(args), **keywords)
 
     return call
+
+
+def compiled_as_given(
+    function: Callable[Arguments, Result], sharded_like: int | None = None
+) -> Callable[Arguments, Result]:
+    """`compiled`, for a function that must keep the dtypes and the varying axes of its values."""
+
+    @jax.jit
+    @functools.wraps(function)
+    @at_full_precision
+    def run(*args: PyTree) -> Result:
+        return explicit.on_any_mesh(function, args, sharded_like)
+
+    @functools.wraps(function)
+    @watching()
+    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if explicit.is_inside():  # A cached trace would keep values of that outer call.
+            return function(*args, **keywords)
+        # Options are Python numbers, and a transfer guard allows only explicit transfers.
+        guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
+        return run(*(args if guard in (None, "allow") else jax.device_put(args)), **keywords)
+
+    return call
+
+
+def compiled_on_a_mesh(
+    method: Callable[Arguments, Result], sharded_like: int | None = None
+) -> Callable[Arguments, Result]:
+    """`compiled` where a mesh shows in the types and no code is a user's; else `method`."""
+    run: Callable[..., Result] = compiled(method, sharded_like)
+
+    @functools.wraps(method)
+    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        given = args, list(keywords.values())
+        is_typed = explicit.mesh_of(given) is not None or varying.varies(given)
+        if not is_typed or holds_user_code(jax.tree.structure(args[:1])):
+            return method(*args, **keywords)
+        positional = inspect.signature(method).bind(*args, **keywords).args
+        return run(*jax.tree.map(_list_to_array, positional, is_leaf=checks.is_list))
+
+    return call
+
+
+def _list_to_array(value: object) -> object:
+    return np.asarray(value) if isinstance(value, list) else value
+
+
+def users_code(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Marks a method that may close over anything, and expects JAX as the user has set it up."""
+
+    @functools.wraps(method)
+    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        typed = varying.with_true_types(lambda args, keywords: method(*args, **keywords))
+        run = functools.partial(explicit.with_users_axes, typed)
+        precision.report_64_bits(lambda: run(args, keywords))
+        return run(args, keywords)
+
+    return call
+
+
+def mark_users_methods(subclass: type, names: Iterable[str]) -> None:
+    """Applies `users_code` to those of these methods that a user has written for a subclass."""
+    for name in names:
+        author = next(ancestor for ancestor in subclass.__mro__ if name in vars(ancestor))
+        method = vars(author)[name]
+        is_new = author is subclass or not issubclass(author, checks.Checked)  # Or from a mixin.
+        if is_new and inspect.isfunction(method) and not is_ours(method):
+            setattr(subclass, name, users_code(method))
