@@ -1,10 +1,10 @@
 """Runs the command, and turns its outcome into an exit status."""
 
-import os
 import signal
 import sys
 
 from jaxprox._cli.arguments import build_parser
+from jaxprox._cli.cache import compilation_cache
 
 BAD_INPUT, UNCONVERGED = 2, 3
 
@@ -25,7 +25,5 @@ def main() -> int:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     if hasattr(signal, "SIGPIPE"):
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(caches, "jaxprox"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-    return run()
+    with compilation_cache():
+        return run()
