@@ -2,19 +2,22 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import ClassVar, Self, TypeAlias
 
 import jax
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
+from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import BaseCrossValidator, check_cv
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxprox as jp
+from jaxprox._src.entry.folds import row_numbers
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
@@ -23,6 +26,8 @@ from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import round_up
 
 Splitter: TypeAlias = int | BaseCrossValidator | Iterable[tuple[ArrayLike, ArrayLike]] | None
+Metadata: TypeAlias = Mapping[str, object]
+"""The keywords for a splitter's `split`."""
 
 _ACCEPTED = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 
@@ -58,6 +63,18 @@ class LinearEstimator(BaseEstimator):
     fit_intercept: bool
     max_iter: int
     tol: float | None
+
+    # This makes `SelectFromModel` cut at 1e-5, and not at the mean size of a coefficient.
+    penalty = "l1"
+
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fits the model: in float32 if `X` is float32, and otherwise in float64."""
+        return self._fit(X, y, sample_weight, {})
+
+    def _fit(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, metadata: Metadata
+    ) -> Self:
+        raise NotImplementedError
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -121,8 +138,53 @@ class CrossValidated(LinearEstimator):
     eps: float
     cv: Splitter
 
+    # It is the splitter that requests `groups`, if it has a use for them.
+    __metadata_request__fit: ClassVar = {"groups": False}
+
+    def fit(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        **params: object,
+    ) -> Self:
+        """Chooses `alpha`, and fits all rows with it.
+
+        Args:
+            groups: One label a row, for a `cv` such as `GroupKFold`.
+            params: Whatever else `cv` requests. They need scikit-learn's metadata routing.
+        """
+        metadata = params if groups is None else {"groups": groups, **params}
+        if get_config()["enable_metadata_routing"]:
+            weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+            metadata = process_routing(self, "fit", **metadata, **weights)["splitter"]["split"]
+        elif params:
+            raise TypeError(
+                f"fit got the unexpected arguments {sorted(params)}: to pass them to cv, "
+                "call sklearn.set_config(enable_metadata_routing=True)"
+            )
+        return self._fit(X, y, sample_weight, metadata)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Tells scikit-learn that `fit` passes on what `cv` requests."""
+        # Listed folds request nothing, and `check_cv` would use up a generator of them.
+        splitter = self.cv if hasattr(self.cv, "split") else None
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(splitter=splitter, method_mapping=mapping)
+
+    def _folds(
+        self, X: HostMatrix, y: np.ndarray, metadata: Metadata
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Row numbers, since masks and negative indices would count the loss's padding."""
+        if isinstance(self.cv, Iterable) and not hasattr(self.cv, "split"):
+            return row_numbers("cv", self.cv, len(y))
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        return row_numbers("cv", splitter.split(X, y, **metadata), len(y))
+
     def _choose_alpha(
-        self, loss: jp.Loss, penalty: jp.Penalty, X: HostMatrix, y: np.ndarray
+        self, loss: jp.Loss, penalty: jp.Penalty, X: HostMatrix, y: np.ndarray, metadata: Metadata
     ) -> np.ndarray:
         """Sets `alphas_` and `alpha_`, and returns the held-out losses, one row an alpha."""
         if np.ndim(self.alphas):
@@ -133,7 +195,7 @@ class CrossValidated(LinearEstimator):
             checks.fraction("eps", checks.as_scalar("eps", self.eps)).enforce()
             count = checks.as_count("alphas", self.alphas)
             score = functools.partial(jp.cross_validate, num_lams=count, min_ratio=self.eps)
-        folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
+        folds = self._folds(X, y, metadata)
         result = score(loss, penalty, folds=folds, tol=self.tol, max_steps=self._max_steps())
         self.alphas_, self.alpha_ = np.array(result.lams), float(result.best_lam)
         return np.array(result.scores).T

@@ -14,14 +14,22 @@ from sklearn.utils.multiclass import check_classification_targets
 import jaxprox as jp
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
-from jaxprox.sklearn._base import CrossValidated, LinearEstimator, Splitter, check_alpha, exported
+from jaxprox.sklearn._base import (
+    CrossValidated,
+    LinearEstimator,
+    Metadata,
+    Splitter,
+    check_alpha,
+    exported,
+)
 
 
 class _Classifier(ClassifierMixin, LinearEstimator):
     l1_ratio: float
 
-    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fits the model: in float32 if `X` is float32, and otherwise in float64."""
+    def _fit(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, metadata: Metadata
+    ) -> Self:
         X, y, weights = self._check_data(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, y = np.unique(y, return_inverse=True)
@@ -34,7 +42,7 @@ class _Classifier(ClassifierMixin, LinearEstimator):
             kind, coef, intercept = jp.Logistic, coef[0], intercept[0]
         with jax.enable_x64(X.dtype == np.float64):
             loss = self._loss(kind, X, y, weights)
-            penalty = jp.ElasticNet(self._alpha(loss, X, y), self.l1_ratio)
+            penalty = jp.ElasticNet(self._alpha(loss, X, y, metadata), self.l1_ratio)
             coef, intercept, self.n_iter_ = self._solve(loss, penalty, coef.T, intercept)
         self.coef_ = np.atleast_2d(coef.T)
         # A constant added to every class changes nothing, so the intercepts sum to zero.
@@ -61,7 +69,7 @@ class _Classifier(ClassifierMixin, LinearEstimator):
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 
-    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> float:
+    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata) -> float:
         raise NotImplementedError
 
 
@@ -90,7 +98,7 @@ class SparseLogisticRegression(_Classifier):
         self.tol = tol
         self.warm_start = warm_start
 
-    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> float:
+    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata) -> float:
         return check_alpha(self.alpha)
 
 
@@ -123,6 +131,7 @@ class SparseLogisticRegressionCV(_Classifier, CrossValidated):
         self.max_iter = max_iter
         self.tol = tol
 
-    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> float:
-        self.log_loss_path_ = self._choose_alpha(loss, jp.ElasticNet(1, self.l1_ratio), X, y)
+    def _alpha(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata) -> float:
+        penalty = jp.ElasticNet(1, self.l1_ratio)
+        self.log_loss_path_ = self._choose_alpha(loss, penalty, X, y, metadata)
         return self.alpha_

@@ -12,7 +12,14 @@ import jaxprox as jp
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
-from jaxprox.sklearn._base import CrossValidated, LinearEstimator, Splitter, check_alpha, exported
+from jaxprox.sklearn._base import (
+    CrossValidated,
+    LinearEstimator,
+    Metadata,
+    Splitter,
+    check_alpha,
+    exported,
+)
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
@@ -23,8 +30,9 @@ class _Regressor(RegressorMixin, LinearEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fits the model: in float32 if `X` is float32, and otherwise in float64."""
+    def _fit(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, metadata: Metadata
+    ) -> Self:
         multi_output = self.__sklearn_tags__().target_tags.multi_output
         X, y, weights = self._check_data(
             X, y, sample_weight, y_numeric=True, multi_output=multi_output
@@ -34,7 +42,7 @@ class _Regressor(RegressorMixin, LinearEstimator):
         with jax.enable_x64(X.dtype == np.float64):
             for target, *start in zip(targets, *starts, strict=True):
                 loss = self._loss(jp.LeastSquares, X, target, weights)
-                fits.append(self._solve(loss, self._penalty(loss, X, target), *start))
+                fits.append(self._solve(loss, self._penalty(loss, X, target, metadata), *start))
         coef, intercept, steps = map(np.array, zip(*fits, strict=True))
         self.coef_ = coef[0] if len(coef) == 1 else coef
         self.intercept_ = intercept[0] if y.ndim == 1 else intercept
@@ -45,7 +53,9 @@ class _Regressor(RegressorMixin, LinearEstimator):
         """Returns `X @ coef_.T + intercept_`."""
         return self._predict_linear(X)
 
-    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
+    def _penalty(
+        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
+    ) -> jp.Penalty:
         raise NotImplementedError
 
 
@@ -89,7 +99,9 @@ class Lasso(_Regressor):
         self.warm_start = warm_start
         self.positive = positive
 
-    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
+    def _penalty(
+        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
+    ) -> jp.Penalty:
         return jp.L1(check_alpha(self.alpha), positive=self.positive)
 
 
@@ -118,7 +130,9 @@ class ElasticNet(Lasso):
         )
         self.l1_ratio = l1_ratio
 
-    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
+    def _penalty(
+        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
+    ) -> jp.Penalty:
         return jp.ElasticNet(check_alpha(self.alpha), self.l1_ratio, positive=self.positive)
 
 
@@ -150,7 +164,9 @@ class GroupLasso(_Regressor):
         self.tol = tol
         self.warm_start = warm_start
 
-    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
+    def _penalty(
+        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
+    ) -> jp.Penalty:
         groups = self.groups
         if np.isscalar(groups):
             groups = np.arange(X.shape[1]) // checks.as_count("groups", groups)
@@ -196,6 +212,9 @@ class LassoCV(_Regressor, CrossValidated):
         tags.target_tags.multi_output = False
         return tags
 
-    def _penalty(self, loss: jp.Loss, X: HostMatrix, y: np.ndarray) -> jp.Penalty:
-        self.mse_path_ = 2 * self._choose_alpha(loss, jp.L1(1, positive=self.positive), X, y)
+    def _penalty(
+        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
+    ) -> jp.Penalty:
+        penalty = jp.L1(1, positive=self.positive)
+        self.mse_path_ = 2 * self._choose_alpha(loss, penalty, X, y, metadata)
         return jp.L1(self.alpha_, positive=self.positive)

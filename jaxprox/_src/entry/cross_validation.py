@@ -54,6 +54,7 @@ def cross_validate(
     lams: ArrayLike | None = None,
     *,
     folds: Folds = 5,
+    groups: ArrayLike | None = None,
     seed: int = 0,
     num_lams: int = 100,
     min_ratio: float = 0.01,
@@ -67,8 +68,10 @@ def cross_validate(
 
     Args:
         loss: A `Loss`, which is also the score.
-        folds: The number of random folds; or one fold label a row; or a list of
-            `(train, test)` row indices, as scikit-learn's splitters give.
+        folds: The number of random folds; or one fold label a row; or one of scikit-learn's
+            splitters; or `(train, test)` pairs, as those give. Each part is a mask or row
+            indices, and a row that is repeated counts as often.
+        groups: One label a row. Random folds keep each group whole, and a splitter is given them.
         seed: Chooses the random folds.
 
     The other arguments are those of `path`.
@@ -78,7 +81,7 @@ def cross_validate(
         "cross_validate needs a built-in loss or a subclass of Loss, whose rows it can weight"
     ).prepared_data
     plan = Plan(problem, method, tol, max_steps, stop)
-    splits = row_counts(folds, seed, data.num_rows, data.matrix.shape[0])
+    splits = row_counts(folds, groups, seed, data)
     lams, null = choose_lams(problem, lams, num_lams, min_ratio)
     results = []
     with progress_bar(progress, "fold", len(splits)) as bar:
