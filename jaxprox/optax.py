@@ -1,13 +1,14 @@
 """Optax transformations that apply a penalty by its prox.
 
 Each returns the move to the prox's output, so zeros are exact after `optax.apply_updates`. It
-must therefore come last in an `optax.chain`, and `update` needs `params`. The loss that gives
-the gradients must leave the penalty out. `optax.inject_hyperparams` needs
-`static_args="penalty"`.
+must therefore come last in an `optax.chain`, and `update` needs `params`. What earlier links
+pass on counts as the gradient, and the loss that gives it must leave the penalty out.
+`optax.inject_hyperparams` needs `static_args="penalty"`.
 """
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import chex
@@ -16,17 +17,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.zero import as_penalty
-from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.sr1_step import SR1Memory
-from jaxprox._src.steps.state import state_at
 from jaxprox._src.support import checks
-from jaxprox._src.support.trees import Layout, cast, select
 from jaxprox._src.support.types import PyTree
+from jaxprox._training import proximal
+from jaxprox._training.frozen import replaced_leaves
+from jaxprox._training.parameters import move_from, placed_like, typed_like
+from jaxprox._training.sr1 import advance, blank
 
 __all__ = ["proximal_adam", "proximal_sgd", "sr1"]
 
@@ -54,9 +55,10 @@ def _proximal(
     learning_rate: optax.ScalarOrSchedule,
     penalty: Penalty | None,
     inner: optax.GradientTransformation,
-    metric: Callable[[optax.OptState, PyTree], tuple[PyTree, PyTree]],
+    rule: proximal.Rule,
+    operands: Callable[[optax.OptState, PyTree], tuple[PyTree, ...]],
 ) -> optax.GradientTransformationExtraArgs:
-    """`metric` maps `inner`'s state and output to a gradient and a diagonal metric."""
+    """`operands` maps `inner`'s state and output to the last arguments of `rule`."""
     h = as_penalty(penalty)
     if not callable(learning_rate):
         rate = checks.as_scalar("learning_rate", learning_rate)
@@ -71,11 +73,8 @@ def _proximal(
         _require_params(params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         updates, inner_state = inner.update(updates, state.inner, params)
-        gradient, diagonal = metric(inner_state, updates)
-        steps = jax.tree.map(lambda d: jnp.asarray(rate, d.dtype) / d, h.max_over_blocks(diagonal))
-        moved = h.prox_by_blocks(optax.tree.sub(params, optax.tree.mul(steps, gradient)), steps)
-        state = _ProximalState(optax.safe_increment(state.count), inner_state)
-        return optax.tree.sub(optax.tree.cast_like(moved, params), params), state
+        move = proximal.move(rule, h, params, rate, *operands(inner_state, updates))
+        return move, _ProximalState(optax.safe_increment(state.count), inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -97,7 +96,7 @@ def proximal_sgd(
         [1. 0.]
     """
     return _proximal(
-        learning_rate, penalty, optax.identity(), lambda _, g: (g, optax.tree.ones_like(g))
+        learning_rate, penalty, optax.identity(), proximal.sgd_target, lambda _, g: (g,)
     )
 
 
@@ -113,6 +112,10 @@ def proximal_adam(
     Coordinates that the penalty couples, such as a group, all take their largest entry of the
     metric, in both parts. The fixed points are thus the minimisers of the penalised loss.
 
+    Where gradients are small the prox's step is huge, so no weight moves further than Adam's own
+    step plus `learning_rate`, except onto a constraint. A weight that has had no gradient yet
+    takes the step of `proximal_sgd`, within the same limit.
+
     Args:
         learning_rate: A number or a schedule.
         penalty: A penalty on `params`. `Separable` can leave biases alone.
@@ -127,22 +130,53 @@ def proximal_adam(
     checks.decay("b1", checks.as_scalar("b1", b1)).enforce()
     checks.decay("b2", checks.as_scalar("b2", b2)).enforce()
     checks.positive("eps", checks.as_scalar("eps", eps)).enforce()
-
-    def metric(adam: optax.ScaleByAdamState, updates: PyTree) -> tuple[PyTree, PyTree]:
-        squares = optax.tree.bias_correction(adam.nu, b2, adam.count)
-        diagonal = jax.tree.map(lambda square: jnp.sqrt(square) + eps, squares)
-        return optax.tree.mul(updates, diagonal), diagonal
-
-    return _proximal(learning_rate, penalty, optax.scale_by_adam(b1, b2, eps), metric)
+    # Only its moments are used: its output has no derivative where a gradient is zero.
+    adam = optax.scale_by_adam(b1, b2, eps)
+    return _proximal(
+        learning_rate, penalty, adam, proximal.adam_target, lambda state, _: (state, b1, b2, eps)
+    )
 
 
-def _with_keywords(
-    function: SmoothFunction, x: PyTree, keywords: dict[str, object]
-) -> chex.Numeric:
-    """Passes only the keywords that `function` takes, since a chain shares them all."""
-    accepted = inspect.signature(function).parameters
+def _call(function: SmoothFunction, keywords: dict[str, object], x: PyTree) -> chex.Numeric:
+    return function(x, **keywords)
+
+
+def _with_keywords(function: SmoothFunction, keywords: dict[str, object]) -> SmoothFunction:
+    """Passes only the keywords that `function` takes, since a chain shares them all.
+
+    The result is equal for equal functions, so that an update outside `jit` compiles once.
+    """
+    accepted = inspect.signature(function).parameters if keywords else {}
     takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
-    return function(x, **{k: v for k, v in keywords.items() if takes_any or k in accepted})
+    taken = {name: value for name, value in keywords.items() if takes_any or name in accepted}
+    return jax.tree_util.Partial(_call, function, taken)
+
+
+def _is_masked(node: object) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _masked_like(params: PyTree, grad: PyTree) -> PyTree:
+    """`optax.masked` hides leaves of `params`, but by default not of the keywords."""
+    try:
+        return jax.tree.map(
+            lambda p, g: p if _is_masked(p) else g, params, grad, is_leaf=_is_masked
+        )
+    except ValueError as error:
+        raise ValueError(f"grad must have the structure of params: {error}") from None
+
+
+@contextlib.contextmanager
+def _explaining_masks(params: PyTree) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        if not any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+            raise
+        raise ValueError(
+            "sr1 failed inside optax.masked or optax.partition, which hide parameters from "
+            "value_fn. To freeze some, chain optax.freeze before sr1"
+        ) from error
 
 
 def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs:
@@ -151,6 +185,9 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
     `update(grads, state, params, value=value, grad=grads, value_fn=loss)` searches along a line
     with `loss`, and passes on any further keywords. `optax.value_and_grad_from_state` saves
     one evaluation a step.
+
+    Earlier links of a chain change the gradient that it follows. A parameter whose gradient they
+    set to zero is frozen, and not even the penalty moves it.
 
     Example:
         >>> import optax
@@ -165,13 +202,12 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
         >>> print(x.round(6))
         2.0
     """
-    h, method = as_penalty(penalty), AdaptiveSR1()
+    h = as_penalty(penalty)
 
     def init(params: PyTree) -> _SR1State:
-        memory = jax.eval_shape(lambda x: method.init(Problem(optax.tree.sum), x).memory, params)
-        unknown = jnp.full((), jnp.inf, Layout(params).dtype)
-        zeros = optax.tree.zeros_like
-        return _SR1State(jnp.zeros((), jnp.int32), unknown, zeros(params), zeros(memory))
+        zeros = optax.tree.zeros_like(params)
+        unknown, memory = blank(zeros)
+        return _SR1State(jnp.zeros((), jnp.int32), unknown, zeros, memory)
 
     def update(
         updates: PyTree,
@@ -184,39 +220,15 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
         **keywords: object,
     ) -> tuple[PyTree, _SR1State]:
         _require_params(params)
-        problem = Problem(_with_keywords_of(value_fn), h, (keywords,))
-        return _sr1_update(method, problem, state, params, value, grad)
+        if not jax.tree.leaves(params):
+            return updates, state
+        problem, grad = Problem(_with_keywords(value_fn, keywords), h), _masked_like(params, grad)
+        replaced = replaced_leaves(updates, grad)
+        with _explaining_masks(params):
+            new = advance(problem, state.memory, params, value, grad, updates, replaced)
+        move, grad = move_from(params, new.params), typed_like(params, new.grad)
+        count, value = optax.safe_increment(state.count), new.value.astype(state.value.dtype)
+        state = _SR1State(count, value, placed_like(params, grad), new.memory)
+        return placed_like(params, move), state
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _with_keywords_of(function: SmoothFunction) -> SmoothFunction:
-    """Equal for equal functions, so that an update outside `jit` compiles once."""
-    inner = function if jax.tree.leaves(function) != [function] else jax.tree_util.Partial(function)
-    return jax.tree_util.Partial(_with_keywords, inner)
-
-
-@jax.jit
-def _sr1_update(
-    method: AdaptiveSR1,
-    problem: Problem,
-    state: _SR1State,
-    params: PyTree,
-    value: Array,
-    grad: PyTree,
-) -> tuple[PyTree, _SR1State]:
-    objective = problem.objective(like=params)
-    layout = objective.layout
-    x, gradient = objective.to_flat("params", params), layout.flatten(grad)
-    point = Point(x, x, gradient, cast(value, layout.dtype), objective.penalty(x))
-    given = state_at(point, gradient, layout)
-    # At the start, or by the rounding of an update, `params` can be infeasible.
-    old = jax.lax.cond(
-        jnp.isfinite(point.penalty),
-        lambda: given.with_memory(method.first_memory(objective, given)),
-        lambda: method.first_state(objective, x),
-    )
-    memory = select(state.count > 0, state.memory, old.memory)
-    new = method.advance(objective, old.with_memory(memory))
-    count, gradient = optax.safe_increment(state.count), layout.unflatten(new.gradient)
-    return optax.tree.sub(new.x, params), _SR1State(count, new.point.smooth, gradient, new.memory)

@@ -71,7 +71,9 @@ class Penalty(Checked, abc.ABC):
 
     def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
         """The prox for one step a coordinate, where the steps are equal within each block."""
-        return self.prox(v, steps if self.separable else jax.tree.leaves(steps)[0].ravel()[0])
+        if self.separable:
+            return self.prox(v, steps)
+        return self.prox(v, max(jax.tree.leaves(steps), key=jnp.size).ravel()[0])
 
 
 def is_penalty(value: object) -> bool:

@@ -1,0 +1,1 @@
+"""The steps behind `jaxprox.optax`."""
