@@ -11,6 +11,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.model_selection import (
+    BaseCrossValidator,
     GridSearchCV,
     GroupKFold,
     KFold,
@@ -168,6 +169,30 @@ def test_routing_follows_aliases_and_refuses_what_nothing_requests():
         make_pipeline(ours.LassoCV(ALPHAS)).fit(A, b, sample_weight=WEIGHTS)
     listed = ours.LassoCV(ALPHAS, cv=FORMS["a generator"]()).fit(A, b)
     np.testing.assert_allclose(listed.mse_path_, peer(MASKS).fit(A, b).mse_path_, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("routing")
+def test_weights_reach_a_splitter_only_if_it_requests_them():
+    class ByWeight(BaseCrossValidator):
+        def split(self, X, y=None, sample_weight=None):
+            ranks = np.argsort(sample_weight)
+            return [(ranks[train], ranks[test]) for train, test in MASKS]
+
+        def get_n_splits(self, X=None, y=None, groups=None):
+            return 3
+
+    splitter = ByWeight().set_split_request(sample_weight=True)
+    for cv, folds in ((splitter, splitter.split(A, b, WEIGHTS)), (MASKS, MASKS)):
+        model = ours.LassoCV(ALPHAS, cv=cv).set_fit_request(sample_weight=False).fit(A, b, WEIGHTS)
+        expected = peer(folds).fit(A, b, WEIGHTS).mse_path_
+        np.testing.assert_allclose(model.mse_path_, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("is_routed", [False, True])
+def test_a_selector_passes_groups_on(is_routed):
+    with sklearn.config_context(enable_metadata_routing=is_routed):
+        selector = SelectFromModel(ours.LassoCV(ALPHAS, cv=GroupKFold(3))).fit(A, b, groups=SITES)
+    np.testing.assert_allclose(selector.estimator_.mse_path_, by_site(), rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -203,7 +203,8 @@ def test_sr1_does_not_mistake_a_stationary_leaf_for_a_frozen_one():
         np.testing.assert_allclose(last(run(np.array(start))), [2, 2], atol=1e-8)
 
 
-@pytest.mark.parametrize("chained", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("chained", [False, True])
 def test_sr1_s_meta_gradients_match_differences(chained):
     def trained(settings):
         lam, norm, scale = settings[:3]

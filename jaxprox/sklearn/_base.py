@@ -13,7 +13,12 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import BaseCrossValidator, check_cv
 from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxprox as jp
@@ -157,8 +162,10 @@ class CrossValidated(LinearEstimator):
         """
         metadata = params if groups is None else {"groups": groups, **params}
         if get_config()["enable_metadata_routing"]:
-            weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-            metadata = process_routing(self, "fit", **metadata, **weights)["splitter"]["split"]
+            splitter = get_routing_for_object(self._splitter())
+            if sample_weight is not None and splitter.consumes("split", ["sample_weight"]):
+                metadata = {"sample_weight": sample_weight, **metadata}
+            metadata = process_routing(self, "fit", **metadata)["splitter"]["split"]
         elif params:
             raise TypeError(
                 f"fit got the unexpected arguments {sorted(params)}: to pass them to cv, "
@@ -168,17 +175,19 @@ class CrossValidated(LinearEstimator):
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Tells scikit-learn that `fit` passes on what `cv` requests."""
-        # Listed folds request nothing, and `check_cv` would use up a generator of them.
-        splitter = self.cv if hasattr(self.cv, "split") else None
         mapping = MethodMapping().add(caller="fit", callee="split")
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        return router.add(splitter=splitter, method_mapping=mapping)
+        return router.add(splitter=self._splitter(), method_mapping=mapping)
+
+    def _splitter(self) -> Splitter:
+        """`cv`, if it can request anything. `check_cv` would use up a generator of folds."""
+        return self.cv if hasattr(self.cv, "split") else None
 
     def _folds(
         self, X: HostMatrix, y: np.ndarray, metadata: Metadata
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Row numbers, since masks and negative indices would count the loss's padding."""
-        if isinstance(self.cv, Iterable) and not hasattr(self.cv, "split"):
+        if isinstance(self.cv, Iterable) and self._splitter() is None:
             return row_numbers("cv", self.cv, len(y))
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         return row_numbers("cv", splitter.split(X, y, **metadata), len(y))
