@@ -10,7 +10,9 @@ from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
+from jaxprox._src.support.compilation import split_like
 from jaxprox._src.support.naming import public
+from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import progress_bar
 from jaxprox._src.support.types import PyTree
 
@@ -60,7 +62,8 @@ def minimize(
     """
     problem = Problem(loss, penalty, args)
     plan = Plan(problem, method, tol, max_steps, stop, history, diff)
+    start = checks.as_start(x0)
     with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
-        solution = solve(problem, plan, checks.as_start(x0), bar)
+        solution = solve(problem, plan, start, bar)
     plan.warn_if_unconverged(solution)
-    return solution
+    return replace(solution, x=split_like(solution.x, start))

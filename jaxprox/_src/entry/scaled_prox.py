@@ -13,9 +13,10 @@ from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.steps.metrics import Diagonal, RankOne
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
-from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.compilation import compiled, split_like
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import dot, epsilon
+from jaxprox._src.support.precision import no_wider_than
 from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import Layout, broadcast_like, cast
 from jaxprox._src.support.types import PyTree
@@ -47,10 +48,10 @@ def scaled_prox(penalty: Penalty, v: PyTree, diag: PyTree, u: PyTree, sign: chex
     sign = checks.as_scalar("sign", sign)
     for rule in _rules(v, diag, u, sign):
         rule.enforce()
-    x, ratio = _scaled_prox(penalty, v, diag, u, sign)
+    x, ratio = _scaled_prox(penalty, v, *no_wider_than(v, (diag, u)), sign)
     message = "V is not positive definite: 1 - sum(u ** 2 / diag) must be positive"
     Rule(message, ratio, lambda value: value > 0).enforce()
-    return x
+    return split_like(x, v)
 
 
 def _rules(v: PyTree, diag: PyTree, u: PyTree, sign: chex.Numeric) -> list[Rule]:

@@ -1,5 +1,6 @@
 """Batches that are too large for one `vmap`, or for one device."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -83,7 +84,7 @@ def _as_members(value: ArrayLike) -> HostOrDevice:
     return value if isinstance(value, jax.Array) else checks.as_array("values", value)
 
 
-@compiled_as_given
+@functools.partial(compiled_as_given, keep_unused=True)
 def _sweep(member: UserFunction, values: PyTree, batches: _Batches) -> PyTree:
     def run(values: PyTree, member: UserFunction) -> PyTree:
         return jax.lax.map(lambda value: member(value), values, batch_size=batches.size)

@@ -23,12 +23,12 @@ IN_BOUNDS = _Indexing(mode="promise_in_bounds", wrap_negative_indices=False)
 
 def is_long_sum(num_rows: int, dtype: np.dtype) -> bool:
     """Whether a running sum over the rows would grow until its terms were lost in rounding."""
-    return num_rows > 2**20 and dtype == np.float32
+    return num_rows > 2**22 and dtype == np.float32
 
 
 def summing_dtype(num_rows: int, dtype: np.dtype) -> np.dtype:
-    """The dtype in which the host sums over rows."""
-    return np.dtype(np.float64) if is_long_sum(num_rows, dtype) else dtype
+    """The dtype in which the host sums over rows. That is done once, so it may be cautious."""
+    return np.dtype(np.float64) if num_rows > 2**20 else dtype
 
 
 class Columns(NamedTuple):

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix, is_long_sum, summing_dtype
@@ -10,6 +10,8 @@ from jaxprox._src.support import platform
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import matmul
 from jaxprox._src.support.types import HostOrDevice
+
+_NUM_BLOCKS = 256
 
 
 @storable
@@ -36,10 +38,13 @@ class Dense(Matrix):
         return matmul(x.T, self.array).T if self.by_columns else matmul(self.array, x)
 
     def rmatvec(self, r: Array) -> Array:
-        if is_long_sum(self.shape[0], self.dtype):  # XLA sums along a tree, but not in a product.
-            by_rows = self.array.T if self.by_columns else self.array
-            return jnp.sum(jnp.expand_dims(by_rows, range(2, r.ndim + 1)) * r[:, None], axis=0)
-        return matmul(self.array, r) if self.by_columns else matmul(r.T, self.array).T
+        if not is_long_sum(self.shape[0], self.dtype):
+            return self._product(self.array, r)
+        if platform.is_one_cpu():
+            return self._product_by_blocks(r)
+        # Blocks would cut across shards. XLA sums along a tree, though not within a product.
+        by_rows = self.array.T if self.by_columns else self.array
+        return jnp.sum(jnp.expand_dims(by_rows, range(2, r.ndim + 1)) * r[:, None], axis=0)
 
     def column_squares(self, weights: Array) -> Array:
         if self.by_columns:
@@ -85,3 +90,17 @@ class Dense(Matrix):
         else:
             squares = np.einsum("ij,ij,i->j", array, array, weights, dtype=wide)
         return squares.astype(self.dtype)
+
+    def _product(self, array: HostOrDevice, r: Array) -> Array:
+        return matmul(array, r) if self.by_columns else matmul(r.T, array).T
+
+    def _product_by_blocks(self, r: Array) -> Array:
+        """`rmatvec` as a sum of short sums, which copies only a block of the matrix at a time."""
+        height, spare = divmod(len(r), _NUM_BLOCKS)
+
+        def product(top: Array | int, height: int = height) -> Array:
+            block = lax.dynamic_slice_in_dim(self.array, top, height, int(self.by_columns))
+            return self._product(block, lax.dynamic_slice_in_dim(r, top, height))
+
+        tops = spare + height * jnp.arange(_NUM_BLOCKS, dtype=jnp.int32)
+        return product(0, spare) + lax.map(product, tops).sum(axis=0)

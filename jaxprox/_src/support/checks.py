@@ -100,7 +100,8 @@ def as_seed(seed: int | Array) -> int:
     if not is_concrete(seed):
         raise TypeError("seed must not be traced, since the folds are drawn before compiling")
     is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
-    return int.from_bytes(np.asarray(jax.random.key_data(seed) if is_key else seed).tobytes())
+    with jax.ensure_compile_time_eval():
+        return int.from_bytes(np.asarray(jax.random.key_data(seed) if is_key else seed).tobytes())
 
 
 def as_start(x0: PyTree) -> PyTree:

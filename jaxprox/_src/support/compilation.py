@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxprox._src.support import checks, explicit, precision, varying
 from jaxprox._src.support.full_precision import at_full_precision
+from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.user_code import holds_user_code, is_ours
-
 from jaxprox._src.support.watched import watching
 
 Arguments = ParamSpec("Arguments")
@@ -23,16 +23,17 @@ Result = TypeVar("Result")
 
 
 def compiled(
-    function: Callable[Arguments, Result], sharded_like: int | None = None
+    function: Callable[Arguments, Result], sharded_like: int | None = None, keep_unused: bool = False
 ) -> Callable[Arguments, Result]:
     """Compiles a function of positional pytrees, through which any code of a user's must come.
 
     It then works inside `shard_map` and on a mesh with explicit axes, where its result is
     replicated unless it is `sharded_like` an argument. Its products have full precision, and a
-    float32 solve holds no float64.
+    float32 solve holds no float64. One that may ignore an argument must `keep_unused`, since that
+    argument alone may name the devices of the mesh.
     """
     on_each_device = functools.wraps(function)(functools.partial(varying.on_each_device, function))
-    run = compiled_as_given(precision.in_working_precision(on_each_device), sharded_like)
+    run = compiled_as_given(precision.in_working_precision(on_each_device), sharded_like, keep_unused)
 
     @functools.wraps(function)
     @watching()
@@ -43,11 +44,11 @@ def compiled(
 
 
 def compiled_as_given(
-    function: Callable[Arguments, Result], sharded_like: int | None = None
+    function: Callable[Arguments, Result], sharded_like: int | None = None, keep_unused: bool = False
 ) -> Callable[Arguments, Result]:
     """`compiled`, for a function that must keep the dtypes and the varying axes of its values."""
 
-    @jax.jit
+    @functools.partial(jax.jit, keep_unused=keep_unused)
     @functools.wraps(function)
     @at_full_precision
     def run(*args: PyTree) -> Result:
@@ -69,7 +70,7 @@ def compiled_on_a_mesh(
     method: Callable[Arguments, Result], sharded_like: int | None = None
 ) -> Callable[Arguments, Result]:
     """`compiled` where a mesh shows in the types and no code is a user's; else `method`."""
-    run: Callable[..., Result] = compiled(method, sharded_like)
+    run: Callable[..., Result] = compiled(method, sharded_like, keep_unused=True)
 
     @functools.wraps(method)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -85,6 +86,18 @@ def compiled_on_a_mesh(
 
 def _list_to_array(value: object) -> object:
     return np.asarray(value) if isinstance(value, list) else value
+
+
+def split_like(tree: Tree, reference: PyTree) -> Tree:
+    """Splits the leaves of `tree` as the types of those of `reference` say, if any is split."""
+    leaves = jax.tree.leaves(reference)
+    if not any(isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec) for leaf in leaves):
+        return tree
+    parts, structure = jax.tree.flatten(tree)
+    return structure.unflatten(_first_like_second(parts, leaves))
+
+
+_first_like_second = compiled_as_given(lambda first, second: first, sharded_like=1)
 
 
 def users_code(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -36,10 +36,14 @@ def keeps_on_host(size: int) -> bool:
     return size < 2**22 and jax.default_backend() == "cpu"
 
 
-def batches_in_turn() -> bool:
-    """Whether the members of a batch may be solved one by one. With many devices, the batch
-    might be sharded."""
+def is_one_cpu() -> bool:
+    """Whether a loop over the parts of an array is cheap. With many devices it might be sharded."""
     return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def batches_in_turn() -> bool:
+    """Whether the members of a batch may be solved one by one."""
+    return is_one_cpu()
 
 
 def tuning() -> Tuning:

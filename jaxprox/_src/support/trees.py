@@ -50,6 +50,8 @@ class Layout(Node):
 
     def __init__(self, tree: PyTree) -> None:
         leaves, structure = jax.tree.flatten(tree)
+        if not leaves:
+            raise ValueError(f"x must have at least one entry, but is {tree!r}")
         types = [jax.typeof(leaf) for leaf in leaves]
         self.structure: chex.PyTreeDef = structure
         self.leaves = tuple((leaf.shape, leaf.dtype) for leaf in types)

@@ -28,6 +28,8 @@ _NONE: Axes = frozenset()
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 
 _is_hidden = jax.make_user_context(False)
+# A user's code may call us again, as for the value of a loss. What that call hides is its own affair.
+_depth = jax.make_user_context(0)
 
 # `factors[0] * x`, in a type that varies along `shown` and not along `hidden`. Unlike `pcast`, its
 # transpose sums nothing: it swaps the two sets, and the two factors.
@@ -35,7 +37,7 @@ _retype = Primitive("jaxprox_retype")
 
 
 @_retype.def_abstract_eval
-def _retyped(x: jax.core.ShapedArray, *, shown: Axes, hidden: Axes, factors: object) -> object:
+def _retyped(x: jax.core.ShapedArray, *, shown: Axes, hidden: Axes, **_: object) -> object:
     kind = x.manual_axis_type
     return x.update(
         sharding=x.sharding.update(mesh=jax.sharding.get_abstract_mesh()),
@@ -48,8 +50,10 @@ def _lower(context: mlir.LoweringRuleContext, x: mlir.ir.Value, **params: PyTree
     return [x] if factor == 1 else mlir.lower_fun(lambda x: factor * x, False)(context, x)
 
 
-def _transpose(x: Array, _: object, *, shown: Axes, hidden: Axes, factors: tuple) -> list[Array]:
-    return [_retype.bind(x, shown=hidden, hidden=shown, factors=factors[::-1])]
+def _transpose(
+    x: Array, _: object, *, shown: Axes, hidden: Axes, factors: tuple[float, float], depth: int
+) -> list[Array]:
+    return [_retype.bind(x, shown=hidden, hidden=shown, factors=factors[::-1], depth=depth)]
 
 
 mlir.register_lowering(_retype, _lower)
@@ -68,7 +72,9 @@ def varies(tree: PyTree) -> bool:
 
 def _change(x: Array, shown: Axes = _NONE, hidden: Axes = _NONE) -> Array:
     shown, hidden = shown - _axes(x), hidden & _axes(x)
-    return _retype.bind(x, shown=shown, hidden=hidden, factors=(1, 1)) if shown or hidden else x
+    if not (shown or hidden):
+        return x
+    return _retype.bind(x, shown=shown, hidden=hidden, factors=(1, 1), depth=_depth.value)
 
 
 def _missing(x: Array, axes: Axes) -> Axes:
@@ -86,7 +92,9 @@ def _copy_for_each_device(x: Array, axes: Axes) -> Array:
 def _shared_again(x: Array, axes: Axes) -> Array:
     """Undoes `_copy_for_each_device` for code that sums the derivatives by itself."""
     count = math.prod(map(lax.axis_size, _missing(x, axes)))
-    return _retype.bind(x, shown=_NONE, hidden=_NONE, factors=(1, 1 / count)) if count > 1 else x
+    if count == 1:
+        return x
+    return _retype.bind(x, shown=_NONE, hidden=_NONE, factors=(1, 1 / count), depth=_depth.value)
 
 
 def _hidden_axes(program: Jaxpr) -> Axes:
@@ -94,7 +102,7 @@ def _hidden_axes(program: Jaxpr) -> Axes:
     hidden: set[Hashable] = set()
     awaited: set[Hashable] = set()
     for equation in equations(program):
-        if equation.primitive is _retype:
+        if equation.primitive is _retype and equation.params["depth"] == _depth.value:
             hidden |= equation.params["hidden"]
         elif equation.primitive.name.startswith(_COLLECTIVES):
             awaited.update(jax.tree.leaves([equation.params.get(k) for k in ("axes", "axis_name")]))
@@ -173,8 +181,12 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
     def hide(part: PyTree) -> PyTree:
         return _TrulyTyped(part, ours) if is_user_function(part) else _change(part, hidden=ours)
 
-    with _is_hidden(True):
-        program, run = traced_with_closure(lambda: function(*structure.unflatten(map(hide, parts))))
-    every = _hidden_axes(program.jaxpr)
-    result = run([_copy_for_each_device(value, every) for value in program.consts])
-    return jax.tree.map(lambda leaf: _change(leaf, shown=every), result)
+    def hidden() -> Result:
+        with _is_hidden(True):
+            return function(*structure.unflatten(map(hide, parts)))
+
+    with _depth(_depth.value + 1):
+        program, run = traced_with_closure(hidden)
+        every = _hidden_axes(program.jaxpr)
+        result = run([_copy_for_each_device(value, every) for value in program.consts])
+        return jax.tree.map(lambda leaf: _change(leaf, shown=every), result)
