@@ -66,4 +66,4 @@ def minimize(
     with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
         solution = solve(problem, plan, start, bar)
     plan.warn_if_unconverged(solution)
-    return replace(solution, x=split_like(solution.x, start))
+    return solution if start is None else replace(solution, x=split_like(solution.x, start))

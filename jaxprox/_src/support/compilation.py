@@ -33,7 +33,7 @@ def compiled(
     argument alone may name the devices of the mesh.
     """
     on_each_device = functools.wraps(function)(functools.partial(varying.on_each_device, function))
-    run = compiled_as_given(precision.in_working_precision(on_each_device), sharded_like, keep_unused)
+    run = _jitted(precision.in_working_precision(on_each_device), sharded_like, keep_unused)
 
     @functools.wraps(function)
     @watching()
@@ -47,7 +47,12 @@ def compiled_as_given(
     function: Callable[Arguments, Result], sharded_like: int | None = None, keep_unused: bool = False
 ) -> Callable[Arguments, Result]:
     """`compiled`, for a function that must keep the dtypes and the varying axes of its values."""
+    return watching()(_jitted(function, sharded_like, keep_unused))
 
+
+def _jitted(
+    function: Callable[Arguments, Result], sharded_like: int | None, keep_unused: bool
+) -> Callable[Arguments, Result]:
     @functools.partial(jax.jit, keep_unused=keep_unused)
     @functools.wraps(function)
     @at_full_precision
@@ -55,7 +60,6 @@ def compiled_as_given(
         return explicit.on_any_mesh(function, args, sharded_like)
 
     @functools.wraps(function)
-    @watching()
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         if explicit.is_inside():  # A cached trace would keep values of that outer call.
             return function(*args, **keywords)

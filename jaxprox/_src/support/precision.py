@@ -7,7 +7,7 @@ computes in 64 bits does x64 stay on.
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -51,8 +51,9 @@ def _is_double(leaf: object) -> bool:
 def _is_single(tree: PyTree) -> bool:
     """Whether there are arrays, and none is in float64. Python's floats adapt to any dtype."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
-    has_floats = any(jax.dtypes.issubdtype(leaf.dtype, np.floating) for leaf in arrays)
-    return has_floats and not any(map(_is_double, arrays))
+    if any(map(_is_double, arrays)):
+        return False
+    return any(jax.dtypes.issubdtype(leaf.dtype, np.floating) for leaf in arrays)
 
 
 def _to_single(tree: Tree) -> Tree:
@@ -71,6 +72,17 @@ def no_wider_than(reference: PyTree, tree: Tree) -> Tree:
     return _to_single(tree) if _has_x64() and _is_single(reference) else tree
 
 
+def _first_samples(values: Iterable[object]) -> Samples | None:
+    """Every call asks, so this reads attributes, which is far quicker than flattening."""
+    for value in values:
+        if isinstance(value, Samples):
+            return value
+        is_open = isinstance(value, Checked) and not isinstance(value, UserFunction)
+        if is_open and (found := _first_samples(vars(value).values())):
+            return found
+    return None
+
+
 def narrowed(args: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     """The arguments of a compiled function, with none of a float32 solve's in float64.
 
@@ -78,15 +90,14 @@ def narrowed(args: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     """
     if not _has_x64():
         return args
-    parts = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, (Samples, UserFunction)))
-    dtypes = [part.dtype for part in parts if isinstance(part, Samples)]
-    if dtypes:
-        return args if np.float64 in dtypes else _to_single(args)
+    if samples := _first_samples(args):
+        return args if samples.dtype == np.float64 else _to_single(args)
     parts, structure = jax.tree.flatten(args, is_leaf=lambda node: isinstance(node, Checked))
     if not _is_single([part for part in parts if not isinstance(part, Checked)]):
         return args
+    options = iter(_to_single([part for part in parts if isinstance(part, (Checked, float))]))
     return structure.unflatten(
-        _to_single(part) if isinstance(part, (Checked, float)) else part for part in parts
+        next(options) if isinstance(part, (Checked, float)) else part for part in parts
     )
 
 
