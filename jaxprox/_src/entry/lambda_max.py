@@ -2,12 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox._src.entry.minimize import minimize
+from jaxprox._src.loop.dual_point import settle
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.penalties.base import Penalty
-from jaxprox._src.problem.linear_objective import as_linear
+from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled
@@ -54,10 +55,21 @@ def null_model(problem: Problem, purpose: str) -> tuple[PyTree, Array]:
 
 @compiled
 def _threshold(problem: Problem, x: PyTree) -> tuple[PyTree, Array]:
-    objective = as_linear(problem.objective(like=x))
+    objective, was_fitted = as_linear(problem.objective(like=x)), x is not None
     x = objective.as_variable("x", x)
-    gradient = objective.gradient(objective.to_flat("x", x))
+    start = objective.to_flat("x", x)
+    gradient = objective.gradient(start)
+    if was_fitted:
+        gradient += _correction(*lax.stop_gradient((objective.open_closures(start), start)))
     norm = objective.sparsifying_penalty.penalised_dual_norm(-objective.coef(gradient))
     valid = checks.is_valid(problem) & jnp.isfinite(gradient).all()
     # Rounding up keeps the zeros exact at this very `lam`.
     return x, jnp.where(valid, norm * (1 + 16 * epsilon(norm)), jnp.nan)
+
+
+def _correction(objective: LinearObjective, x: Array) -> Array:
+    """What the gradient would gain if the free coefficients were exact, not only within `tol`."""
+    point = objective.evaluate(x)
+    gradient = objective.gradient_at(point)
+    exact = settle(objective, point, gradient, objective.unpenalised(), jnp.array(True), jnp.inf)
+    return jnp.where(exact.is_settled, exact.gradient - gradient, 0)

@@ -70,10 +70,12 @@ class Plan(Node):
         if not checks.is_concrete(solution.status):
             return
         with jax.transfer_guard_device_to_host("allow"):  # Quicker than `jax.device_get`.
-            worst = Status(int(np.asarray(solution.status).max()))
+            codes = np.asarray(solution.status)
         # An unrolled solve is meant to stop early.
-        if worst >= (Status.MAX_STEPS if self.unrolled_steps is None else Status.NONFINITE):
-            warnings.warn(f"{solution}: {worst.message}", ConvergenceWarning, stacklevel=3)
+        least = Status.MAX_STEPS if self.unrolled_steps is None else Status.NONFINITE
+        if codes.max() >= least:
+            advice = " ".join(Status(code).message for code in np.unique(codes[codes >= least]))
+            warnings.warn(f"{solution}: {advice}", ConvergenceWarning, stacklevel=3)
 
 
 def _default_method(problem: Problem, unroll: bool) -> Method:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxprox._src.data.data import Data
-from jaxprox._src.losses.formula import Formula
+from jaxprox._src.losses.formula import Formula, has_conjugate
 from jaxprox._src.support.checks import expect_shape
 from jaxprox._src.support.numerics import divide, dot, epsilon
 
@@ -93,7 +93,9 @@ class RowMean:
         return dot(self._weights, jnp.where(self._weights > 0, rows, 0))
 
     def is_dual_feasible(self, dual: Array) -> Array:
-        """For each row, whether its conjugate is finite."""
+        """For each row, whether its conjugate is finite, as far as that is known."""
+        if not has_conjugate(self._formula):
+            return jnp.ones(len(dual), bool)
         return self._row_conjugates(self.slopes(dual)) < jnp.inf
 
     def on_rows(self, kept: Array, entries: Array) -> Array:
