@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow audit lint bench
 
 demo: $(VENV)/all.installed
 	$(BIN)/jaxprox sweep
@@ -13,6 +13,9 @@ test: $(VENV)/test.installed
 
 test-slow: $(VENV)/test.installed
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+audit: $(VENV)/test.installed
+	$(BIN)/python -m tests.audit
 
 lint: $(VENV)/lint.installed $(VENV)/all.installed
 	$(BIN)/ruff check .

@@ -76,7 +76,7 @@ def _unseen_part(
     rough = objective.flat(jnp.zeros_like(objective.coef(direction)), curvature.diagonal.sum(0))
     diagonal = run_if(uses_columns, lambda _: objective.weighted_squares(curvature.diagonal), rough)
     lengths = jnp.sqrt(diagonal)
-    scaling = objective.penalty.min_over_blocks(divide(1, lengths))
+    scaling = divide(1, objective.penalty.max_over_blocks(lengths))
     size = jnp.max(jnp.abs(direction) * lengths)
     whole = objective.predict_if(uses_columns, direction)
     equations = NormalEquations(objective, curvature, scaling, uses_columns, project=free_part)

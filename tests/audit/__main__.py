@@ -1,0 +1,34 @@
+"""Runs the whole audit, or the cells whose names contain every given word."""
+
+import collections
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+from tests.audit.cells import all_cells, audit
+
+
+def _tally(outcomes):
+    counts = collections.Counter(outcome.status.name for outcome in outcomes)
+    return ", ".join(f"{count} {name}" for name, count in counts.most_common())
+
+
+def main(words):
+    cells = [cell for cell in all_cells() if all(word in str(cell) for word in words)]
+    everything = []
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for cell, outcomes in zip(cells, pool.map(audit, cells), strict=True):
+            print(f"{cell}: {_tally(outcomes)}", flush=True)
+            for outcome in outcomes:
+                if outcome.fault:
+                    print(f"    FALSE: {outcome}", flush=True)
+            everything += outcomes
+    faults = sum(bool(outcome.fault) for outcome in everything)
+    deficient = sum(outcome.is_deficient for outcome in everything)
+    print(f"{len(everything)} problems: {_tally(everything)}")
+    print(f"{deficient} had free columns that are dependent to rounding; {faults} false statuses")
+    return 1 if faults or not everything else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,60 @@
+"""A part of `make audit`, and proof that the audit can fail."""
+
+import numpy as np
+import pytest
+
+import jaxprox as jp
+from tests import catalogue
+from tests.audit import trial
+from tests.audit.cases import LOSSES, Cell, draw
+from tests.audit.cells import CASES_A_CELL, all_cells
+from tests.audit.reference import Reference
+
+CELLS = list(all_cells())
+NEWTON = [cell for cell in CELLS if cell.method == "NewtonSR1"]
+# One cell for each other method, and the losses and dtypes take turns.
+OTHERS = [
+    [cell for cell in CELLS if cell.method == method][3 * turn % 10]
+    for turn, method in enumerate(catalogue.METHODS)
+]
+QUICK = [NEWTON[4], NEWTON[7], OTHERS[1]]
+
+
+def test_the_whole_audit_covers_ten_thousand_problems():
+    assert len(set(CELLS)) * CASES_A_CELL >= 10_000
+    covered = {(cell.loss, cell.method, cell.dtype) for cell in CELLS if cell.method != "default"}
+    assert len(covered) == len(LOSSES) * len(trial.METHODS) * 2
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [pytest.param(c, marks=[] if c in QUICK else pytest.mark.slow) for c in NEWTON + OTHERS],
+    ids=str,
+)
+def test_no_status_is_false(cell):
+    outcomes = trial.run(cell, 30)
+    assert [outcome for outcome in outcomes if outcome.fault] == []
+    # Never claiming anything would be no merit.
+    decided = sum(o.status in (jp.Status.CONVERGED, jp.Status.NO_MINIMUM) for o in outcomes)
+    assert decided >= (20 if cell.method == "NewtonSR1" else 2)
+
+
+def test_the_audit_notices_a_loose_solve(monkeypatch):
+    solve = trial.solve
+    monkeypatch.setattr(trial, "solve", lambda cell, case: solve(cell, case, tol=0.05))
+    assert any(outcome.fault == "it is not at the minimum" for outcome in trial.run(QUICK[0], 10))
+
+
+def test_the_reference_agrees_with_a_closed_form():
+    cell = Cell("LeastSquares", "default", "float64", "SquaredL2", intercept=False)
+    cases = [draw(cell, seed) for seed in range(20)]
+    reference = Reference(cell, cases)
+
+    def ridge(case):
+        roots = np.sqrt(case.row_weights / case.row_weights.sum())
+        stacked = np.vstack([roots[:, None] * case.A, case.lam**0.5 * np.eye(6)])
+        lengths = np.linalg.norm(stacked, axis=0)
+        return np.linalg.lstsq(stacked / lengths, np.r_[roots * case.b, [0] * 6])[0] / lengths
+
+    exact = reference.value(np.array([ridge(case) for case in cases]))
+    np.testing.assert_allclose(reference.minimum().astype(float), exact.astype(float), rtol=1e-7)
