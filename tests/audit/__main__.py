@@ -2,6 +2,7 @@
 
 import collections
 import multiprocessing
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -16,6 +17,7 @@ def _tally(outcomes):
 def main(words):
     cells = [cell for cell in all_cells() if all(word in str(cell) for word in words)]
     everything = []
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers already fill the cores.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for cell, outcomes in zip(cells, pool.map(audit, cells), strict=True):
             print(f"{cell}: {_tally(outcomes)}", flush=True)

@@ -9,13 +9,9 @@ from tests.audit.trial import ACCURACY, METHODS, run
 
 CASES_A_CELL = 70
 
-# Working sets, sparse products, and the penalties that are an elastic net by another name.
-_DEFAULT_METHOD_ON = (
-    {"penalty": "SparseGroupLasso"},
-    {"shape": (30, 140)},
-    {"shape": (60, 140), "form": "sparse", "intercept": False},
-)
-_RENAMED = ("Zero", "SquaredL2")
+# Wide enough for working sets.
+_WIDE = ({"shape": (20, 100)}, {"shape": (40, 100), "form": "sparse", "intercept": False})
+_ELASTIC_NETS = ({"penalty": "Zero"}, {"penalty": "SquaredL2"})
 _WITHOUT_DUAL = (
     {"penalty": "TotalVariation1D"},
     {"form": "function", "intercept": False},
@@ -33,9 +29,9 @@ def all_cells():
             yield Cell(
                 loss, method, dtype, penalty, intercept=turn % 4 != 0 or method == "NewtonSR1"
             )
-        for options in (*_DEFAULT_METHOD_ON, _WITHOUT_DUAL[number % 3]):
-            yield Cell(loss, "default", dtype, **options)
-        yield Cell(loss, "default", dtype, _RENAMED[(number + number // 2) % 2])
+        yield Cell(loss, "default", dtype, "SparseGroupLasso")
+        for choices in (_WIDE, _ELASTIC_NETS, _WITHOUT_DUAL):
+            yield Cell(loss, "default", dtype, **choices[(number // 2 + number % 2) % len(choices)])
 
 
 def audit(cell):

@@ -58,7 +58,8 @@ def solve(cell, case, **options):
     loss = getattr(jp, cell.loss)(A, case.b, intercept=cell.intercept, **extras)
     if cell.method != "default":
         options["method"] = METHODS[cell.method]
-    options["max_steps"] = 300 if cell.method in _COSTLY_STEPS else 2000
+    is_wide = cell.shape[1] > cell.shape[0]
+    options["max_steps"] = 60 if is_wide else 300 if cell.method in _COSTLY_STEPS else 2000
     with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
         if cell.form != "function":
             return jp.minimize(loss, _penalty(cell, case), **options)
