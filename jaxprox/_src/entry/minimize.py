@@ -38,8 +38,8 @@ def minimize(
         x0: The start: any pytree for a function, and zeros by default for a `Loss`.
             An infeasible one is projected first.
         args: Further arguments of a function.
-        method: By default `NewtonSR1` for a `Loss` with an L1, elastic net or group
-            penalty, `FISTA` when unrolling, and otherwise `AdaptiveSR1`.
+        method: By default `NewtonSR1` for a `Loss` with an L1, elastic net, group or ridge
+            penalty, a box or none; `FISTA` when unrolling; and otherwise `AdaptiveSR1`.
         tol: The tolerance of the stopping rule. The default gives an objective within 1e-6
             (relative) of the minimum in float64, and 1e-4 in float32.
         max_steps: The step limit, 100,000 by default.
