@@ -1,0 +1,41 @@
+"""Which programs the audit runs."""
+
+import itertools
+
+import jax
+
+from tests.audit.cases import LOSSES, Cell
+from tests.audit.trial import ACCURACY, METHODS, run
+
+CASES_A_CELL = 70
+
+# Wide enough for working sets.
+_WIDE = ({"shape": (20, 100)}, {"shape": (40, 100), "form": "sparse", "intercept": False})
+_ELASTIC_NETS = ({"penalty": "Zero"}, {"penalty": "SquaredL2"})
+_WITHOUT_DUAL = (
+    {"penalty": "TotalVariation1D"},
+    {"form": "function", "intercept": False},
+    {"penalty": "L2Norm"},
+)
+
+
+def all_cells():
+    """Every loss, method and dtype together. Penalties and intercepts take turns."""
+    for number, (loss, dtype) in enumerate(itertools.product(LOSSES, ACCURACY)):
+        for turn, method in enumerate(METHODS, start=number):
+            penalty = (
+                "SparseGroupLasso" if turn % 3 == 0 and method != "NewtonSR1" else "ElasticNet"
+            )
+            yield Cell(
+                loss, method, dtype, penalty, intercept=turn % 4 != 0 or method == "NewtonSR1"
+            )
+        yield Cell(loss, "default", dtype, "SparseGroupLasso")
+        for choices in (_WIDE, _ELASTIC_NETS, _WITHOUT_DUAL):
+            yield Cell(loss, "default", dtype, **choices[(number // 2 + number % 2) % len(choices)])
+
+
+def audit(cell):
+    """The outcomes of a cell. Its compiled code is then freed."""
+    outcomes = run(cell, CASES_A_CELL)
+    jax.clear_caches()
+    return outcomes
