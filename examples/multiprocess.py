@@ -18,7 +18,10 @@ COLUMNS, LAM = 50, 0.05
 
 
 def own_rows(rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Stands for reading this process's file. The numbers of rows need not be equal."""
+    """Stands for reading this process's file. The numbers of rows need not be equal.
+
+    The columns must agree: `load_libsvm(file, COLUMNS, zero_based=False)` leaves nothing to guess.
+    """
     rng = np.random.default_rng(rank)
     A = rng.normal(size=(500 + 37 * rank, COLUMNS))
     b = A[:, :5].sum(axis=1) + rng.normal(size=len(A))

@@ -22,8 +22,8 @@ EXAMPLE = str(Path(__file__).parents[1] / "examples/multiprocess.py")
 def start():
     processes = []
 
-    def start(*options):
-        command = [sys.executable, EXAMPLE, *options]
+    def start(*options, script=EXAMPLE):
+        command = [sys.executable, script, *options]
         environment = {**os.environ, "JAX_PLATFORMS": "cpu"}
         settings = {"stdout": subprocess.PIPE, "text": True, "start_new_session": True}
         processes.append(subprocess.Popen(command, env=environment, **settings))
@@ -59,3 +59,33 @@ def test_a_lost_process_ends_the_other_with_an_error(start, victim):
     workers[victim].kill()
     workers[1 - victim].communicate(timeout=120)
     assert workers[1 - victim].returncode != 0
+
+
+READER = """
+import sys
+import jax
+import jaxprox as jp
+from jaxprox.datasets import load_libsvm
+
+address, rank, file = sys.argv[1:]
+jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+for zero_based in (None, True):
+    try:
+        loss = jp.shard(jp.LeastSquares(*load_libsvm(file, 3, zero_based=zero_based)))
+        print("result:", loss([1.0, 10.0, 100.0]))
+    except ValueError as error:
+        print("result:", error)
+"""
+
+
+def test_processes_that_guess_different_numberings_are_refused(start, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+    (tmp_path / "read.py").write_text(READER)
+    (tmp_path / "0").write_text("0 0:1 1:1\n")
+    (tmp_path / "1").write_text("0 1:1\n")  # Alone, it seems to count from 1.
+    workers = [start(address, rank, tmp_path / rank, script=tmp_path / "read.py") for rank in "01"]
+    for worker in workers:
+        guessed, stated = re.findall("result: (.*)", worker.communicate(timeout=120)[0])
+        assert "pass zero_based" in guessed
+        assert float(stated) == pytest.approx((11**2 + 10**2) / 4)

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
+from jaxprox._src.matrices.dense import Dense
+from jaxprox._src.support import platform
 from tests import catalogue
 from tests.problems import lasso
 
@@ -146,8 +148,20 @@ def test_a_function_that_computes_in_float64_still_does():
     np.testing.assert_allclose([x, slope], [3, 1], rtol=1e-4)
 
 
+@pytest.mark.parametrize("by_columns", [False, True])
+@pytest.mark.parametrize("outputs", [(), (2,)])
+def test_a_long_product_on_one_cpu_is_precise_and_copies_little(by_columns, outputs, monkeypatch):
+    monkeypatch.setattr(platform, "is_one_cpu", lambda: True)
+    rng, rows = np.random.default_rng(0), 2**22 + 255
+    A, r = rng.random((rows, 2), np.float32), rng.random((rows, *outputs), np.float32)
+    matrix = Dense(A.T if by_columns else A, by_columns)
+    product = jax.jit(lambda matrix, r: matrix.rmatvec(r)).lower(matrix, r).compile()
+    np.testing.assert_allclose(product(matrix, r), np.float64(A.T) @ r, rtol=1e-5)
+    assert product.memory_analysis().temp_size_in_bytes < A.nbytes / 10
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("form", [np.asarray, jnp.asarray, sp.csc_array])
+@pytest.mark.parametrize("form", [np.asarray, sp.csc_array])
 def test_float32_counts_more_rows_than_it_has_digits(form):
     rows = 2**24 + 2**23
     column = np.tile(np.float32([1, 2, 3]), rows // 3)[:, None]

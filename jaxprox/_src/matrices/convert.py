@@ -85,7 +85,9 @@ def to_matrix(
     """Returns the matrix in the form that suits it, and the diagonal of `A' diag(weights) A`."""
     matrix: Dense | Sparse
     if isinstance(A, jax_sparse.BCOO):
-        matrix = _from_traced_bcoo(jax_sparse.BCOO((A.data.astype(dtype), A.indices), shape=A.shape))
+        matrix = _from_traced_bcoo(
+            jax_sparse.BCOO((A.data.astype(dtype), A.indices), shape=A.shape)
+        )
     elif isinstance(A, jax.Array):
         by_columns = _is_tall(A) and not isinstance(A, jax.core.Tracer)
         matrix = Dense((A.T if by_columns else A).astype(dtype), by_columns)

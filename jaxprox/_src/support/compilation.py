@@ -23,7 +23,9 @@ Result = TypeVar("Result")
 
 
 def compiled(
-    function: Callable[Arguments, Result], sharded_like: int | None = None, keep_unused: bool = False
+    function: Callable[Arguments, Result],
+    sharded_like: int | None = None,
+    keep_unused: bool = False,
 ) -> Callable[Arguments, Result]:
     """Compiles a function of positional pytrees, through which any code of a user's must come.
 
@@ -44,7 +46,9 @@ def compiled(
 
 
 def compiled_as_given(
-    function: Callable[Arguments, Result], sharded_like: int | None = None, keep_unused: bool = False
+    function: Callable[Arguments, Result],
+    sharded_like: int | None = None,
+    keep_unused: bool = False,
 ) -> Callable[Arguments, Result]:
     """`compiled`, for a function that must keep the dtypes and the varying axes of its values."""
     return watching()(_jitted(function, sharded_like, keep_unused))
@@ -95,7 +99,9 @@ def _list_to_array(value: object) -> object:
 def split_like(tree: Tree, reference: PyTree) -> Tree:
     """Splits the leaves of `tree` as the types of those of `reference` say, if any is split."""
     leaves = jax.tree.leaves(reference)
-    if not any(isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec) for leaf in leaves):
+    if not any(
+        isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec) for leaf in leaves
+    ):
         return tree
     parts, structure = jax.tree.flatten(tree)
     return structure.unflatten(_first_like_second(parts, leaves))

@@ -42,7 +42,9 @@ def holds_user_code(structure: chex.PyTreeDef) -> bool:
     return not is_inert or any(map(holds_user_code, structure.children()))
 
 
-def traced_with_closure(function: Callable[[], Result]) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
+def traced_with_closure(
+    function: Callable[[], Result],
+) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
     """The program, and a way to run it on other values for all that it closes over."""
     program, output = jax.make_jaxpr(function, return_shape=True)()
     structure = jax.tree.structure(output)

@@ -18,7 +18,12 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.user_code import UserFunction, equations, is_user_function, traced_with_closure
+from jaxprox._src.support.user_code import (
+    UserFunction,
+    equations,
+    is_user_function,
+    traced_with_closure,
+)
 
 Result = TypeVar("Result")
 Axes = frozenset[Hashable]
