@@ -1,10 +1,12 @@
 """A user's code is solved with the state that it has now, and compiles once while that stays."""
 
 import collections
+import contextvars
 import dataclasses
 import functools
 import pickle
 import types
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +71,56 @@ of_a_model("default_value", lambda model: (lambda x, model=model: model(x), ()))
 of_a_model("object_in_args", lambda model: (distance, (model,)))
 of_a_model("method_in_args", lambda model: (lambda x, f: f["loss"](x), ({"loss": model.loss},)))
 of_a_model("computed_name", lambda m: (lambda x: (x - getattr(m, "TARGET".lower())) ** 2 / 2, ()))
+of_a_model("dict_view", lambda m: (lambda x, view={0: m}.values(): sum(f(x) for f in view), ()))  # noqa: B008
+of_a_model("method_wrapper", lambda model: (model.loss.__call__, ()))
+of_a_model("weak_reference", lambda m: (lambda x, m=weakref.ref(m): m()(x), ()))  # noqa: B008
+of_a_model("weak_proxy", lambda model: (distance, (weakref.proxy(model),)))
+
+
+@case
+def pattern(_):
+    def loss(x):
+        match model:
+            case Model(target=found):
+                return (x - found) ** 2 / 2
+
+    class Model:
+        target = 1.0
+
+    model = Model()
+    return loss, (), setter(model)
+
+
+@case
+def subclass_of_float(_):
+    class Metres(float):
+        pass
+
+    model = Model()
+    model.target = Metres(1)
+    return model, (), lambda value: setattr(model, "target", Metres(value))
+
+
+@case
+def own_to_numpy(_):
+    class Exported(Model):
+        def to_numpy(self):
+            return np.array(self.target)
+
+    model = Exported()
+    return model, (), setter(model)
+
+
+@case
+def context_variable(_):
+    target = contextvars.ContextVar("target", default=1.0)
+    return lambda x: (x - target.get()) ** 2 / 2, (), target.set
+
+
+@case
+def global_by_name(monkeypatch):
+    move = functools.partial(monkeypatch.setitem, globals(), "TARGET")
+    return lambda x: (x - globals()["TARGET"]) ** 2 / 2, (), move
 
 
 @case

@@ -174,7 +174,7 @@ def test_routing_follows_aliases_and_refuses_what_nothing_requests():
 @pytest.mark.usefixtures("routing")
 def test_weights_reach_a_splitter_only_if_it_requests_them():
     class ByWeight(BaseCrossValidator):
-        def split(self, X, y=None, sample_weight=None):
+        def split(self, X, y=None, groups=None, sample_weight=None):
             ranks = np.argsort(sample_weight)
             return [(ranks[train], ranks[test]) for train, test in MASKS]
 

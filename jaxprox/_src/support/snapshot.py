@@ -8,13 +8,17 @@ results without looking changed. The globals and classes of installed packages c
 import abc
 import array
 import collections
+import contextlib
+import contextvars
 import enum
 import functools
 import hashlib
+import inspect
 import logging
 import sys
 import types
 import typing
+import weakref
 from collections.abc import Collection, Hashable, Iterable, Mapping
 
 import jax
@@ -39,10 +43,11 @@ _CONSTANT = (
     type(jax.jit(abs)),  # Its author chose to freeze what it reads.
 )
 _BY_IDENTITY = (jax.Array, jax.core.Tracer, jax.Ref)
-_COLLECTIONS = (tuple, list, set, frozenset, collections.deque)
+_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+_COLLECTIONS = (tuple, list, set, frozenset, collections.deque, *_VIEWS)
 _PARTS = (
     (types.MethodType, ("__func__", "__self__")),
-    (types.BuiltinMethodType, ("__name__", "__self__")),
+    ((types.BuiltinMethodType, types.MethodWrapperType), ("__name__", "__self__")),
     (functools.partial, ("func", "args", "keywords")),
     ((staticmethod, classmethod), ("__func__",)),
     (property, ("fget",)),
@@ -112,7 +117,10 @@ class _Walk:
             self._open(value)
 
     def _open(self, value: object) -> None:
-        if isinstance(value, types.FunctionType):
+        if type(value) in weakref.ProxyTypes:
+            with contextlib.suppress(ReferenceError):  # A bound method is the way to its object.
+                self._queue.append(getattr(value.__repr__, "__self__", None))
+        elif isinstance(value, types.FunctionType):
             self._function(value)
         elif isinstance(value, types.ModuleType):
             self._record.append(value.__name__)
@@ -174,17 +182,18 @@ class _Walk:
 
     def _object(self, value: object) -> None:
         kind = type(value)
-        if kind not in _COLLECTIONS and hasattr(kind, "to_numpy"):  # A table, or a column of one.
-            self._array(np.asarray(value))
+        if kind in _COLLECTIONS or kind is dict:
+            self._contents(value)
+            return
+        if hasattr(kind, "to_numpy") and author_of(kind.__module__) is Author.OTHER_LIBRARY:
+            self._array(np.asarray(value))  # A table, or a column of one.
             self._queue.append(list(getattr(value, "columns", ())))
             return
         has_contents = self._contents(value)
-        if kind in _COLLECTIONS or kind is dict:
-            return
         fields = {**_slots(value), **getattr(value, "__dict__", {})}
         self._attributes(fields, only_mentioned=self._class(kind))
-        if not (has_contents or fields or hasattr(value, "__dict__")):
-            self._record.append(value if isinstance(value, Hashable) else _Identity(value))
+        if not has_contents and _may_hide_state(kind):
+            self._record.append(_Identity(value) if fields else _as_key(value))
 
     def _contents(self, value: object) -> bool:
         """Follows what an object holds other than as attributes. Returns whether it has such."""
@@ -197,6 +206,11 @@ class _Walk:
             self._items(value.values())
         elif isinstance(value, _COLLECTIONS):
             self._items(value)
+        elif isinstance(value, weakref.ref):
+            self._queue.append(value())
+        elif isinstance(value, contextvars.ContextVar):
+            with contextlib.suppress(LookupError):
+                self._queue.append(value.get())
         else:
             parts = next((names for kinds, names in _PARTS if isinstance(value, kinds)), ())
             self._queue += (getattr(value, name) for name in parts)
@@ -244,6 +258,17 @@ class _Walk:
     def _follow(self, name: str, values: list[object]) -> None:
         self._record += name, len(values)
         self._queue += values
+
+
+def _may_hide_state(kind: type) -> bool:
+    """Whether an instance may be more than its attributes, as that of a subclass of float is."""
+    maker = next(base for base in kind.__mro__ if inspect.isbuiltin(vars(base).get("__new__")))
+    return kind is object or maker not in _PASSIVE_BASES
+
+
+def _as_key(value: object) -> Hashable:
+    """A subclass may be hashable and yet compare entry by entry, as a tensor does."""
+    return _Identity(value) if hasattr(value, "__array__") or not isinstance(value, Hashable) else value
 
 
 def _is_method(value: object) -> bool:

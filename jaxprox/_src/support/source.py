@@ -42,10 +42,13 @@ class Names(NamedTuple):
 def names_in(code: CodeType) -> Names:
     """Includes the functions and classes that are defined inside."""
     steps = list(dis.get_instructions(code))
+    loaded = tuple(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+    strings = tuple(item for item in code.co_consts if isinstance(item, str))
+    matches = any(step.opname == "MATCH_CLASS" for step in steps)  # A pattern reads attributes.
     own = Names(
-        tuple(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")),
+        loaded + (strings if "globals" in loaded else ()),
         tuple(step.argval for step in steps if step.opname == "IMPORT_NAME"),
-        code.co_names + tuple(item for item in code.co_consts if isinstance(item, str)),
+        code.co_names + strings + (("getattr",) if matches else ()),
     )
     inner = [names_in(item) for item in code.co_consts if isinstance(item, CodeType)]
     return Names(*(tuple(sorted(set().union(*lists))) for lists in zip(own, *inner, strict=True)))
