@@ -26,6 +26,13 @@ def _axes(ax: "Axes | None", **labels: str) -> "Axes":
     return ax
 
 
+def _mark_unconverged(ax: "Axes", x: ArrayLike, y: ArrayLike, status: ArrayLike) -> None:
+    """`status` has one column a point."""
+    failed = np.flatnonzero(np.atleast_2d(np.asarray(status)).astype(bool).any(axis=0))
+    x, y = np.asarray(x)[failed], np.asarray(y)[failed]
+    ax.scatter(x, y, s=150, marker="x", color="black", zorder=3)
+
+
 def convergence(
     solutions: Solution | Mapping[str, Solution],
     ax: "Axes | None" = None,
@@ -66,9 +73,9 @@ def rho_sweep(
     rhos, steps = np.asarray(rhos), np.asarray(solutions.num_steps)
     if rhos.shape != steps.shape:
         raise ValueError(f"rhos has shape {rhos.shape}, but solutions has {steps.shape}")
-    ax, failed = _axes(ax, xlabel=r"$\rho$", ylabel="steps"), ~np.asarray(solutions.converged)
+    ax = _axes(ax, xlabel=r"$\rho$", ylabel="steps")
     ax.plot(rhos, steps, marker="o", label=label)
-    ax.scatter(rhos[failed], steps[failed], s=150, marker="x", color="black", zorder=3)
+    _mark_unconverged(ax, rhos, steps, solutions.status)
     ax.set_ylim(0, 1.05 * ax.dataLim.ymax + 1)
     if label is not None:
         ax.legend()
@@ -76,22 +83,27 @@ def rho_sweep(
 
 
 def path(fits: Path, ax: "Axes | None" = None) -> "Axes":
-    """Each coefficient that is ever nonzero, against `lam`."""
+    """Each coefficient that is ever nonzero, against `lam`. A cross is unconverged."""
     coef = np.asarray(coef_of(fits.x))
     coef = coef.reshape(len(coef), -1)
     ax = _axes(ax, xlabel=r"$\lambda$", ylabel="coefficient", xscale="log")
     ax.axhline(0, color="grey", linewidth=0.8)
     if coef.any():
         ax.plot(np.asarray(fits.lams), coef[:, coef.any(axis=0)], linewidth=1.2)
+    _mark_unconverged(ax, fits.lams, np.zeros(len(coef)), fits.status)
     return ax
 
 
 def cross_validation(result: CrossValidation, ax: "Axes | None" = None) -> "Axes":
-    """The held-out loss with one standard error, and the two chosen values of `lam`."""
+    """The held-out loss with one standard error, and the two chosen values of `lam`.
+
+    A cross is a value at which some fold did not converge.
+    """
     lams, mean, error = map(np.asarray, (result.lams, result.mean, result.standard_error))
     ax = _axes(ax, xlabel=r"$\lambda$", ylabel="held-out loss", xscale="log")
     (line,) = ax.plot(lams, mean)
     ax.fill_between(lams, mean - error, mean + error, color=line.get_color(), alpha=0.2)
+    _mark_unconverged(ax, lams, mean, result.status)
     ax.axvline(float(result.best_lam), color="black", linestyle="--", label="best")
     ax.axvline(float(result.one_se_lam), color="black", linestyle=":", label="one standard error")
     ax.legend()

@@ -181,6 +181,12 @@ def table(_):
 
 
 @case
+def labels_of_a_column(_):
+    column = pd.Series([1.0, 5.0], index=["target", "other"])
+    return lambda x: distance(x, column), (), lambda _: setattr(column, "index", column.index[::-1])
+
+
+@case
 def global_read_by_a_helper(monkeypatch):
     def helper():
         return sum(TARGET for _ in range(1))
@@ -225,6 +231,18 @@ def test_a_problem_follows_its_function(name, monkeypatch, compilations):
     before = compilations()
     assert float(problem(1.0)) == float(jp.Problem(loss, args=args)(1.0)) == pytest.approx(8)
     assert compilations() == before
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.int64])
+def test_a_64_bit_array_that_changes_in_place_while_x64_is_off(dtype):
+    targets = np.zeros(2, dtype)
+    with jax.enable_x64(False):
+        problem = jp.Problem(lambda x: jnp.sum(targets).astype(x.dtype))
+        for target in (1, 2, 1, 3):
+            targets[0] = target
+            assert problem(0.0) == target
+        targets[0] = 4
+        assert jp.Problem(lambda x, a: a.sum().astype(x.dtype), args=(targets,))(0.0) == 4
 
 
 def test_two_dataclasses_with_arrays_can_be_compared():

@@ -11,6 +11,7 @@ from jax.experimental.ode import odeint
 from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
+from jaxprox.optax import proximal_sgd
 from tests.catalogue import METHODS, A, b
 from tests.problems import lasso
 from tests.test_second_derivatives import MODES, NESTINGS, in_turn
@@ -209,6 +210,31 @@ def test_the_scaled_prox_through_a_bisection(loop, count):
     penalty = Quartic(1.0, functools.partial(halving, count=count, loop=loop))
     jacobian = jax.jacrev(lambda v: jp.scaled_prox(penalty, v, 1.0, np.zeros(3), 1))(POINT[1:])
     np.testing.assert_allclose(jacobian, JACOBIAN[:, 1:], atol=1e-3)
+
+
+def by_a_solve(size, weight):
+    def cost(x):
+        return jnp.sum(x**2 / 2 + weight * x**4 / 4 - size * x)
+
+    return jp.minimize(cost, None, size, method=jp.ISTA(), tol=1e-12).x
+
+
+def test_a_prox_that_is_itself_a_solve():
+    def solve(centre):
+        return jp.minimize(
+            distance, Quartic(1.0, by_a_solve), 0.0, args=(centre,), method=jp.ISTA(1.0)
+        ).x
+
+    assert jax.grad(solve)(3.0) == pytest.approx(1 / 4)
+
+
+@pytest.mark.parametrize("root", ["newton", "bisection"])
+def test_a_training_step_through_it(root):
+    def step(gradient):
+        optimiser, x = proximal_sgd(1.0, Quartic(1.0, ROOTS[root])), jnp.zeros(3)
+        return optimiser.update(gradient, optimiser.init(x), x)[0]
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(step))(-POINT[1:]), -JACOBIAN[:, 1:], atol=1e-5)
 
 
 class Budget(jp.Penalty):

@@ -49,6 +49,14 @@ def test_cross_validation(ax):
     assert [line.get_xdata()[0] for line in ax.lines[1:]] == [1, 2]
 
 
+def test_paths_and_curves_mark_the_unconverged(ax):
+    lams, status = np.array([4.0, 2, 1]), np.array([[0, 0, jp.Status.NO_MINIMUM], [0, 1, 0]])
+    plot.path(jp.Path(jp.Solution(np.eye(3), None, status[0], None, None, None), lams), ax)
+    assert ax.collections[-1].get_offsets().tolist() == [[1, 0]]
+    plot.cross_validation(jp.CrossValidation(lams, None, 2 * lams, lams, 1.0, 2.0, status), ax)
+    assert ax.collections[-1].get_offsets().tolist() == [[2, 4], [1, 2]]
+
+
 def test_a_bar_counts_the_steps_and_a_second_compiles_nothing(capsys, compilations):
     jp.minimize(LOSS, jp.L1(0.1), method=jp.ISTA(), progress=True)
     before = compilations()

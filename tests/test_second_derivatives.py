@@ -12,6 +12,9 @@ from tests.catalogue import LOSSES, PENALTIES, A, b, flat, solve
 
 MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 NESTINGS = list(itertools.product(MODES, repeat=2))
+POINTS = np.array([-1e-5, 0, 1e-5])
+LAMS = np.array([0.3, 0.1])
+TIGHT = {"tol": 1e-12, "method": jp.FISTA()}
 
 
 def check_second(function, outer, inner, rtol=1e-4):
@@ -21,8 +24,7 @@ def check_second(function, outer, inner, rtol=1e-4):
         slope, value = MODES[inner](lambda t: (function(t),) * 2, has_aux=True)(t)
         return slope, (slope, value)
 
-    points = jnp.array([-1e-5, 0, 1e-5])
-    second, (slope, value) = jax.jit(jax.vmap(MODES[outer](first, has_aux=True)))(points)
+    second, (slope, value) = jax.jit(jax.vmap(MODES[outer](first, has_aux=True)))(POINTS)
     for derivative, lower in ((slope, value), (second, slope)):
         difference = (lower[2] - lower[0]) / 2e-5
         assert abs(difference).max() > 1e-3
@@ -34,16 +36,18 @@ def in_turn(names):
     return [(name, *nesting) for name, nesting in zip(names, itertools.cycle(NESTINGS))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "outer", "inner"), in_turn(PENALTIES))
 def test_every_penalty(name, outer, inner):
     def function(t):
         moved = b + jnp.expm1(t) * A[:, 0] ** 2
-        solution = solve(name, 0.3 + t, moved, tol=1e-12, method=jp.FISTA())
+        solution = solve(name, 0.3 + t, moved, **TIGHT)
         return jnp.append(flat(solution.x), solution.value)
 
     check_second(function, outer, inner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "outer", "inner"), in_turn(LOSSES))
 def test_every_loss_in_its_data_and_weights(name, outer, inner):
     kind, targets, _ = LOSSES[name]
@@ -51,10 +55,66 @@ def test_every_loss_in_its_data_and_weights(name, outer, inner):
     def function(t):
         loss = kind(A + t * np.cos(A), targets, sample_weight=2 + t * b, intercept=True)
         penalty = jp.ElasticNet(0.05 + t, 0.9, 1 + t * A[0, 0])
-        solution = jp.minimize(loss, penalty, tol=1e-12, method=jp.FISTA())
+        solution = jp.minimize(loss, penalty, **TIGHT)
         return jnp.append(solution.x.coef, solution.value)
 
     check_second(function, outer, inner)
+
+
+def along_a_path(t):
+    return jp.path(jp.LeastSquares(A, b), jp.L1(1.0), (1 + t) * LAMS, **TIGHT).x ** 2
+
+
+def held_out(t):
+    loss = jp.LeastSquares(A, b)
+    return jp.cross_validate(loss, jp.L1(1.0), (1 + t) * LAMS, folds=2, **TIGHT).mean
+
+
+def values_in_a_scan(t):
+    def value(lam):
+        return jp.minimize(jp.LeastSquares(A, b * (1 + t)), jp.L1(lam), **TIGHT).value
+
+    return jax.lax.map(value, LAMS) ** 2
+
+
+def nuclear_norm_in_a_scan(t):
+    def shrunk(lam):
+        return jp.NuclearNorm(lam).prox(np.diag([2, 2, 0.01]) + t * A[:3, :3], 1.0)
+
+    return jax.lax.map(shrunk, LAMS) ** 2
+
+
+def unrolled(t):
+    options = {"method": jp.AdaptiveSR1(), "diff": "unroll", "max_steps": 3}
+    return jp.minimize(jp.LeastSquares(A, b), jp.L1(0.1 + t), **options).x ** 2
+
+
+@pytest.mark.parametrize(
+    ("function", "outer"),
+    [
+        (along_a_path, "forward"),
+        (nuclear_norm_in_a_scan, "forward"),
+        pytest.param(held_out, "reverse", marks=pytest.mark.slow),
+        pytest.param(values_in_a_scan, "reverse", marks=pytest.mark.slow),
+        pytest.param(unrolled, "reverse", marks=pytest.mark.slow),
+    ],
+)
+def test_of_a_gradient_through_a_scan(function, outer):
+    """JAX drops custom rules from a scan that it differentiates in reverse."""
+    check_second(function, outer, "reverse")
+
+
+@pytest.mark.slow
+def test_a_mixed_derivative_whose_first_part_passes_the_solves_by():
+    def total(weight, t):
+        def add(total, lam):
+            return total + weight * solve("L1", lam + t, b, **TIGHT).x.sum(), None
+
+        return jax.lax.scan(add, 0.0, LAMS)[0]
+
+    slope, mixed = jax.vmap(jax.value_and_grad(jax.grad(total), 1), (None, 0))(1.0, POINTS)
+    assert mixed[1] == pytest.approx((slope[2] - slope[0]) / 2e-5, rel=1e-4)
+    assert abs(mixed[1]) > 0.1
 
 
 SPECTRA = {
@@ -66,6 +126,7 @@ SPECTRA = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "outer", "inner"), in_turn([(4, 4), (6, 4), (4, 6), (5, 4)]), ids=str
 )

@@ -9,6 +9,8 @@ import optax
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty, is_built_in
+from jaxprox._src.penalties.traced import with_every_derivative
+from jaxprox._src.support.checks import is_concrete
 from jaxprox._src.support.numerics import divide, safe_sqrt
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import PyTree
@@ -69,7 +71,11 @@ def _move(rule: Rule, h: Penalty, params: PyTree, rate: chex.Numeric, *rest: PyT
     dtype = parameters.wide_dtype(params)
 
     def target(h: Penalty, params: PyTree, rate: chex.Numeric, *rest: PyTree) -> PyTree:
-        return rule(h, cast(params, dtype), jnp.asarray(rate, dtype), *cast(rest, dtype))
+        x = cast(params, dtype)
+        # Outside any transformation no derivative is taken, and tracing would only cost time.
+        if not all(map(is_concrete, jax.tree.leaves((h, params, rate, rest)))):
+            h = with_every_derivative(h, x)
+        return rule(h, x, jnp.asarray(rate, dtype), *cast(rest, dtype))
 
     new = parameters.sharded_like(params, target, h, params, rate, *rest)
     return parameters.move_from(params, new)

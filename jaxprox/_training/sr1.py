@@ -15,7 +15,7 @@ from jaxprox._src.steps.sr1_step import FIRST_RHO, SR1Memory, sr1_step
 from jaxprox._src.steps.state import state_at
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.numerics import divide, dot, epsilon
-from jaxprox._src.support.traced import Traced
+from jaxprox._src.support.traced import Traced, with_tested_derivatives
 from jaxprox._src.support.trees import Layout, cast, select
 from jaxprox._src.support.types import PyTree
 from jaxprox._training.chained_objective import ChainedObjective, Start
@@ -88,7 +88,8 @@ def advance(
     # The line search has a derivative rule, which cannot see what a user's code closes over.
     narrow = Layout(params)
     loss = Traced(problem.loss, narrow.unflatten(x))
-    whole = FlatPenalty(open_closures(cast(problem.penalty, dtype), layout.unflatten(x)), layout)
+    opened = open_closures(cast(problem.penalty, dtype), layout.unflatten(x))
+    whole = FlatPenalty(with_tested_derivatives(opened), layout)
     penalty: Proximable
     if replaced is None:
         frozen, penalty = jnp.zeros_like(x, bool), whole

@@ -27,6 +27,7 @@ from jaxprox._src.problem.objective import Objective, Restriction
 from jaxprox._src.support import varying
 from jaxprox._src.support.conjugate_gradients import Operator, pseudo_solve, rescaled
 from jaxprox._src.support.precision import in_working_precision
+from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.traced import with_tested_derivatives
 
 _Operands = tuple[Objective, Array, Array]
@@ -37,8 +38,8 @@ def differentiable(
 ) -> tuple[Array, Array]:
     """Returns a minimiser and its value, with derivatives that are NaN unless `trusted`."""
     objective = with_tested_derivatives(objective)
-    x = _minimiser(objective, lax.stop_gradient(x), trusted)
-    return x, _minimum(objective, x, lax.stop_gradient(value))
+    x = sealed(_minimiser)(objective, lax.stop_gradient(x), trusted)
+    return x, sealed(_minimum)(objective, x, lax.stop_gradient(value))
 
 
 @jax.custom_jvp
@@ -55,14 +56,14 @@ def _minimum(objective: Objective, x: Array, value: Array) -> Array:
 @in_working_precision
 def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     tangent = _tangent(lambda objective, x: objective.evaluate(x).value, primals[:2], tangents[:2])
-    return _minimum(*primals), tangent
+    return sealed(_minimum)(*primals), tangent
 
 
 @functools.partial(_minimiser.defjvp, symbolic_zeros=True)
 @in_working_precision
 def _minimiser_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     objective, _, trusted = primals
-    x = _minimiser(*primals)
+    x = sealed(_minimiser)(*primals)
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
     fixed, fixed_x = lax.stop_gradient((objective, x))
     scaling = _jacobi_scaling(fixed, fixed_x)

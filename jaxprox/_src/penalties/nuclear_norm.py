@@ -18,6 +18,7 @@ from jaxprox._src.penalties.base import Regulariser, Step, scalar_step, times
 from jaxprox._src.support.checks import as_floats
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import divide, epsilon, matmul
+from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.types import PyTree
 
 _Pair = tuple[Array, Array]
@@ -38,10 +39,13 @@ def _shrink_spectrum(v: Array, threshold: Array) -> _Pair:
     return matmul(left * x[None, :], right), matmul(left * z[None, :], right)
 
 
+_sealed_shrink = jax.jit(sealed(_shrink_spectrum))
+
+
 @_shrink_spectrum.defjvp
 def _shrink_spectrum_tangent(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
     (v, threshold), (dv, dthreshold) = primals, tangents
-    x, z = _shrink_spectrum(v, threshold)
+    x, z = _sealed_shrink(v, threshold)
 
     def equations(changes: _Pair) -> _Pair:
         dx, dz = changes
@@ -83,8 +87,8 @@ def _shrink_spectrum_tangent(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _P
 
 def _prox_and_subgradient(v: Array, threshold: Array) -> _Pair:
     if v.shape[0] >= v.shape[1]:
-        return _shrink_spectrum(v, threshold)
-    x, z = _shrink_spectrum(v.T, threshold)
+        return _sealed_shrink(v, threshold)
+    x, z = _sealed_shrink(v.T, threshold)
     return x.T, z.T
 
 

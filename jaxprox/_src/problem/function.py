@@ -13,6 +13,7 @@ from jax.experimental.sparse import BCOO
 from jaxprox._src.support.compilation import users_code
 from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.naming import storable
+from jaxprox._src.support.narrowed_copies import without_copy
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.user_code import UserFunction
@@ -31,7 +32,7 @@ class Argument(Node):
         if scipy.sparse.issparse(value):
             value = BCOO.from_scipy_sparse(value)
         elif hasattr(value, "__array__") and not isinstance(value, Array):
-            value = np.asarray(value)
+            value = without_copy(np.asarray(value))
         self.value = value
 
     def _watch(self, fixed: Attributes, children: list[object]) -> Watched:

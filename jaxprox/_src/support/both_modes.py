@@ -18,6 +18,7 @@ from jaxprox._src.support.differences import Arrays, Quotients, quotients, scale
 from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.linear_map import is_change, linear_map
 from jaxprox._src.support.numerics import pseudo_random
+from jaxprox._src.support.sealed import sealed
 
 Places = tuple[int, ...]
 """The positions of the arguments that vary."""
@@ -59,13 +60,13 @@ class BothModes:
 
         @functools.partial(call.defjvp, symbolic_zeros=True)
         def _(point: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
-            results = call(*point)
+            results = sealed(call)(*point)
             changes = {i: t for i, t in enumerate(tangents) if is_change(t)}
             if not changes:
                 return results, list(map(jnp.zeros_like, results))
             return results, self.tangent(point, changes, results)
 
-        return call(*arguments)
+        return sealed(call)(*arguments)
 
     def tangent(self, point: Arrays, changes: Mapping[int, Array], results: Arrays) -> Arrays:
         places = tuple(changes)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 _RULES = {"custom_jvp_call", "custom_vjp_call", "custom_linear_solve"}
 _CALLBACKS = {"pure_callback", "ffi_call"}
@@ -41,7 +41,14 @@ def operations(
         reads_floats = any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)
         yield Operation(name, reads_floats, has_rule, is_repeated)
         for inner in jaxprs_in_params(equation.params):
-            yield from operations(inner, has_rule or name in _RULES, is_repeated or name in _LOOPS)
+            is_ruled = has_rule or name in _RULES or _is_solve(equation, inner)
+            yield from operations(inner, is_ruled, is_repeated or name in _LOOPS)
+
+
+def _is_solve(call: JaxprEqn, body: Jaxpr) -> bool:
+    """Whether this is a solve of ours, whose loops stand beside their rule and not inside it."""
+    has_rule = any(equation.primitive.name == "jaxprox_sealed" for equation in body.eqns)
+    return has_rule and call.params.get("name") == "solve"
 
 
 def has_only_a_gradient(program: Jaxpr) -> bool:

@@ -26,6 +26,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 
+from jaxprox._src.support.narrowed_copies import refresh_copy
 from jaxprox._src.support.source import Author, author_of, names_in
 
 Digests = dict[int, tuple[np.ndarray, bytes]]
@@ -188,6 +189,7 @@ class _Walk:
         if hasattr(kind, "to_numpy") and author_of(kind.__module__) is Author.OTHER_LIBRARY:
             self._array(np.asarray(value))  # A table, or a column of one.
             self._queue.append(list(getattr(value, "columns", ())))
+            self._array(np.asarray(getattr(value, "index", ())))
             return
         has_contents = self._contents(value)
         fields = {**_slots(value), **getattr(value, "__dict__", {})}
@@ -200,7 +202,9 @@ class _Walk:
         if isinstance(value, (np.ndarray, bytearray, array.array, memoryview)):
             # A trace keeps the array itself, so an equal one cannot stand in for it.
             self._record.append(_Identity(value))
-            self._array(np.asarray(value))
+            digest = self._array(np.asarray(value))
+            if isinstance(value, np.ndarray):
+                refresh_copy(value, digest)
         elif isinstance(value, (dict, types.MappingProxyType)):
             self._items(value.keys())
             self._items(value.values())
@@ -225,18 +229,21 @@ class _Walk:
         else:
             self._queue += items
 
-    def _array(self, values: np.ndarray) -> None:
+    def _array(self, values: np.ndarray) -> bytes:
+        """Returns the digest, which is empty for an array of objects."""
         self._record += values.shape, values.strides, values.dtype
         if values.dtype.hasobject:
             self._items(values.ravel().tolist())
-            return
+            return b""
         if id(values) not in self._digests:
             content = values.ravel(order="K").view(np.uint8).data
             self._digests[id(values)] = (
                 values,
                 hashlib.sha1(content, usedforsecurity=False).digest(),
             )
-        self._record.append(self._digests[id(values)][1])
+        digest = self._digests[id(values)][1]
+        self._record.append(digest)
+        return digest
 
     def _attributes(self, fields: Mapping[str, object], only_mentioned: bool) -> None:
         for name, value in list(fields.items()):
@@ -268,7 +275,11 @@ def _may_hide_state(kind: type) -> bool:
 
 def _as_key(value: object) -> Hashable:
     """A subclass may be hashable and yet compare entry by entry, as a tensor does."""
-    return _Identity(value) if hasattr(value, "__array__") or not isinstance(value, Hashable) else value
+    return (
+        _Identity(value)
+        if hasattr(value, "__array__") or not isinstance(value, Hashable)
+        else value
+    )
 
 
 def _is_method(value: object) -> bool:
