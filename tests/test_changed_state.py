@@ -14,6 +14,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from sklearn.base import BaseEstimator, RegressorMixin
 
 import jaxprox as jp
 from jaxprox.optax import sr1
@@ -276,6 +277,27 @@ def test_an_object_may_keep_its_results_and_count_its_calls(compilations):
     assert model.history == (1, 1, 5)
 
 
+def test_an_estimator_may_keep_its_fit(compilations):
+    class Estimator(RegressorMixin, BaseEstimator):
+        def __init__(self, target=1.0):
+            self.target = target
+
+        def loss(self, x):
+            return distance(x, self)
+
+        def by_params(self, x):
+            return x + sum(self.get_params().values())
+
+    model = Estimator()
+    model.value_ = jp.Problem(model.loss)(0.0)
+    before = compilations()
+    model.value_ = jp.Problem(model.loss)(0.0)
+    assert compilations() == before
+    assert jp.Problem(model.by_params)(0.0) == 1
+    model.set_params(target=4.0)
+    assert (jp.Problem(model.loss)(0.0), jp.Problem(model.by_params)(0.0)) == (8, 4)
+
+
 class Near(jp.Penalty):
     def __init__(self, model):
         self.model = model
@@ -313,12 +335,16 @@ def origin(x):
     return x**2 / 2
 
 
+def twice_the_prox(penalty):
+    return 2 * jp.scaled_prox(penalty, 0.0, 1.0, 0.0, 1)
+
+
 # Each maps a model to a function that finds its target.
 WAYS_IN = {
     "step": lambda model: functools.partial(one_step, jp.Problem(model.loss)),
-    "loss": lambda model: lambda loss=Offset(model.loss): solve(loss, x0=None)[0],
-    "scaled_prox": lambda model: lambda h=Near(model): 2 * jp.scaled_prox(h, 0.0, 1.0, 0.0, 1),
-    "penalty": lambda model: lambda h=Near(model): 2 * solve(origin, h),
+    "loss": lambda model: functools.partial(lambda g: solve(g, x0=None)[0], Offset(model.loss)),
+    "scaled_prox": lambda model: functools.partial(twice_the_prox, Near(model)),
+    "penalty": lambda model: functools.partial(lambda h: 2 * solve(origin, h), Near(model)),
     "path": lambda model: lambda: jp.path(model, jp.L1(1.0), [0.0], x0=0.0, method=jp.ISTA()).x[0],
     "sweep": lambda model: lambda: jp.sweep(model, [0.0])[0].item() ** 0.5 * 2**0.5,
     "sr1": lambda model: functools.partial(sr1_steps, model.loss, sr1(), sr1().init(jnp.zeros(()))),

@@ -182,7 +182,7 @@ def test_weights_reach_a_splitter_only_if_it_requests_them():
             return 3
 
     splitter = ByWeight().set_split_request(sample_weight=True)
-    for cv, folds in ((splitter, splitter.split(A, b, WEIGHTS)), (MASKS, MASKS)):
+    for cv, folds in ((splitter, splitter.split(A, b, None, WEIGHTS)), (MASKS, MASKS)):
         model = ours.LassoCV(ALPHAS, cv=cv).set_fit_request(sample_weight=False).fit(A, b, WEIGHTS)
         expected = peer(folds).fit(A, b, WEIGHTS).mse_path_
         np.testing.assert_allclose(model.mse_path_, expected, rtol=1e-5)

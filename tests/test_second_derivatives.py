@@ -113,7 +113,7 @@ def test_a_mixed_derivative_whose_first_part_passes_the_solves_by():
         return jax.lax.scan(add, 0.0, LAMS)[0]
 
     slope, mixed = jax.vmap(jax.value_and_grad(jax.grad(total), 1), (None, 0))(1.0, POINTS)
-    assert mixed[1] == pytest.approx((slope[2] - slope[0]) / 2e-5, rel=1e-4)
+    np.testing.assert_allclose(mixed[1], (slope[2] - slope[0]) / 2e-5, rtol=1e-4)
     assert abs(mixed[1]) > 0.1
 
 

@@ -57,7 +57,7 @@ _PASSIVE_BASES = {object, abc.ABC, typing.Generic, typing.Protocol, types.Simple
 # Code that uses one of these can read an attribute without naming it.
 _REFLECTION = frozenset(
     {"getattr", "vars", "__dict__", "__getattribute__", "asdict", "astuple", "attrgetter", "eval"}
-)
+) | {"get_params"}
 # These mention every attribute, but take no part in a calculation on an object that exists.
 _CONSTRUCTORS = ("__init__", "__new__", "__post_init__")
 _HOUSEKEEPING = frozenset(
@@ -162,8 +162,9 @@ class _Walk:
 
     def _class(self, kind: type) -> bool:
         """Returns whether only a user's code reads the attributes of its instances."""
-        own = [base for base in kind.__mro__ if self._is_users(base.__module__)]
-        is_private = _PASSIVE_BASES.union(own).issuperset(kind.__mro__)
+        active = [kind, *(base for base in kind.__mro__[1:] if not _is_estimator_base(base))]
+        own = [base for base in active if self._is_users(base.__module__)]
+        is_private = _PASSIVE_BASES.union(own).issuperset(active)
         is_private &= not jax.tree_util.is_tree_node(kind)
         if kind not in self._classes:
             self._classes.add(kind)
@@ -265,6 +266,11 @@ class _Walk:
     def _follow(self, name: str, values: list[object]) -> None:
         self._record += name, len(values)
         self._queue += values
+
+
+def _is_estimator_base(kind: type) -> bool:
+    """scikit-learn's own bases read a subclass's attributes only for `get_params`."""
+    return str(kind.__module__).startswith(("sklearn.base", "sklearn.utils."))
 
 
 def _may_hide_state(kind: type) -> bool:
