@@ -33,7 +33,8 @@ def minimize(
     """Minimises `loss(x, *args) + penalty(x)`. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        loss: A `Loss`, or any smooth JAX function that returns a scalar.
+        loss: A `Loss`, or any smooth JAX function that returns a scalar. A method or a callable
+            object is solved with the state that it has now.
         penalty: A penalty or a constraint.
         x0: The start: any pytree for a function, and zeros by default for a `Loss`.
             An infeasible one is projected first.
