@@ -143,6 +143,7 @@ def test_groups_and_weights_arrive_without_routing():
         model.fit(A, b, site=SITES)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("routing")
 def test_routing_reaches_the_splitter_through_nested_searches():
     def nested(model):

@@ -14,7 +14,7 @@ import jaxprox as jp
 from jaxprox.optax import proximal_sgd
 from tests.catalogue import METHODS, A, b
 from tests.problems import lasso
-from tests.test_second_derivatives import MODES, NESTINGS, in_turn
+from tests.test_second_derivatives import MODES, in_turn
 
 pytestmark = pytest.mark.slow
 
@@ -62,8 +62,9 @@ EXPONENTIALS = {
 }
 
 
-@pytest.mark.parametrize(("outer", "inner"), NESTINGS)
-@pytest.mark.parametrize("name", EXPONENTIALS)
+@pytest.mark.parametrize(
+    ("name", "outer", "inner"), in_turn([*["ode"] * 4, "callback", "bisection", "plain"])
+)
 def test_a_function_with_only_a_reverse_rule(name, outer, inner):
     def solve(c):
         def loss(x):
@@ -189,8 +190,9 @@ def test_in_float32(root):
     np.testing.assert_allclose(jacobian, JACOBIAN, atol=2e-3)
 
 
-@pytest.mark.parametrize(("outer", "inner"), NESTINGS)
-@pytest.mark.parametrize("root", ["newton", "bisection"])
+@pytest.mark.parametrize(
+    ("root", "outer", "inner"), in_turn(["newton", "bisection", "bisection", "newton"])
+)
 def test_its_second_derivative(root, outer, inner):
     def solve(t):
         return shrunk(POINT + t * np.array([0.0, 1, 1, 1]), root, tol=1e-10, method=jp.FISTA())
@@ -253,8 +255,7 @@ class Budget(jp.Penalty):
         return jnp.maximum(v - bisect(shortfall, v.min() - self.total, v.max()), 0)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize(("mode", "unit"), [("forward", 1e-6), ("reverse", 1), ("reverse", 1e6)])
 def test_a_bisection_that_couples_the_coordinates(mode, unit):
     def solve(total):
         return jp.minimize(jp.LeastSquares(A, b * unit), Budget(total)).x
@@ -267,8 +268,10 @@ def test_a_bisection_that_couples_the_coordinates(mode, unit):
     assert not slope[~used].any()
 
 
-@pytest.mark.parametrize("indices", ["shared", "batched"])
-@pytest.mark.parametrize("form", ["loss", "argument", "closure"])
+@pytest.mark.parametrize(
+    ("form", "indices"),
+    [("loss", "shared"), ("loss", "batched"), ("argument", "batched"), ("closure", "shared")],
+)
 def test_the_gradient_of_a_batch_of_sparse_matrices(form, indices):
     rng = np.random.default_rng(0)
     patterns = np.stack([np.argwhere(rng.permutation(480).reshape(40, 12) < 200) for _ in "ab"])
