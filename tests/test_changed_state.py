@@ -1,10 +1,12 @@
 """A user's code is solved with the state that it has now, and compiles once while that stays."""
 
 import collections
+import contextvars
 import dataclasses
 import functools
 import pickle
 import types
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from sklearn.base import BaseEstimator, RegressorMixin
 
 import jaxprox as jp
 from jaxprox.optax import sr1
@@ -69,6 +72,56 @@ of_a_model("default_value", lambda model: (lambda x, model=model: model(x), ()))
 of_a_model("object_in_args", lambda model: (distance, (model,)))
 of_a_model("method_in_args", lambda model: (lambda x, f: f["loss"](x), ({"loss": model.loss},)))
 of_a_model("computed_name", lambda m: (lambda x: (x - getattr(m, "TARGET".lower())) ** 2 / 2, ()))
+of_a_model("dict_view", lambda m: (lambda x, view={0: m}.values(): sum(f(x) for f in view), ()))  # noqa: B008
+of_a_model("method_wrapper", lambda model: (model.loss.__call__, ()))
+of_a_model("weak_reference", lambda m: (lambda x, m=weakref.ref(m): m()(x), ()))  # noqa: B008
+of_a_model("weak_proxy", lambda model: (distance, (weakref.proxy(model),)))
+
+
+@case
+def pattern(_):
+    def loss(x):
+        match model:
+            case Model(target=found):
+                return (x - found) ** 2 / 2
+
+    class Model:
+        target = 1.0
+
+    model = Model()
+    return loss, (), setter(model)
+
+
+@case
+def subclass_of_float(_):
+    class Metres(float):
+        pass
+
+    model = Model()
+    model.target = Metres(1)
+    return model, (), lambda value: setattr(model, "target", Metres(value))
+
+
+@case
+def own_to_numpy(_):
+    class Exported(Model):
+        def to_numpy(self):
+            return np.array(self.target)
+
+    model = Exported()
+    return model, (), setter(model)
+
+
+@case
+def context_variable(_):
+    target = contextvars.ContextVar("target", default=1.0)
+    return lambda x: (x - target.get()) ** 2 / 2, (), target.set
+
+
+@case
+def global_by_name(monkeypatch):
+    move = functools.partial(monkeypatch.setitem, globals(), "TARGET")
+    return lambda x: (x - globals()["TARGET"]) ** 2 / 2, (), move
 
 
 @case
@@ -129,6 +182,12 @@ def table(_):
 
 
 @case
+def labels_of_a_column(_):
+    column = pd.Series([1.0, 5.0], index=["target", "other"])
+    return lambda x: distance(x, column), (), lambda _: setattr(column, "index", column.index[::-1])
+
+
+@case
 def global_read_by_a_helper(monkeypatch):
     def helper():
         return sum(TARGET for _ in range(1))
@@ -175,6 +234,18 @@ def test_a_problem_follows_its_function(name, monkeypatch, compilations):
     assert compilations() == before
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.int64])
+def test_a_64_bit_array_that_changes_in_place_while_x64_is_off(dtype):
+    targets = np.zeros(2, dtype)
+    with jax.enable_x64(False):
+        problem = jp.Problem(lambda x: jnp.sum(targets).astype(x.dtype))
+        for target in (1, 2, 1, 3):
+            targets[0] = target
+            assert problem(0.0) == target
+        targets[0] = 4
+        assert jp.Problem(lambda x, a: a.sum().astype(x.dtype), args=(targets,))(0.0) == 4
+
+
 def test_two_dataclasses_with_arrays_can_be_compared():
     values = [jp.Problem(Record(np.full(2, target)))(0.0) for target in (2.0, 2.0, 4.0)]
     assert values == [2, 2, 8]
@@ -204,6 +275,27 @@ def test_an_object_may_keep_its_results_and_count_its_calls(compilations):
     model.target = 5.0
     model.fit()
     assert model.history == (1, 1, 5)
+
+
+def test_an_estimator_may_keep_its_fit(compilations):
+    class Estimator(RegressorMixin, BaseEstimator):
+        def __init__(self, target=1.0):
+            self.target = target
+
+        def loss(self, x):
+            return distance(x, self)
+
+        def by_params(self, x):
+            return x + sum(self.get_params().values())
+
+    model = Estimator()
+    model.value_ = jp.Problem(model.loss)(0.0)
+    before = compilations()
+    model.value_ = jp.Problem(model.loss)(0.0)
+    assert compilations() == before
+    assert jp.Problem(model.by_params)(0.0) == 1
+    model.set_params(target=4.0)
+    assert (jp.Problem(model.loss)(0.0), jp.Problem(model.by_params)(0.0)) == (8, 4)
 
 
 class Near(jp.Penalty):
@@ -243,12 +335,16 @@ def origin(x):
     return x**2 / 2
 
 
+def twice_the_prox(penalty):
+    return 2 * jp.scaled_prox(penalty, 0.0, 1.0, 0.0, 1)
+
+
 # Each maps a model to a function that finds its target.
 WAYS_IN = {
     "step": lambda model: functools.partial(one_step, jp.Problem(model.loss)),
-    "loss": lambda model: lambda loss=Offset(model.loss): solve(loss, x0=None)[0],
-    "scaled_prox": lambda model: lambda h=Near(model): 2 * jp.scaled_prox(h, 0.0, 1.0, 0.0, 1),
-    "penalty": lambda model: lambda h=Near(model): 2 * solve(origin, h),
+    "loss": lambda model: functools.partial(lambda g: solve(g, x0=None)[0], Offset(model.loss)),
+    "scaled_prox": lambda model: functools.partial(twice_the_prox, Near(model)),
+    "penalty": lambda model: functools.partial(lambda h: 2 * solve(origin, h), Near(model)),
     "path": lambda model: lambda: jp.path(model, jp.L1(1.0), [0.0], x0=0.0, method=jp.ISTA()).x[0],
     "sweep": lambda model: lambda: jp.sweep(model, [0.0])[0].item() ** 0.5 * 2**0.5,
     "sr1": lambda model: functools.partial(sr1_steps, model.loss, sr1(), sr1().init(jnp.zeros(()))),

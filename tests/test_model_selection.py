@@ -143,6 +143,7 @@ def test_groups_and_weights_arrive_without_routing():
         model.fit(A, b, site=SITES)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("routing")
 def test_routing_reaches_the_splitter_through_nested_searches():
     def nested(model):
@@ -174,7 +175,7 @@ def test_routing_follows_aliases_and_refuses_what_nothing_requests():
 @pytest.mark.usefixtures("routing")
 def test_weights_reach_a_splitter_only_if_it_requests_them():
     class ByWeight(BaseCrossValidator):
-        def split(self, X, y=None, sample_weight=None):
+        def split(self, X, y=None, groups=None, sample_weight=None):
             ranks = np.argsort(sample_weight)
             return [(ranks[train], ranks[test]) for train, test in MASKS]
 
@@ -182,7 +183,7 @@ def test_weights_reach_a_splitter_only_if_it_requests_them():
             return 3
 
     splitter = ByWeight().set_split_request(sample_weight=True)
-    for cv, folds in ((splitter, splitter.split(A, b, WEIGHTS)), (MASKS, MASKS)):
+    for cv, folds in ((splitter, splitter.split(A, b, None, WEIGHTS)), (MASKS, MASKS)):
         model = ours.LassoCV(ALPHAS, cv=cv).set_fit_request(sample_weight=False).fit(A, b, WEIGHTS)
         expected = peer(folds).fit(A, b, WEIGHTS).mse_path_
         np.testing.assert_allclose(model.mse_path_, expected, rtol=1e-5)

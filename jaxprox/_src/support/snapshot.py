@@ -8,13 +8,17 @@ results without looking changed. The globals and classes of installed packages c
 import abc
 import array
 import collections
+import contextlib
+import contextvars
 import enum
 import functools
 import hashlib
+import inspect
 import logging
 import sys
 import types
 import typing
+import weakref
 from collections.abc import Collection, Hashable, Iterable, Mapping
 
 import jax
@@ -22,6 +26,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 
+from jaxprox._src.support.narrowed_copies import refresh_copy
 from jaxprox._src.support.source import Author, author_of, names_in
 
 Digests = dict[int, tuple[np.ndarray, bytes]]
@@ -39,10 +44,11 @@ _CONSTANT = (
     type(jax.jit(abs)),  # Its author chose to freeze what it reads.
 )
 _BY_IDENTITY = (jax.Array, jax.core.Tracer, jax.Ref)
-_COLLECTIONS = (tuple, list, set, frozenset, collections.deque)
+_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+_COLLECTIONS = (tuple, list, set, frozenset, collections.deque, *_VIEWS)
 _PARTS = (
     (types.MethodType, ("__func__", "__self__")),
-    (types.BuiltinMethodType, ("__name__", "__self__")),
+    ((types.BuiltinMethodType, types.MethodWrapperType), ("__name__", "__self__")),
     (functools.partial, ("func", "args", "keywords")),
     ((staticmethod, classmethod), ("__func__",)),
     (property, ("fget",)),
@@ -51,7 +57,7 @@ _PASSIVE_BASES = {object, abc.ABC, typing.Generic, typing.Protocol, types.Simple
 # Code that uses one of these can read an attribute without naming it.
 _REFLECTION = frozenset(
     {"getattr", "vars", "__dict__", "__getattribute__", "asdict", "astuple", "attrgetter", "eval"}
-)
+) | {"get_params"}
 # These mention every attribute, but take no part in a calculation on an object that exists.
 _CONSTRUCTORS = ("__init__", "__new__", "__post_init__")
 _HOUSEKEEPING = frozenset(
@@ -112,7 +118,10 @@ class _Walk:
             self._open(value)
 
     def _open(self, value: object) -> None:
-        if isinstance(value, types.FunctionType):
+        if type(value) in weakref.ProxyTypes:
+            with contextlib.suppress(ReferenceError):  # A bound method is the way to its object.
+                self._queue.append(getattr(value.__repr__, "__self__", None))
+        elif isinstance(value, types.FunctionType):
             self._function(value)
         elif isinstance(value, types.ModuleType):
             self._record.append(value.__name__)
@@ -153,8 +162,9 @@ class _Walk:
 
     def _class(self, kind: type) -> bool:
         """Returns whether only a user's code reads the attributes of its instances."""
-        own = [base for base in kind.__mro__ if self._is_users(base.__module__)]
-        is_private = _PASSIVE_BASES.union(own).issuperset(kind.__mro__)
+        active = [kind, *(base for base in kind.__mro__[1:] if not _is_estimator_base(base))]
+        own = [base for base in active if self._is_users(base.__module__)]
+        is_private = _PASSIVE_BASES.union(own).issuperset(active)
         is_private &= not jax.tree_util.is_tree_node(kind)
         if kind not in self._classes:
             self._classes.add(kind)
@@ -174,29 +184,38 @@ class _Walk:
 
     def _object(self, value: object) -> None:
         kind = type(value)
-        if kind not in _COLLECTIONS and hasattr(kind, "to_numpy"):  # A table, or a column of one.
-            self._array(np.asarray(value))
+        if kind in _COLLECTIONS or kind is dict:
+            self._contents(value)
+            return
+        if hasattr(kind, "to_numpy") and author_of(kind.__module__) is Author.OTHER_LIBRARY:
+            self._array(np.asarray(value))  # A table, or a column of one.
             self._queue.append(list(getattr(value, "columns", ())))
+            self._array(np.asarray(getattr(value, "index", ())))
             return
         has_contents = self._contents(value)
-        if kind in _COLLECTIONS or kind is dict:
-            return
         fields = {**_slots(value), **getattr(value, "__dict__", {})}
         self._attributes(fields, only_mentioned=self._class(kind))
-        if not (has_contents or fields or hasattr(value, "__dict__")):
-            self._record.append(value if isinstance(value, Hashable) else _Identity(value))
+        if not has_contents and _may_hide_state(kind):
+            self._record.append(_Identity(value) if fields else _as_key(value))
 
     def _contents(self, value: object) -> bool:
         """Follows what an object holds other than as attributes. Returns whether it has such."""
         if isinstance(value, (np.ndarray, bytearray, array.array, memoryview)):
             # A trace keeps the array itself, so an equal one cannot stand in for it.
             self._record.append(_Identity(value))
-            self._array(np.asarray(value))
+            digest = self._array(np.asarray(value))
+            if isinstance(value, np.ndarray):
+                refresh_copy(value, digest)
         elif isinstance(value, (dict, types.MappingProxyType)):
             self._items(value.keys())
             self._items(value.values())
         elif isinstance(value, _COLLECTIONS):
             self._items(value)
+        elif isinstance(value, weakref.ref):
+            self._queue.append(value())
+        elif isinstance(value, contextvars.ContextVar):
+            with contextlib.suppress(LookupError):
+                self._queue.append(value.get())
         else:
             parts = next((names for kinds, names in _PARTS if isinstance(value, kinds)), ())
             self._queue += (getattr(value, name) for name in parts)
@@ -211,18 +230,21 @@ class _Walk:
         else:
             self._queue += items
 
-    def _array(self, values: np.ndarray) -> None:
+    def _array(self, values: np.ndarray) -> bytes:
+        """Returns the digest, which is empty for an array of objects."""
         self._record += values.shape, values.strides, values.dtype
         if values.dtype.hasobject:
             self._items(values.ravel().tolist())
-            return
+            return b""
         if id(values) not in self._digests:
             content = values.ravel(order="K").view(np.uint8).data
             self._digests[id(values)] = (
                 values,
                 hashlib.sha1(content, usedforsecurity=False).digest(),
             )
-        self._record.append(self._digests[id(values)][1])
+        digest = self._digests[id(values)][1]
+        self._record.append(digest)
+        return digest
 
     def _attributes(self, fields: Mapping[str, object], only_mentioned: bool) -> None:
         for name, value in list(fields.items()):
@@ -244,6 +266,26 @@ class _Walk:
     def _follow(self, name: str, values: list[object]) -> None:
         self._record += name, len(values)
         self._queue += values
+
+
+def _is_estimator_base(kind: type) -> bool:
+    """scikit-learn's own bases read a subclass's attributes only for `get_params`."""
+    return str(kind.__module__).startswith(("sklearn.base", "sklearn.utils."))
+
+
+def _may_hide_state(kind: type) -> bool:
+    """Whether an instance may be more than its attributes, as that of a subclass of float is."""
+    maker = next(base for base in kind.__mro__ if inspect.isbuiltin(vars(base).get("__new__")))
+    return kind is object or maker not in _PASSIVE_BASES
+
+
+def _as_key(value: object) -> Hashable:
+    """A subclass may be hashable and yet compare entry by entry, as a tensor does."""
+    return (
+        _Identity(value)
+        if hasattr(value, "__array__") or not isinstance(value, Hashable)
+        else value
+    )
 
 
 def _is_method(value: object) -> bool:
