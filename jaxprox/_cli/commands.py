@@ -174,7 +174,8 @@ def run(options: argparse.Namespace) -> bool:
     if options.plot is not None:
         output.write_plot(options.plot, outcome.draw)
     output.report(outcome.rows, summary, options.json)
-    worst = jp.Status(int(np.max(np.asarray(outcome.statuses))))
-    if worst is not jp.Status.CONVERGED:
-        print(f"jaxprox: {worst.name}: {worst.message}", file=sys.stderr)
-    return worst is jp.Status.CONVERGED
+    statuses = map(jp.Status, np.unique(np.asarray(outcome.statuses)).tolist())
+    failures = [status for status in statuses if status is not jp.Status.CONVERGED]
+    for status in failures:
+        print(f"jaxprox: {status.name}: {status.message}", file=sys.stderr)
+    return not failures

@@ -101,7 +101,8 @@ def to_matrix(
 @compiled
 def column_squares(matrix: Matrix, weights: HostOrDevice) -> jax.Array:
     """The diagonal of `A' diag(weights) A`. It only sets scales, so it has no derivative."""
-    return jax.lax.stop_gradient(matrix.column_squares(jnp.asarray(weights)))
+    matrix, weights = jax.lax.stop_gradient((matrix, jnp.asarray(weights)))
+    return matrix.column_squares(weights)
 
 
 def _is_tall(A: CheckedMatrix) -> bool:

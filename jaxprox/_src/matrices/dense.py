@@ -1,5 +1,6 @@
 """Dense matrices."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -47,9 +48,7 @@ class Dense(Matrix):
         return jnp.sum(jnp.expand_dims(by_rows, range(2, r.ndim + 1)) * r[:, None], axis=0)
 
     def column_squares(self, weights: Array) -> Array:
-        if self.by_columns:
-            return jnp.sum(self.array**2 * weights[None, :], axis=1)
-        return jnp.sum(self.array**2 * weights[:, None], axis=0)
+        return _column_squares(self, weights)
 
     def capacities(self) -> list[int]:
         rows, columns = self.shape
@@ -104,3 +103,24 @@ class Dense(Matrix):
 
         tops = spare + height * jnp.arange(_NUM_BLOCKS, dtype=jnp.int32)
         return product(0, spare) + lax.map(product, tops).sum(axis=0)
+
+
+def _summed_squares(matrix: Dense, weights: Array) -> Array:
+    """XLA fuses this into one pass, where a product would copy the matrix to square it."""
+    if matrix.by_columns:
+        return jnp.sum(matrix.array**2 * weights[None, :], axis=1)
+    return jnp.sum(matrix.array**2 * weights[:, None], axis=0)
+
+
+_column_squares = jax.custom_batching.custom_vmap(_summed_squares)
+
+
+@_column_squares.def_vmap
+def _batched_squares(
+    size: int, varies: list[Dense | bool], matrix: Dense, weights: Array
+) -> tuple[Array, bool]:
+    """A batch that shares the matrix shares its squares too."""
+    matrix_axis, weights_axis = (0 if is_batch else None for is_batch in jax.tree.leaves(varies))
+    if matrix_axis is None:
+        return Dense(matrix.array**2, matrix.by_columns).rmatvec(weights.T).T, True
+    return jax.vmap(_summed_squares, (0, weights_axis))(matrix, weights), True

@@ -33,7 +33,7 @@ _NONE: Axes = frozenset()
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 
 _is_hidden = jax.make_user_context(False)
-# A user's code may call us again, as for the value of a loss. What that call hides is its own affair.
+# A user's code may call us again, as for the value of a loss. What it hides is its own affair.
 _depth = jax.make_user_context(0)
 
 # `factors[0] * x`, in a type that varies along `shown` and not along `hidden`. Unlike `pcast`, its
