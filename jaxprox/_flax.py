@@ -13,7 +13,8 @@ from jaxprox._src.support.node import Node
 
 
 def _subclasses(base: type) -> Iterator[type]:
-    for subclass in base.__subclasses__():
+    direct: list[type] = base.__subclasses__()
+    for subclass in direct:
         yield subclass
         yield from _subclasses(subclass)
 
@@ -26,7 +27,7 @@ def _register(flax: ModuleType) -> None:
     def restore(target: Node, saved: dict[str, object]) -> Node:
         fields, structure = jax.tree.flatten_with_path(target, lambda child: child is not target)
         children = {key.name: child for (key,), child in fields}
-        return structure.unflatten(flax.from_state_dict(children, saved).values())
+        return jax.tree.unflatten(structure, flax.from_state_dict(children, saved).values())
 
     for kind in _subclasses(Node):
         if not flax.is_serializable(kind):

@@ -72,7 +72,7 @@ class Sparse(Matrix):
         runs = functools.reduce(jnp.add, (terms[:, i] for i in range(terms.shape[1])))
         columns = self.columns
         if is_long_sum(self.num_rows, self.dtype):
-            columns, runs = _partial_sums(columns, runs, len(total))
+            columns, runs = _partial_sums(columns, jnp.asarray(runs), len(total))
         return total.at[columns].add(runs, **IN_BOUNDS)
 
     def add_column_squares(self, total: Array, weights: Array) -> Array:

@@ -104,7 +104,7 @@ def split_like(tree: Tree, reference: PyTree) -> Tree:
     ):
         return tree
     parts, structure = jax.tree.flatten(tree)
-    return structure.unflatten(_first_like_second(parts, leaves))
+    return jax.tree.unflatten(structure, _first_like_second(parts, leaves))
 
 
 _first_like_second = compiled_as_given(lambda first, second: first, sharded_like=1)

@@ -136,7 +136,7 @@ class _Sharded(UserFunction):
         leaves, structure = jax.tree.flatten(self.function)
 
         def run(x: PyTree, *leaves: Array) -> PyTree:
-            return structure.unflatten(leaves)(x)
+            return jax.tree.unflatten(structure, leaves)(x)
 
         return with_users_axes(run, x, *leaves, specs=(PartitionSpec(), *self.specs))
 

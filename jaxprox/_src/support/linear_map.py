@@ -57,7 +57,9 @@ def _evaluate(*operands: Array, pair: _Pair) -> Arrays:
     return pair.forward(*point, *vector)
 
 
-def _jvp(operands: Arrays, tangents: Arrays, *, pair: _Pair) -> tuple[Arrays, Arrays]:
+def _jvp(
+    operands: Arrays, tangents: Arrays, *, pair: _Pair
+) -> tuple[Arrays, Sequence[Array | ad.Zero]]:
     (point, like, vector), (of_point, _, of_vector) = pair.split(operands), pair.split(tangents)
     results, terms = _linear_map.bind(*operands, pair=pair), []
     if not all(isinstance(change, ad.Zero) for change in of_vector):

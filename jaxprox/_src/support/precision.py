@@ -96,9 +96,8 @@ def narrowed(args: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     if not _is_single([part for part in parts if not isinstance(part, Checked)]):
         return args
     options = iter(_to_single([part for part in parts if isinstance(part, (Checked, float))]))
-    return structure.unflatten(
-        next(options) if isinstance(part, (Checked, float)) else part for part in parts
-    )
+    parts = [next(options) if isinstance(part, (Checked, float)) else part for part in parts]
+    return jax.tree.unflatten(structure, parts)
 
 
 def _wide_values(program: Jaxpr) -> list[jax.core.ShapedArray]:

@@ -33,9 +33,11 @@ def sealed(function: Callable[..., Result]) -> Callable[..., Result]:
 
     def call(*args: PyTree) -> Result:
         leaves, structure = jax.tree.flatten(args)
-        traced, output = jax.make_jaxpr(
-            lambda *leaves: function(*structure.unflatten(leaves)), return_shape=True
-        )(*leaves)
+
+        def of_leaves(*leaves: Array) -> Result:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        traced, output = jax.make_jaxpr(of_leaves, return_shape=True)(*leaves)
         results = _sealed.bind(*traced.consts, *leaves, program=traced.jaxpr)
         return jax.tree.unflatten(jax.tree.structure(output), results)
 

@@ -44,7 +44,7 @@ _CONSTANT = (
     type(jax.jit(abs)),  # Its author chose to freeze what it reads.
 )
 _BY_IDENTITY = (jax.Array, jax.core.Tracer, jax.Ref)
-_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+_VIEWS: tuple[type[Collection[object]], ...] = type({}.keys()), type({}.values()), type({}.items())
 _COLLECTIONS = (tuple, list, set, frozenset, collections.deque, *_VIEWS)
 _PARTS = (
     (types.MethodType, ("__func__", "__self__")),
@@ -79,7 +79,7 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def snapshot(root: object, digests: Digests) -> tuple[Hashable, ...]:
+def snapshot(root: object, digests: Digests) -> Hashable:
     """Returns a value that differs after any change to what `root` can read."""
     return _Walk(digests).run(root)
 
@@ -87,7 +87,7 @@ def snapshot(root: object, digests: Digests) -> tuple[Hashable, ...]:
 class _Walk:
     def __init__(self, digests: Digests) -> None:
         self._digests = digests
-        self._record: list[Hashable] = []
+        self._record: list[object] = []
         self._queue: collections.deque[object] = collections.deque()
         self._seen: dict[int, tuple[int, object]] = {}
         self._classes: set[type] = set()
@@ -95,7 +95,7 @@ class _Walk:
         self._unmentioned: dict[str, list[object]] = {}
         self._reads_all = False
 
-    def run(self, root: object) -> tuple[Hashable, ...]:
+    def run(self, root: object) -> Hashable:
         self._queue.append(root)
         while self._queue:
             self._visit(self._queue.popleft())

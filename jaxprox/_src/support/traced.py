@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +33,7 @@ class Traced(Node, Generic[Result]):
         trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
         traced, output = trace(*example)
         self.program = traced.jaxpr
-        self.output = jax.tree.structure(output)
+        self.output: chex.PyTreeDef = jax.tree.structure(output)
         self.closes_over_tracer = any(isinstance(c, jax.core.Tracer) for c in traced.consts)
         self.constants = [jnp.asarray(constant) for constant in traced.consts]
         self.dtypes = tuple(constant.dtype for constant in self.constants)
@@ -44,11 +45,10 @@ class Traced(Node, Generic[Result]):
         arrays = [value if value.dtype == dtype else value.astype(dtype) for value, dtype in pairs]
         arrays += jax.tree.leaves(args)
         run = functools.partial(_run, self.program, len(self.constants))
-        if self.needs_help:
-            run = BothModes(
-                run, len(arrays), self._symmetric_places(), self._trusted_orders()
-            ).apply
-        return jax.tree.unflatten(self.output, run(*arrays))
+        if not self.needs_help:
+            return jax.tree.unflatten(self.output, run(*arrays))
+        helped = BothModes(run, len(arrays), self._symmetric_places(), self._trusted_orders())
+        return jax.tree.unflatten(self.output, helped.apply(*arrays))
 
     def _needs_help(self) -> bool:
         return programs.has_only_a_gradient(self.program)

@@ -47,7 +47,7 @@ def traced_with_closure(
 ) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
     """The program, and a way to run it on other values for all that it closes over."""
     program, output = jax.make_jaxpr(function, return_shape=True)()
-    structure = jax.tree.structure(output)
+    structure: chex.PyTreeDef = jax.tree.structure(output)
     return program, lambda inputs: structure.unflatten(jax.core.eval_jaxpr(program.jaxpr, inputs))
 
 

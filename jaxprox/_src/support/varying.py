@@ -188,7 +188,7 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
 
     def hidden() -> Result:
         with _is_hidden(True):
-            return function(*structure.unflatten(map(hide, parts)))
+            return function(*jax.tree.unflatten(structure, map(hide, parts)))
 
     with _depth(_depth.value + 1):
         program, run = traced_with_closure(hidden)
