@@ -20,7 +20,7 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.normal_equations import NormalEquations
-from jaxprox._src.support.numerics import divide, dot, epsilon, matmul, pseudo_random
+from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
 
 # The stages of the search for a dual point, each dearer than the last.
 _SHRINK, _SHRINK_BY_ROWS, _NEWTON = range(3)
@@ -126,10 +126,8 @@ def _bound(
 
 def _cost_of_rounding_x(objective: LinearObjective, point: Point, candidate: DualPoint) -> Array:
     """The gap sees a rounded `A x`, and users get an intercept that is shifted back."""
-    sizes = jnp.abs(point.x)
-    if objective.shift is not None:
-        coef = objective.coef(sizes)
-        sizes += objective.flat(jnp.zeros_like(coef), matmul(jnp.abs(objective.shift), coef))
+    zeros = jnp.zeros_like(objective.coef(point.x))
+    sizes = jnp.abs(point.x) + objective.flat(zeros, objective.shifted_sizes(point.x))
     return dot(candidate.diagonal, (epsilon(sizes) * sizes) ** 2) / 4
 
 

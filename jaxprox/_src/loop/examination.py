@@ -97,6 +97,7 @@ def _fits_exactly(objective: LinearObjective, point: Point) -> Array:
     # Unlike the mean, the geometric mean is not that of an outlier.
     typical = jnp.exp(jnp.mean(jnp.log(sizes), where=sizes > 0))
     rounding = epsilon(sizes) ** 0.75 * (sizes + typical)
+    rounding -= epsilon(sizes) * objective.shifted_sizes(point.x) / 2
     is_exact = jnp.abs(point.dual) <= objective.curvature(point).diagonal * rounding
     return jnp.all(is_exact) & (point.penalty == 0)
 

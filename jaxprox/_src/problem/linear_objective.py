@@ -35,7 +35,7 @@ from jaxprox._src.problem.objective import (
 )
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import run_if
+from jaxprox._src.support.numerics import matmul, run_if
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -62,6 +62,12 @@ class LinearObjective(Objective):
     @property
     def shift(self) -> HostOrDevice | None:
         return self.data.shift
+
+    def shifted_sizes(self, x: Array) -> Array:
+        """The size of the terms that `shift` adds to the intercept, and so of their rounding."""
+        if self.shift is None:
+            return jnp.zeros((), x.dtype)
+        return matmul(jnp.abs(self.shift), jnp.abs(self.coef(x)))
 
     def as_variable(self, name: str, x: PyTree) -> Variable:
         return self.model_shape.zeros() if x is None else self.model_shape.check(name, x)

@@ -44,8 +44,8 @@ _CONSTANT = (
     type(jax.jit(abs)),  # Its author chose to freeze what it reads.
 )
 _BY_IDENTITY = (jax.Array, jax.core.Tracer, jax.Ref)
-_VIEWS: tuple[type[Collection[object]], ...] = type({}.keys()), type({}.values()), type({}.items())
-_COLLECTIONS = (tuple, list, set, frozenset, collections.deque, *_VIEWS)
+_VIEWS: tuple[type, ...] = type({}.keys()), type({}.values()), type({}.items())
+_COLLECTIONS: tuple[type, ...] = (tuple, list, set, frozenset, collections.deque, *_VIEWS)
 _PARTS = (
     (types.MethodType, ("__func__", "__self__")),
     ((types.BuiltinMethodType, types.MethodWrapperType), ("__name__", "__self__")),
@@ -210,7 +210,7 @@ class _Walk:
             self._items(value.keys())
             self._items(value.values())
         elif isinstance(value, _COLLECTIONS):
-            self._items(value)
+            self._items(typing.cast(Collection[object], value))
         elif isinstance(value, weakref.ref):
             self._queue.append(value())
         elif isinstance(value, contextvars.ContextVar):
