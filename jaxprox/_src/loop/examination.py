@@ -6,7 +6,7 @@ solve, and uses the best evidence that the problem offers:
 | problem | accuracy | existence of a minimum |
 | --- | --- | --- |
 | A `Loss` with a known dual | `duality` | `recession` |
-| Any other `Loss` | `optimality`, with the curvature at the point | `recession` |
+| Any other `Loss` | `optimality` by the curvature at the point, and `weak_penalty` | `recession` |
 | A plain function | `descent` | `descent` |
 """
 
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.loop import descent, duality, optimality, recession
+from jaxprox._src.loop import descent, duality, optimality, recession, weak_penalty
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
@@ -70,7 +70,7 @@ def examine(objective: Objective, ending: Ending, allowed: Array, accepts_stall:
         return Finding(error, fades | vanishes)
     dual = duality.with_known_dual(objective)
     if dual is None:
-        error = run_if(is_claimed, lambda _: _by_curvature(objective, ending), unknown)
+        error = run_if(is_claimed, lambda _: _by_curvature(objective, ending, allowed), unknown)
     else:
         error = run_if(is_claimed, lambda _: _by_duality(dual, ending, allowed), unknown)
     return Finding(error, recession.recedes(objective, ending.last.point, error <= allowed))
@@ -97,12 +97,12 @@ def _fits_exactly(objective: LinearObjective, point: Point) -> Array:
     # Unlike the mean, the geometric mean is not that of an outlier.
     typical = jnp.exp(jnp.mean(jnp.log(sizes), where=sizes > 0))
     rounding = epsilon(sizes) ** 0.75 * (sizes + typical)
-    rounding -= epsilon(sizes) * objective.shifted_sizes(point.x) / 2
+    rounding -= epsilon(sizes) * objective.shifted_sizes(point.x)[None] / 2
     is_exact = jnp.abs(point.dual) <= objective.curvature(point).diagonal * rounding
     return jnp.all(is_exact) & (point.penalty == 0)
 
 
-def _by_curvature(objective: LinearObjective, ending: Ending) -> Array:
+def _by_curvature(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
     """Measures each column on the rows whose loss still has slope or curvature."""
     point, phi = ending.last.point, objective.row_mean
     scale, curvature = objective.prediction_scale(point), objective.curvature(point).diagonal
@@ -110,7 +110,18 @@ def _by_curvature(objective: LinearObjective, ending: Ending) -> Array:
     influence = jnp.where(faded, 0, jnp.abs(point.dual) + scale * curvature)
     squares = objective.weighted_squares(divide(influence, jnp.sum(influence, axis=0)[None]))
     usual = optimality.length_scales(objective, point, None)
-    return _remainder(objective, ending, jnp.maximum(usual, divide(scale, jnp.sqrt(squares))))[0]
+    lengths = jnp.maximum(usual, divide(scale, jnp.sqrt(squares)))
+    remainder, slopes = _remainder(objective, ending, lengths)
+    enough = jnp.where(remainder <= allowed, _visible(ending, allowed), jnp.inf)
+    fall = weak_penalty.newton_fall(objective, ending.last, slopes, lengths, enough)
+    return jnp.where(fall > enough, fall, remainder)
+
+
+def _visible(ending: Ending, allowed: Array) -> Array:
+    """The least fall of the objective that refutes an ending."""
+    # Values are too rough to show less, and near a minimum of zero they are all rounding.
+    rough = optimality.default_tolerance(allowed.dtype) * ending.last.point.magnitude
+    return jnp.maximum(allowed, rough + epsilon(allowed) * ending.first.point.magnitude)
 
 
 def _remainder(objective: Objective, ending: Ending, lengths: Array) -> tuple[Array, Array]:
@@ -123,9 +134,7 @@ def _by_descent(objective: Objective, ending: Ending, allowed: Array) -> tuple[A
     last = ending.last
     lengths = optimality.length_scales(objective, last.point, ending.slope_record)
     remainder, slopes = _remainder(objective, ending, lengths)
-    tolerance = optimality.default_tolerance(lengths.dtype)
-    # Values are too rough to show less, and near a minimum of zero they are all rounding.
-    unseen = tolerance * last.point.magnitude + epsilon(lengths) * ending.first.point.magnitude
-    enough = jnp.maximum(allowed, unseen)
-    fall, fades = descent.walk_downhill(objective, last, slopes, tolerance**0.5 * lengths, enough)
+    strides = optimality.default_tolerance(lengths.dtype) ** 0.5 * lengths
+    enough = _visible(ending, allowed)
+    fall, fades = descent.walk_downhill(objective, last, slopes, strides, enough)
     return jnp.where(fall > enough, fall, jnp.where(ending.met, 0, remainder)), fades

@@ -66,7 +66,7 @@ class LinearObjective(Objective):
     def shifted_sizes(self, x: Array) -> Array:
         """The size of the terms that `shift` adds to the intercept, and so of their rounding."""
         if self.shift is None:
-            return jnp.zeros((), x.dtype)
+            return jnp.zeros(self.formula.output_shape, x.dtype)
         return matmul(jnp.abs(self.shift), jnp.abs(self.coef(x)))
 
     def as_variable(self, name: str, x: PyTree) -> Variable:
