@@ -1,3 +1,8 @@
-"""Hard random problems, on which `CONVERGED` is held against an independent optimum."""
+"""Holds the statuses of seeded hard problems against an independent optimum.
 
-import tests.conftest  # noqa: F401  (It sets JAX up, outside pytest too.)
+Outside pytest it compiles as a user's program does, since fused arithmetic rounds differently.
+"""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)

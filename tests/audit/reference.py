@@ -180,8 +180,18 @@ class Reference:
             gains = b[:, None] * F if self.loss == "Logistic" else np.vstack([-F, F[b > 0]])
         gains = gains / [np.median(abs(column[column != 0])) for column in gains.T]
         gains = gains[gains.any(axis=1)]
-        basis = scipy.linalg.orth(gains / abs(gains).max(axis=1, keepdims=True), 1e-14)
-        program = scipy.optimize.linprog(-basis.sum(0), -basis, 0 * basis[:, 0], bounds=(-1, 1))
-        if program.success and program.fun > -1e-3:
+        basis, sizes, _ = np.linalg.svd(gains / abs(gains).max(axis=1, keepdims=True), False)
+        basis, sizes = basis[:, sizes > 1e-14 * sizes[0]], sizes[sizes > 1e-14 * sizes[0]]
+
+        def best_direction(slack):
+            slacks = np.full(len(basis), slack)
+            return scipy.optimize.linprog(-basis.sum(0), -basis, slacks, bounds=(-1, 1))
+
+        # Nearly parallel columns leave an error in the basis, which can hide a direction.
+        lenient = best_direction(1e-15 * sizes[0] / sizes[-1])
+        if lenient.success and lenient.fun > -0.1:
             return True
+        program = best_direction(0)
+        if program.success and program.fun > -1e-3:
+            return None
         return False if program.success and min(basis @ program.x) > -1e-13 else None

@@ -102,7 +102,8 @@ def _fades_for_ever(objective: LinearObjective, change: Array, noise: Array, sca
     unit, noise = scale * divide(change, size), scale * divide(noise, size)
 
     def slopes_at(distance: Array) -> Array:
-        return phi.slopes(jax.grad(phi)(distance * unit))
+        # A bare product is fused with some sums and not others, which upsets a softmax far out.
+        return phi.slopes(jax.grad(phi)(jnp.nan_to_num(distance * unit)))
 
     def walk(_: Array) -> Array:
         def look(loop: tuple[Array, Array], distance: Array) -> tuple[tuple[Array, Array], None]:
