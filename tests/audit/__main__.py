@@ -26,9 +26,11 @@ def main(words):
                     print(f"    FALSE: {outcome}", flush=True)
             everything += outcomes
     faults = sum(bool(outcome.fault) for outcome in everything)
-    deficient = sum(outcome.is_deficient for outcome in everything)
     print(f"{len(everything)} problems: {_tally(everything)}")
-    print(f"{deficient} had free columns that are dependent to rounding; {faults} false statuses")
+    limits = collections.Counter((o.status.name, o.limit) for o in everything if o.limit)
+    for (status, limit), count in limits.most_common():
+        print(f"{count} {status} under a known limit: {limit}")
+    print(f"{faults} false statuses")
     return 1 if faults or not everything else 0
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import expit, softmax
 
-RANK_ULPS = 4
+_RANK_ULPS = 4
 
 
 class Reference:
@@ -162,7 +162,7 @@ class Reference:
             return None
         _, singular_values, directions = np.linalg.svd(F / np.linalg.norm(F, axis=0))
         shares = abs(directions[-1]) * (free < self.num_columns)
-        return free[shares.argmax()] if singular_values[-1] <= RANK_ULPS * eps else None
+        return free[shares.argmax()] if singular_values[-1] <= _RANK_ULPS * eps else None
 
     def has_minimum(self, case):
         """False if a linear program finds a free direction in which the loss only falls.

@@ -155,19 +155,9 @@ def _hidden_gain(
 
     def probe(seed: Array, worst: Array) -> Array:
         error = jnp.where(loose, candidate.floor * pseudo_random(scaling, seed), 0)
-        newton = equations.solve(_contrasts(objective, error), _PROBE_ACCURACY * candidate.floor)
+        newton = equations.solve(objective.contrasts(error), _PROBE_ACCURACY * candidate.floor)
         gain = jnp.where(newton.is_solved, newton.gain, jnp.inf)
         return jnp.maximum(worst, jnp.where(are_free & newton.is_flat, 0, gain))
 
     count = _PROBES * is_due.astype(jnp.int32)
     return lax.fori_loop(jnp.int32(0), count, probe, jnp.zeros_like(point.value))
-
-
-def _contrasts(objective: LinearObjective, gradient: Array) -> Array:
-    """Takes out what a column's outputs have in common, to which a softmax is blind."""
-    if not objective.formula.output_shape:
-        return gradient
-    by_column = gradient.reshape(-1, *objective.formula.output_shape)
-    by_column = by_column.reshape(len(by_column), -1)
-    is_whole = jnp.all(by_column != 0, axis=1, keepdims=True) & (by_column.shape[1] > 1)
-    return (by_column - jnp.where(is_whole, by_column.mean(axis=1, keepdims=True), 0)).ravel()

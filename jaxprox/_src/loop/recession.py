@@ -41,7 +41,12 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
             faded = phi.has_faded(point.dual, diagonal, scale, shares[loop[0]])
             beyond = point.prediction - jnp.where(faded, 1e3 * scale * jnp.sign(point.dual), 0)
             change, noise = _unseen_part(objective, beyond, free_part, direction)
-            return loop[0] + 1, _fades_for_ever(objective, change, noise, scale)
+            # Only a fading row sees this line, so `x` may lie on either side of zero along it.
+            fades = lax.map(
+                lambda change: _fades_for_ever(objective, change, noise, scale),
+                jnp.stack([change, -change]),
+            )
+            return loop[0] + 1, jnp.any(fades)
 
         least = jnp.min(jnp.abs(phi.slopes(point.dual)), where=phi.has_weight, initial=jnp.inf)
         any_faded = least <= _SHARES[1] * jnp.sum(jnp.abs(point.dual))
@@ -83,6 +88,9 @@ def _unseen_part(
     gradient = free_part(objective.pull_back_if(uses_columns, curvature.apply(whole)))
     seen = equations.solve(gradient, 8 * eps * size * lengths)
     unseen = direction - seen.move
+    ones = jnp.ones_like(prediction)
+    is_blind = jnp.sum(jnp.abs(curvature.apply(ones))) <= eps**0.5 * jnp.sum(curvature.diagonal)
+    unseen = jnp.where(is_blind, objective.contrasts(unseen), unseen)
     # An outlier in a faded row would magnify what is only the error of that difference.
     is_error = (jnp.abs(unseen) * lengths <= eps ** (1 / 3) * size) & (diagonal > 0)
     unseen = jnp.where(is_error, 0, unseen)

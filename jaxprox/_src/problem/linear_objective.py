@@ -1,6 +1,7 @@
 """The objective of a `Loss`, whose data shows far more than a function's values do."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -79,6 +80,14 @@ class LinearObjective(Objective):
     def flat(self, coef: Array, at_intercept: chex.Numeric) -> Array:
         """The flat vector with these values at the coefficients and at any intercept."""
         return self.layout.flatten(self.model_shape.variable(coef, at_intercept))
+
+    def contrasts(self, x: Array) -> Array:
+        """Takes out what a column's outputs have in common, to which a softmax is blind."""
+        if not self.formula.output_shape:
+            return x
+        by_column = x.reshape(-1, math.prod(self.formula.output_shape))
+        is_whole = jnp.all(by_column != 0, axis=1, keepdims=True) & (by_column.shape[1] > 1)
+        return (by_column - jnp.where(is_whole, by_column.mean(axis=1, keepdims=True), 0)).ravel()
 
     @property
     def penalty(self) -> FlatPenalty:
