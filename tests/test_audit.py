@@ -1,5 +1,9 @@
 """A part of `make audit`, and proof that the audit can fail."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -37,6 +41,14 @@ def test_no_status_is_false(cell):
     # Never claiming anything would be no merit.
     decided = sum(o.status in (jp.Status.CONVERGED, jp.Status.NO_MINIMUM) for o in outcomes)
     assert decided >= (20 if cell.method == "NewtonSR1" else 2)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("users_compiler")
+def test_no_status_is_false_with_a_users_compiler():
+    """Its fused products round in ways that the compiler of the other tests never does."""
+    command = [sys.executable, "-m", "tests.audit", "Multinomial-default-float64-Zero"]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
 
 
 def test_the_audit_notices_a_loose_solve(monkeypatch):

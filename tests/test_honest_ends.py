@@ -83,6 +83,17 @@ def test_nearly_parallel_columns_are_told_apart(distance):
     np.testing.assert_allclose(solution.value, least, rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", [jp.TotalVariation1D(0.0), jp.Box(-1e12, np.inf)])
+def test_a_weak_penalty_without_a_dual_does_not_hide_parallel_columns(penalty):
+    data = A.copy()
+    data[:, 1] = A[:, 0] + 1e-9 * A[:, 1]
+    least = -glm(jp.Logistic, A, LABELS).llf / 60
+    solution = quietly(jp.Logistic(data, LABELS), penalty, max_steps=300)
+    assert not solution.converged or np.isclose(solution.value, least, rtol=1e-6)
+    assert jp.minimize(jp.Logistic(A, LABELS), penalty).converged
+
+
 def test_copies_of_a_column_are_no_obstacle():
     data = np.c_[A[:, :4], A[:, 0]]
     solution = jp.minimize(jp.Logistic(data, LABELS), jp.L1(0.0))
@@ -91,6 +102,12 @@ def test_copies_of_a_column_are_no_obstacle():
 
 def marks_one_row(b, value):
     return np.c_[A[:, :4], np.arange(60) == np.flatnonzero(b == value)[0]]
+
+
+def copies_but_for_one_entry(entry):
+    data = np.c_[A[:, :4], A[:, 0]]
+    data[0, 4] = entry
+    return data
 
 
 LAST_IS_FREE = jp.L1(0.1, np.r_[1.0, 1, 1, 1, 0])
@@ -112,6 +129,8 @@ NO_MINIMUM_SLOW = {
         jp.Multinomial(A, 1 * (LABELS > 0), num_classes=3, intercept=True),
         jp.L1(0.1),
     ),
+    "copies but for an outlier": lambda: (jp.Logistic(copies_but_for_one_entry(1e9), LABELS),),
+    "and of the other sign": lambda: (jp.Logistic(copies_but_for_one_entry(-1e9), LABELS),),
     "a free group": lambda: (
         jp.Logistic(marks_one_row(LABELS, 1), LABELS),
         jp.GroupLasso(0.1, [0, 0, 0, 1, 1], [1.0, 0]),
