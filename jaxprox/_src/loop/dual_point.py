@@ -12,7 +12,12 @@ from jax import Array, lax
 
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.steps.normal_equations import gradient_rounding, on_support, or_least
+from jaxprox._src.steps.normal_equations import (
+    gradient_rounding,
+    on_support,
+    or_least,
+    rough_rounding,
+)
 from jaxprox._src.support.numerics import divide, epsilon, run_if
 
 _MOST_ROUNDS = 10
@@ -69,11 +74,14 @@ def settle(
     """
     phi, full_curvature = objective.row_mean, objective.curvature(point)
     uses_columns = jnp.any(objective.coef(chosen.astype(gradient.dtype)) != 0)
+    rough = rough_rounding(objective, point.dual, full_curvature.diagonal)
 
     def one_round(loop: _Rounds) -> _Rounds:
         old, curvature = loop.candidate, full_curvature.on_rows(loop.is_movable)
-        rounding, diagonal = gradient_rounding(
-            objective, old.dual, curvature.diagonal, reads_data | uses_columns
+        rounding, diagonal = run_if(
+            reads_data | uses_columns,
+            lambda _: gradient_rounding(objective, old.dual, curvature.diagonal),
+            rough,
         )
         # A prox step finds the support: a zero that it leaves is optimal.
         steps = 1 / or_least(objective.penalty.max_over_blocks(diagonal))
@@ -110,7 +118,8 @@ def settle(
         ended = _Rounds(jnp.int32(0), loop.is_movable, measured._replace(is_settled=is_settled))
         return run_if(~is_settled, lambda _: correct(loop), ended)
 
-    zeros = jnp.zeros_like(gradient)
-    first = DualPoint(point.dual, gradient, point.x, jnp.array(False), zeros, zeros)
-    start = _Rounds(jnp.int32(_MOST_ROUNDS), jnp.ones(len(point.dual), bool), first)
+    has_work = jnp.any(chosen) | reads_data
+    first = DualPoint(point.dual, gradient, point.x, ~has_work, *rough)
+    rounds = _MOST_ROUNDS * has_work.astype(jnp.int32)
+    start = _Rounds(rounds, jnp.ones(len(point.dual), bool), first)
     return lax.while_loop(lambda loop: loop.left > 0, one_round, start).candidate

@@ -76,7 +76,7 @@ def certify(
         gradient: `A' point.dual`.
         prediction: `A x`.
         goal: A bound that is small enough.
-        is_thorough: Whether Newton steps on the whole support may be taken.
+        is_thorough: Whether the stages that read the data again may be tried.
     """
     free = objective.unpenalised()
 
@@ -90,7 +90,7 @@ def certify(
         return _Search(search.stage + 1, jnp.fmin(bound, search.bound), candidate)
 
     def is_open(search: _Search) -> Array:
-        return (search.stage < _NEWTON + is_thorough.astype(jnp.int32)) & ~(search.bound <= goal)
+        return (search.stage <= jnp.where(is_thorough, _NEWTON, _SHRINK)) & ~(search.bound <= goal)
 
     zeros = jnp.zeros_like(gradient)
     blank = DualPoint(point.dual, gradient, point.x, jnp.array(False), zeros, zeros)

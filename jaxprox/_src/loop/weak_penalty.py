@@ -36,7 +36,7 @@ def newton_fall(
 
     def search(fall: Array) -> Array:
         curvature = objective.curvature(point)
-        rounding, diagonal = gradient_rounding(objective, point.dual, curvature.diagonal, yes)
+        rounding, diagonal = gradient_rounding(objective, point.dual, curvature.diagonal)
         scaling = jnp.where(is_loose & (diagonal > 0), lax.rsqrt(diagonal), 0)
         equations = NormalEquations(objective, curvature, scaling, yes)
         newton = equations.solve(-slopes, rounding, point.magnitude / 100, _MOST_STEPS)

@@ -11,7 +11,7 @@ from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.support_step import solve_on_support
-from jaxprox._src.steps.working_set import squared_prox_move, working_set_step
+from jaxprox._src.steps.working_set import prox_move, working_set_step
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import run_if
@@ -84,7 +84,7 @@ def _hasten_if_creeping(
 ) -> State[Array]:
     """Solves on the support after a few steps that hardly changed the objective or its slope."""
     is_level = old.value - new.value < _LITTLE_FALL * new.point.magnitude
-    is_slow = ~(squared_prox_move(objective, new) < squared_prox_move(objective, old) / 4)
+    is_slow = ~(jnp.sum(4 * prox_move(objective, new) ** 2 - prox_move(objective, old) ** 2) < 0)
     count = jnp.where(is_level & is_slow & (old.memory <= 1), new.memory / 2, new.memory)
 
     def hasten(state: State[Array]) -> State[Array]:

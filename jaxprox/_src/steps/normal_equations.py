@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxprox._src.losses.row_mean import Curvature
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.support.conjugate_gradients import Operator
-from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random, run_if
+from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
 
 _FLAT_ULPS = 4
 _DAMPING_ULPS = 16
@@ -136,19 +136,20 @@ def or_least(diagonal: Array) -> Array:
 
 
 def gradient_rounding(
-    objective: LinearObjective, dual: Array, curvature: Array, reads_data: Array
+    objective: LinearObjective, dual: Array, curvature: Array
 ) -> tuple[Array, Array]:
-    """The size of the rounding error in `A' dual`, and the diagonal of `A' curvature A`.
+    """The size of the rounding error in `A' dual`, and the diagonal of `A' curvature A`."""
+    largest = jnp.max(jnp.abs(dual))
+    weights = jnp.stack([divide(dual, largest) ** 2, curvature])
+    terms, diagonal = lax.map(objective.weighted_squares, weights)
+    return epsilon(dual) * largest * jnp.sqrt(len(dual) * terms), diagonal
 
-    They come from the lengths of the columns or, if it `reads_data`, row by row.
-    """
+
+def rough_rounding(
+    objective: LinearObjective, dual: Array, curvature: Array
+) -> tuple[Array, Array]:
+    """`gradient_rounding` from the lengths of the columns, without reading the data."""
     largest = jnp.max(jnp.abs(dual))
     unit, squares = divide(dual, largest), objective.mean_squares()
-    rough = squares * dot(unit, objective.row_mean.slopes(unit)), squares * jnp.sum(curvature)
-
-    def by_rows(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        terms, diagonal = lax.map(objective.weighted_squares, jnp.stack([unit**2, curvature]))
-        return len(dual) * terms, diagonal
-
-    terms, diagonal = run_if(reads_data, by_rows, rough)
-    return epsilon(dual) * largest * jnp.sqrt(terms), diagonal
+    terms = squares * dot(unit, objective.row_mean.slopes(unit))
+    return epsilon(dual) * largest * jnp.sqrt(terms), squares * jnp.sum(curvature)

@@ -38,7 +38,7 @@ def solve_on_support(objective: LinearObjective, state: State[Memory]) -> State[
 def _step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
     old, yes = state.point, jnp.array(True)
     curvature = floored_curvature(objective, old)
-    rounding, diagonal = gradient_rounding(objective, old.dual, curvature.diagonal, yes)
+    rounding, diagonal = gradient_rounding(objective, old.dual, curvature.diagonal)
     equations, penalty_gradient = on_support(objective, curvature, diagonal, old.x, old.x != 0, yes)
     floor = 4 * (rounding + epsilon(rounding) * jnp.abs(penalty_gradient))
     descent = -(state.gradient + penalty_gradient)

@@ -28,7 +28,7 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
     """
     scores = _scores(objective, state)
     needed, wanted = _set_sizes(scores, objective.coef_penalty.separable)
-    update = functools.partial(_improve_columns, objective, squared_prox_move(objective, state))
+    update = functools.partial(_improve_columns, objective, _squared_move(objective, state))
     return with_best_columns(objective.data.matrix, scores, needed, wanted, update, state)
 
 
@@ -37,11 +37,16 @@ def _step_sizes(objective: LinearObjective) -> Array:
     return 1 / jnp.where(squares > 0, squares, 1)
 
 
-def squared_prox_move(objective: LinearObjective, state: State[object]) -> Array:
-    """The squared prox-gradient move, in units that make all columns equally long."""
+def prox_move(objective: LinearObjective, state: State[object]) -> Array:
+    """The prox-gradient move, in units that make all columns equally long."""
     x, step_sizes = state.point.x, _step_sizes(objective)
     move = objective.penalty.prox(x - step_sizes * state.gradient, step_sizes) - x
-    return dot(move, move / step_sizes)
+    return move / jnp.sqrt(step_sizes)
+
+
+def _squared_move(objective: LinearObjective, state: State[object]) -> Array:
+    move = prox_move(objective, state)
+    return dot(move, move)
 
 
 def _scores(objective: LinearObjective, state: State[None]) -> Array:
@@ -94,7 +99,7 @@ def _improve_columns(
         crowded = jnp.count_nonzero(new.point.x) > int(new.point.x.size / _ROOM)
         squared_goal = first_squared_move * jnp.where(crowded, _CROWDED_FORCING, _SET_FORCING) ** 2
         falling = loop.state.value - new.value > epsilon(new.value) * new.point.magnitude
-        unfinished = squared_prox_move(restricted, new) > squared_goal
+        unfinished = _squared_move(restricted, new) > squared_goal
         return InnerLoop(falling & unfinished & (count < _MOST_NEWTON_STEPS), count, new)
 
     point = state.point._replace(x=restriction.take(state.point.x))
