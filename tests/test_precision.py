@@ -173,3 +173,15 @@ def test_float32_counts_more_rows_than_it_has_digits(form):
     assert solution.converged
     np.testing.assert_allclose(solution.x, expected, rtol=1e-3)
     np.testing.assert_allclose(loss([0.0]), np.mean(np.float64(targets) ** 2) / 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_column_squares_in_a_loop_copy_no_matrix(by_columns):
+    rng = np.random.default_rng(0)
+    A, weights = rng.random((3000, 100)), rng.random((2, 3000))
+    matrix = Dense(A.T if by_columns else A, by_columns)
+    squares = jax.jit(lambda matrix, weights: jax.lax.map(matrix.column_squares, weights))
+    compiled = squares.lower(matrix, weights).compile()
+    np.testing.assert_allclose(compiled(matrix, weights), weights @ A**2)
+    np.testing.assert_allclose(jax.vmap(matrix.column_squares)(weights), weights @ A**2)
+    assert compiled.memory_analysis().temp_size_in_bytes < A.nbytes / 4

@@ -106,10 +106,10 @@ class Dense(Matrix):
 
 
 def _summed_squares(matrix: Dense, weights: Array) -> Array:
-    """XLA fuses this into one pass, where a product would copy the matrix to square it."""
-    if matrix.by_columns:
-        return jnp.sum(matrix.array**2 * weights[None, :], axis=1)
-    return jnp.sum(matrix.array**2 * weights[:, None], axis=0)
+    """One fused pass. Given `array ** 2`, XLA would hoist that copy out of the caller's loop."""
+    along_rows = int(matrix.by_columns)
+    weighted = matrix.array * jnp.expand_dims(weights, 1 - along_rows)
+    return jnp.sum(matrix.array * weighted, axis=along_rows)
 
 
 _column_squares = jax.custom_batching.custom_vmap(_summed_squares)
