@@ -28,12 +28,13 @@ def iterate(
         history_length: Its step limit as a Python integer, to record a history; else None.
         report: Called with the number of steps and the residual after each chunk.
     """
-    # A method with little patience takes few, costly steps, and needs no long chunks.
-    chunk_length = min(platform.tuning().chunk_length, job.method.patience)
+    # A method with little patience takes few, costly steps, and needs no chunks.
+    chunk_length = platform.tuning().chunk_length
+    chunk_length = chunk_length if job.method.patience >= chunk_length else 1
 
     def guarded_step(run: Run, _: None) -> tuple[Run, History]:
-        running = run.status == RUNNING
-        run = run_if(running, functools.partial(step, job), run)
+        running, advance = run.status == RUNNING, functools.partial(step, job)
+        run = advance(run) if chunk_length == 1 else run_if(running, advance, run)
         return run, _history_entry(run, running)
 
     def run_chunk(loop: _Loop) -> _Loop:
