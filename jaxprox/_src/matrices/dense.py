@@ -106,10 +106,10 @@ class Dense(Matrix):
 
 
 def _summed_squares(matrix: Dense, weights: Array) -> Array:
-    """One fused pass. Given `array ** 2`, XLA would hoist that copy out of the caller's loop."""
+    """One fused pass. The signs stop XLA from hoisting a squared copy out of a loop."""
     along_rows = int(matrix.by_columns)
-    weighted = matrix.array * jnp.expand_dims(weights, 1 - along_rows)
-    return jnp.sum(matrix.array * weighted, axis=along_rows)
+    weights = jnp.expand_dims(weights, 1 - along_rows)
+    return jnp.sum((matrix.array * jnp.sign(weights)) ** 2 * weights, axis=along_rows)
 
 
 _column_squares = jax.custom_batching.custom_vmap(_summed_squares)
