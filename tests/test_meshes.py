@@ -246,7 +246,7 @@ def test_optax_trains_sharded_parameters(name):
         move, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=distance)
         return x + move, state
 
-    with jax.set_mesh(MESH):
+    with jax.set_mesh(MESH), jax.numpy_dtype_promotion("standard"):  # Optax's Adam needs it.
         start = split(np.ones(16))
         x, _ = lax.fori_loop(0, 300, step, (start, optimiser.init(start)))
     np.testing.assert_allclose(x, soft(centre, LAM), atol=1e-2)

@@ -123,7 +123,7 @@ def test_no_method_holds_float64(name):
 def test_no_loss_holds_float64(name):
     kind, targets, _ = catalogue.LOSSES[name]
     loss = kind(A, targets, intercept=True)
-    assert_single(lambda b: jp.minimize(loss, jp.L1(b.var())).x.coef)
+    assert_single(lambda b: jp.minimize(loss, jp.L1(jnp.sum(b * b) / 999)).x.coef)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix, is_long_sum, 
 from jaxprox._src.support import platform
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import matmul
+from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.types import HostOrDevice
 
 _NUM_BLOCKS = 256
@@ -116,6 +117,7 @@ _column_squares = jax.custom_batching.custom_vmap(_summed_squares)
 
 
 @_column_squares.def_vmap
+@in_working_precision
 def _batched_squares(
     size: int, varies: list[Dense | bool], matrix: Dense, weights: Array
 ) -> tuple[Array, bool]:

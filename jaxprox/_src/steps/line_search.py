@@ -13,6 +13,7 @@ from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.steps.metrics import ProxMetric
 from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.support.numerics import dot, epsilon
+from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.trees import select
 
 _DELTA = 1e-3
@@ -56,6 +57,7 @@ def backtrack(
         return last.accepted_t, last.point
 
     @search.defjvp
+    @in_working_precision
     def search_tangent(
         primals: tuple[Array, ...], tangents: tuple[Array, ...]
     ) -> tuple[tuple[Array, Point], tuple[Array, Point]]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxprox._src.problem.composite import Proximable
 from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
 
 _MOST_ROOT_STEPS = 100
@@ -119,6 +120,7 @@ def _find_root(metric: RankOne, penalty: Proximable, x: Array, gradient: Array) 
 
 
 @_find_root.defjvp
+@in_working_precision
 def _root_tangent(model: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     a = sealed(_find_root)(*model)
     drift = jax.jvp(lambda *model: _mismatch(a, *model), model, tangents)[1]
