@@ -105,7 +105,7 @@ def run(cell, count):
     values = reference.value(x)
     errors, outcomes = _errors(cell, reference, values), []
     for number, (seed, case) in enumerate(zip(seeds(cell, count), cases, strict=True)):
-        status, error = jp.Status(solutions[number].status), errors[number]
+        status, error = jp.Status(int(solutions[number].status)), errors[number]
         fault, column = _fault(cell, reference, number, status, error), None
         if fault and status == jp.Status.CONVERGED:
             column = reference.redundant_column(number, x, np.finfo(cell.dtype).eps)
