@@ -30,8 +30,7 @@ def solve_on_support(objective: LinearObjective, state: State[Memory]) -> State[
         x, count = loop.state.point.x, loop.num_steps + 1
         new = _step(objective, loop.state)
         has_changed = jnp.any(jnp.abs(new.point.x - x) > _LEAST_CHANGE * jnp.abs(x))
-        has_fallen = loop.state.value - new.value > epsilon(x) ** 0.5 * new.point.magnitude
-        return InnerLoop((has_changed | has_fallen) & (count < _MOST_STEPS), count, new)
+        return InnerLoop(has_changed & (count < _MOST_STEPS), count, new)
 
     return run_inner_loop(advance, state)
 
