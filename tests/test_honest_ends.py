@@ -74,13 +74,15 @@ def test_the_classifier_gets_past_an_outlier():
 
 @pytest.mark.parametrize("distance", [1e-5, 1e-8, 1e-10])
 def test_nearly_parallel_columns_are_told_apart(distance):
-    data = A.copy()
-    data[:, 1] = A[:, 0] + distance * A[:, 1]
-    apart = data.copy()
-    apart[:, 1] = (data[:, 1] - data[:, 0]) / distance
-    least = -glm(jp.Logistic, apart, LABELS).llf / 60
-    solution = jp.minimize(jp.Logistic(data, LABELS), jp.L1(1e-9 * distance))
-    np.testing.assert_allclose(solution.value, least, rtol=1e-6)
+    others = np.random.default_rng(1).normal(size=(60, *A.shape))  # Rounding decides the route.
+    for columns in [A, *(A + others)]:
+        data = columns.copy()
+        data[:, 1] = columns[:, 0] + distance * columns[:, 1]
+        apart = data.copy()
+        apart[:, 1] = (data[:, 1] - data[:, 0]) / distance
+        least = -glm(jp.Logistic, apart, LABELS).llf / 60
+        solution = jp.minimize(jp.Logistic(data, LABELS), jp.L1(1e-9 * distance))
+        np.testing.assert_allclose(solution.value, least, rtol=1e-6)
 
 
 @pytest.mark.slow

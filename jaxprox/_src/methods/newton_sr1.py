@@ -14,7 +14,7 @@ from jaxprox._src.steps.support_step import solve_on_support
 from jaxprox._src.steps.working_set import prox_move, working_set_step
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import run_if
+from jaxprox._src.support.numerics import epsilon, run_if
 
 # A step raises `lam` to this share of the gradient's dual norm, and by at most this factor.
 _CONTINUATION_SHARE, _MOST_CONTINUATION = 0.07, 1e4
@@ -83,8 +83,11 @@ def _hasten_if_creeping(
     objective: LinearObjective, old: State[Array], new: State[Array]
 ) -> State[Array]:
     """Solves on the support after a few steps that hardly changed the objective or its slope."""
-    is_level = old.value - new.value < _LITTLE_FALL * new.point.magnitude
+    fall, magnitude = old.value - new.value, new.point.magnitude
+    is_level = fall < _LITTLE_FALL * magnitude
     is_slow = ~(jnp.sum(4 * prox_move(objective, new) ** 2 - prox_move(objective, old) ** 2) < 0)
+    # The move of a huge coefficient is lost to rounding, so the others may seem to do well.
+    is_slow |= fall <= 4 * epsilon(fall) * magnitude
     count = jnp.where(is_level & is_slow & (old.memory <= 1), new.memory / 2, new.memory)
 
     def hasten(state: State[Array]) -> State[Array]:
