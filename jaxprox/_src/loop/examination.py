@@ -112,9 +112,13 @@ def _by_curvature(objective: LinearObjective, ending: Ending, allowed: Array) ->
     usual = optimality.length_scales(objective, point, None)
     lengths = jnp.maximum(usual, divide(scale, jnp.sqrt(squares)))
     remainder, slopes = _remainder(objective, ending, lengths)
-    enough = jnp.where(remainder <= allowed, _visible(ending, allowed), jnp.inf)
-    fall = weak_penalty.newton_fall(objective, ending.last, slopes, lengths, enough)
-    return jnp.where(fall > enough, fall, remainder)
+    enough = _visible(ending, allowed)
+
+    def try_to_refute(remainder: Array) -> Array:
+        fall = weak_penalty.newton_fall(objective, ending.last, slopes, lengths, enough)
+        return jnp.where(fall > enough, fall, remainder)
+
+    return run_if(remainder <= allowed, try_to_refute, remainder)
 
 
 def _visible(ending: Ending, allowed: Array) -> Array:

@@ -4,6 +4,8 @@ Along the difference of two nearly parallel columns the slope is tiny, and so is
 residual cannot see that a long move there still pays, but a Newton step makes that move.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,8 +14,13 @@ from jaxprox._src.steps.normal_equations import NormalEquations, gradient_roundi
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.numerics import divide, epsilon, pseudo_random, run_if
 
-_MOST_STEPS, _MOST_TRIALS = 200, 12
-_SHORTENING = 0.25
+_MOST_STEPS = 200
+_SHORTENING, _SHORTEST = 0.25, 0.25**12
+
+
+class _Trial(NamedTuple):
+    t: Array
+    best_fall: Array
 
 
 def newton_fall(
@@ -34,29 +41,26 @@ def newton_fall(
     steps = h.min_over_blocks(lengths * divide(lengths, point.magnitude))
     is_loose = _can_move(objective, state, far)
 
-    def search(fall: Array) -> Array:
+    def search(zero: Array) -> Array:
         curvature = objective.curvature(point)
         rounding, diagonal = gradient_rounding(objective, point.dual, curvature.diagonal)
         scaling = jnp.where(is_loose & (diagonal > 0), lax.rsqrt(diagonal), 0)
         equations = NormalEquations(objective, curvature, scaling, yes)
         newton = equations.solve(-slopes, rounding, point.magnitude / 100, _MOST_STEPS)
 
-        def shorten(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        def shorten(trial: _Trial) -> _Trial:
             # With a move of zero, this prox returns `x`. Otherwise it keeps the constraints.
-            x = h.prox(point.x + loop[0] * newton.move + steps * (slopes - state.gradient), steps)
-            return _SHORTENING * loop[0], jnp.fmax(
-                loop[1], point.value - objective.evaluate(x).value
-            )
+            x = h.prox(point.x + trial.t * newton.move + steps * (slopes - state.gradient), steps)
+            fall = point.value - objective.evaluate(x).value
+            return _Trial(_SHORTENING * trial.t, jnp.fmax(trial.best_fall, fall))
 
-        def is_open(loop: tuple[Array, Array]) -> Array:
-            is_promising = (2 * loop[0] * newton.gain > enough) & (
-                loop[0] > _SHORTENING**_MOST_TRIALS
-            )
-            return is_promising & (loop[1] <= enough)
+        def is_open(trial: _Trial) -> Array:
+            is_promising = (2 * trial.t * newton.gain > enough) & (trial.t > _SHORTEST)
+            return is_promising & (trial.best_fall <= enough)
 
-        return lax.while_loop(is_open, shorten, (jnp.ones_like(fall), fall))[1]
+        return lax.while_loop(is_open, shorten, _Trial(jnp.ones_like(zero), zero)).best_fall
 
-    is_due = jnp.any(objective.coef(is_loose.astype(far.dtype)) != 0) & (enough < jnp.inf)
+    is_due = jnp.any(objective.coef(is_loose.astype(far.dtype)) != 0)
     return run_if(is_due, search, jnp.zeros_like(enough))
 
 
