@@ -5,9 +5,11 @@ import sys
 
 NAMES = [
     "peers",
+    "cold_start",
     "paths",
     "batches",
     "scaling",
+    "contention",
     "gradients",
     "plain_function",
     "step_cost",

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 import jaxprox as jp
-from bench.data import objective, paper_cases
+from bench.data import objective
 from bench.measure import begin, header, loosest, ms, row
-from bench.paths import Reference
 from bench.peer_solvers import estimator
 
 COUNT, ROWS, COLUMNS = 1000, 100, 200
@@ -64,27 +63,11 @@ def many_problems(shared: bool) -> None:
         row("shared" if shared else "separate", *cells)
 
 
-def many_lams() -> None:
-    header("64 `lam`", "`vmap`", "first call (s)", "`path`", "first call (s)")
-    for case in paper_cases()[1:]:
-        reference, loss = Reference(case, 64), case.loss()
-
-        def solve(loss: jp.Loss, lam: Any, tol: float) -> Any:
-            return jp.minimize(loss, jp.L1(lam), tol=tol).x
-
-        together = functools.partial(
-            jax.jit(jax.vmap(solve, (None, 0, None))), loss, reference.lams
-        )
-        times = loosest(together, reference.error), reference.time_ours()
-        row(case, *(cell for first, warm in times for cell in (ms(warm), f"{first:.1f}")))
-
-
 def main() -> None:
     begin("Batches: time to 1e-6 in ms")
     header("`A`", *LOOPED, "method", "jaxprox", "ratio", "first call (s)")
     for shared in (True, False):
         many_problems(shared)
-    many_lams()
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,8 @@ import jaxprox as jp
 from bench.data import ACCURACY
 
 TOLERANCES = 10.0 ** -np.arange(1, 12.5, 0.5)
+
+Answer = TypeVar("Answer")
 
 
 def begin(title: str) -> None:
@@ -55,6 +57,23 @@ def loosest(
         if seconds > cap:
             break
     return first, np.inf
+
+
+def sufficient(solve: Callable[[float], Answer], error: Callable[[Answer], float]) -> float | None:
+    """The loosest tolerance that is accurate, if any is."""
+    return next((float(tol) for tol in TOLERANCES if error(solve(tol)) <= ACCURACY), None)
+
+
+def first_and_warm(
+    solve: Callable[[float], Answer], error: Callable[[Answer], float]
+) -> tuple[float, float]:
+    """Like `loosest`, but the first call is at the accurate tolerance, with nothing compiled."""
+    tol = sufficient(solve, error)
+    if tol is None:
+        return np.inf, np.inf
+    call = functools.partial(solve, tol)
+    jax.clear_caches()
+    return once(call)[0], best_time(call)
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import celer
+import jax
 import numpy as np
 from sklearn import linear_model
 
 import jaxprox as jp
 from bench.data import ACCURACY, Case, cases, objective, paper_cases
-from bench.measure import begin, geometric_mean, header, loosest, ms, row
+from bench.measure import begin, first_and_warm, geometric_mean, header, loosest, ms, row
 
 LONGEST_CALL = 10.0
 
@@ -40,7 +41,18 @@ class Reference:
         def solve(tol: float) -> Any:
             return jp.path(self.case.loss(), jp.L1(1.0), num_lams=len(self.lams), tol=tol).x
 
-        return loosest(solve, self.error)
+        return first_and_warm(solve, self.error)
+
+    def time_vmap(self) -> tuple[float, float]:
+        """The same values as one batch, in an order that gives no help."""
+        order = np.random.default_rng(0).permutation(len(self.lams))
+        lams = self.lams[order]
+
+        def solve(tol: float) -> jax.Array:
+            loss = self.case.loss()
+            return jax.vmap(lambda lam: jp.minimize(loss, jp.L1(lam), tol=tol).x)(lams)
+
+        return first_and_warm(solve, lambda xs: self.error(np.asarray(xs)[np.argsort(order)]))
 
 
 def time_adelie(reference: Reference) -> float:
@@ -74,20 +86,24 @@ def main() -> None:
     begin("Paths: time in ms")
     if "ADELIE_PYTHON" not in os.environ:
         print("adelie is skipped: set ADELIE_PYTHON to a Python that has it.")
-    header("logistic", "adelie", "jaxprox", "ratio", "first call (s)")
+    names = "`vmap`", "over `path`", "first call"
+    header("logistic", "adelie", "jaxprox", "ratio", "first call", *names)
     ratios = []
     for case in paper_cases():
         reference = Reference(case)
         (first, ours), theirs = reference.time_ours(), time_adelie(reference)
+        first_batch, batch = reference.time_vmap()
         ratios.append(theirs / ours)
-        row(case, ms(theirs), ms(ours), f"{ratios[-1]:.2f}", f"{first:.1f}")
-    row("geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "")
-    header("lasso", "celer", "scikit-learn", "jaxprox", "ratio", "first call (s)")
+        batch_cells = ms(batch), f"{batch / ours:.2f}", ms(first_batch)
+        row(case, ms(theirs), ms(ours), f"{ratios[-1]:.2f}", ms(first), *batch_cells)
+    row("geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "", "", "", "")
+    print("\nTarget: `vmap` takes at most 1.3 times as long as `path`.")
+    header("lasso", "celer", "scikit-learn", "jaxprox", "ratio", "first call")
     for case in cases():
         if not case.logistic and case.name in ("leukemia", "gisette", "riboflavin"):
             reference = Reference(case)
             (first, ours), theirs = reference.time_ours(), time_lasso_peers(reference)
-            row(case.name, *map(ms, theirs), ms(ours), f"{min(theirs) / ours:.2f}", f"{first:.1f}")
+            row(case.name, *map(ms, theirs), ms(ours), f"{min(theirs) / ours:.2f}", ms(first))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """The peers, each on its preferred memory layout, in a process that can be stopped."""
 
+import functools
 import multiprocessing
 import warnings
 from typing import Any
 
 import celer
+import glum
 import numpy as np
 import scipy.sparse
 import skglm
@@ -13,13 +15,22 @@ from sklearn import linear_model
 from bench.data import Case, objective
 from bench.measure import loosest
 
-PEERS = ("liblinear", "scikit-learn", "skglm", "celer")
+PEERS = ("liblinear", "scikit-learn", "skglm", "celer", "glum")
 LONGEST_CALL = 3.0
+GLUM_COLUMNS = 500  # It is made for tall data, and forms a dense Hessian.
 _HANG = 60.0  # Leaves time for Numba to compile.
+_OPTIONS = {"glum": [{"hessian_approx": 0.0}, {"hessian_approx": 0.1}]}  # The faster one counts.
 
 
-def estimator(peer: str, logistic: bool, lam: float, rows: int, tall: bool, tol: float) -> Any:
-    shared = {"fit_intercept": False, "tol": tol}
+def estimator(
+    peer: str, logistic: bool, lam: float, rows: int, tall: bool, tol: float, **extra: float
+) -> Any:
+    if peer == "glum":
+        family = "binomial" if logistic else "normal"
+        return glum.GeneralizedLinearRegressor(
+            alpha=lam, l1_ratio=1, family=family, fit_intercept=False, gradient_tol=tol, **extra
+        )
+    shared = {"fit_intercept": False, "tol": tol, **extra}
     if peer == "skglm":
         return (skglm.SparseLogisticRegression if logistic else skglm.Lasso)(lam, **shared)
     if peer == "celer" and logistic:
@@ -41,27 +52,33 @@ def _time(peer: str, case: Case, A: Any, b: np.ndarray) -> float:
         data.indices, data.indptr = np.int32(data.indices), np.int32(data.indptr)
     else:
         data = np.asarray(A, order="C" if by_rows else "F")
+    y = 1.0 * (b > 0) if peer == "glum" and case.logistic else b
 
-    def solve(tol: float) -> np.ndarray:
+    def solve(options: dict[str, float], tol: float) -> np.ndarray:
         rows, columns = A.shape
-        return (
-            estimator(peer, case.logistic, case.lam, rows, rows > columns, tol).fit(data, b).coef_
-        )
+        model = estimator(peer, case.logistic, case.lam, rows, rows > columns, tol, **options)
+        return model.fit(data, y).coef_
 
-    solve(1e-2)  # Numba compiles here.
-    return loosest(
-        solve,
-        lambda x: objective(A, b, case.logistic, case.lam, x) / case.optimum - 1,
-        LONGEST_CALL,
-    )[1]
+    def error(x: np.ndarray) -> float:
+        return objective(A, b, case.logistic, case.lam, x) / case.optimum - 1
+
+    solve({}, 1e-2)  # Numba compiles here.
+    solvers = (functools.partial(solve, options) for options in _OPTIONS.get(peer, [{}]))
+    return min(loosest(solver, error, LONGEST_CALL)[1] for solver in solvers)
+
+
+def _suits(peer: str, case: Case) -> bool:
+    if peer == "glum":
+        return case.A.shape[1] <= GLUM_COLUMNS
+    return case.logistic or peer != "liblinear"
 
 
 def time_peer(peer: str, cases: list[Case]) -> list[float]:
-    """The time to 1e-6 on each case: infinite past the cap, and NaN if the peer lacks the model."""
+    """The time to 1e-6 on each case: infinite past the cap, and NaN if the peer does not suit."""
     context = multiprocessing.get_context("spawn")
     pool, times = context.Pool(1), []
     for case in cases:
-        if peer == "liblinear" and not case.logistic:
+        if not _suits(peer, case):
             times.append(np.nan)
             continue
         try:

@@ -3,14 +3,13 @@
 import functools
 from typing import Any
 
-import jax
 import matplotlib.figure
 import numpy as np
 
 import jaxprox as jp
 from bench.data import Case, cases, paper_cases
-from bench.measure import begin, best_time, geometric_mean, header, loosest, ms, row, save
-from bench.peer_solvers import LONGEST_CALL, PEERS, time_peer
+from bench.measure import begin, best_time, first_and_warm, geometric_mean, header, ms, row, save
+from bench.peer_solvers import GLUM_COLUMNS, LONGEST_CALL, PEERS, time_peer
 
 
 def solve(case: Case, tol: float | None) -> Any:
@@ -19,8 +18,7 @@ def solve(case: Case, tol: float | None) -> Any:
 
 def time_ours(case: Case) -> tuple[float, float, float]:
     """The first call, the loosest sufficient tolerance, and the default tolerance."""
-    jax.clear_caches()
-    first, warm = loosest(functools.partial(solve, case), case.error)
+    first, warm = first_and_warm(functools.partial(solve, case), case.error)
     return first, warm, best_time(functools.partial(solve, case, None))
 
 
@@ -31,24 +29,27 @@ def chart(ratios: dict[Case, float]) -> None:
     bars = ax.barh(list(map(str, names)), np.array(values) - 1, left=1, color=colours)
     ax.bar_label(bars, [f"{value:.1f}" for value in values], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(min(values) / 1.4, max(values) * 1.4))
-    ax.set_xticks([0.5, 1, 2, 4], ["0.5", "1", "2", "4"])
+    ticks = [0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500]
+    ax.set_xscale("log")
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xlim(1 if min(values) >= 1 else min(values) / 1.6, max(*values, 1) * 1.6)
     ax.minorticks_off()
     ax.set_xlabel("speed of jaxprox over the fastest peer")
     save(ax.figure, "peers")
 
 
 def main() -> None:
-    begin("Against liblinear, scikit-learn, skglm and celer: time to 1e-6 in ms")
+    begin("Against liblinear, scikit-learn, skglm, celer and glum: time to 1e-6 in ms")
     ours = [time_ours(case) for case in cases()]
     theirs = np.transpose([time_peer(peer, cases()) for peer in PEERS])
-    header("data", *PEERS, "jaxprox", "ratio", "default `tol`", "first call (s)")
+    header("data", *PEERS, "jaxprox", "ratio", "default `tol`", "first call")
     ratios = {}
     for case, (first, warm, default), times in zip(cases(), ours, theirs, strict=True):
         ratios[case] = min(np.nanmin(times), LONGEST_CALL) / warm
         cells = ("" if np.isnan(seconds) else ms(seconds) for seconds in times)
-        row(case, *cells, ms(warm), f"{ratios[case]:.2f}", ms(default), f"{first:.1f}")
+        row(case, *cells, ms(warm), f"{ratios[case]:.2f}", ms(default), ms(first))
     print(f"\nA dash: not accurate by the time one call took {LONGEST_CALL:g} s.")
+    print(f"A blank: the peer lacks the model or, for glum, there are over {GLUM_COLUMNS} columns.")
     print(f"The paper's three: {geometric_mean(ratios[case] for case in paper_cases()):.2f}.")
     print(f"All: {geometric_mean(ratios.values()):.2f}. Worst: {min(ratios.values()):.2f}.")
     chart(ratios)
