@@ -2,12 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.steps.line_search import backtrack
 from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.steps.subproblem import QuadraticModel
+from jaxprox._src.support.cholesky import cholesky_solve
 from jaxprox._src.support.trees import select
 
 _DAMPING = 1e-6  # The support can hold more columns than the Hessian has rank.
@@ -35,11 +36,7 @@ def polish(
     scales = jnp.where(x != 0, scaling, 0)
     matrix = scales[:, None] * hessian * scales[None, :]
     matrix += jnp.diag(jnp.where(x != 0, ridges * scaling**2 + _DAMPING, 1))
-    # The transpose has the layout that LAPACK wants; without it, XLA copies at every step.
-    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    d = -scales * jax.scipy.linalg.cho_solve(
-        (factor, True), scales * (state.gradient + penalty_gradient)
-    )
+    d = -scales * cholesky_solve(matrix, scales * (state.gradient + penalty_gradient))
     _, new = backtrack(
         _attempt, jnp.asarray(_SHORTENING, x.dtype), model, state.point, d, penalty_gradient
     )

@@ -1,0 +1,87 @@
+"""Positive definite systems, solved without waking the threads of the CPU's BLAS.
+
+OpenBLAS's threads spin while they wait. If other processes want the same cores, a factorisation
+of a millisecond then takes many time slices, and only a setting of the whole process turns the
+threads off. So LAPACK gets only blocks that it factors in the calling thread, and XLA's own
+products do the rest.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.support.numerics import epsilon, matmul
+
+_THREADED_SIZE = 128  # OpenBLAS factors a matrix with fewer rows in the calling thread.
+_LARGEST_BLOCK = 48  # `_inverse_factor` gives LAPACK twice as many rows.
+
+# No start is negative, and allowing for that would add work to every loop.
+_slice = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+_update = functools.partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+
+
+def cholesky_solve(matrix: Array, rhs: Array) -> Array:
+    """Solves `matrix @ u = rhs` for a vector. Returns NaN unless `matrix` is positive definite."""
+    if rhs.size < _THREADED_SIZE:
+        return _solve_whole(matrix, rhs)
+    return lax.platform_dependent(matrix, rhs, cpu=_solve_by_blocks, default=_solve_whole)
+
+
+def _lower_factor(matrix: Array) -> Array:
+    # The transpose has the layout that LAPACK wants; without it, XLA copies at every step.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def _solve_whole(matrix: Array, rhs: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((_lower_factor(matrix), True), rhs)
+
+
+def _inverse_factor(block: Array) -> Array:
+    """The inverse of the lower factor `L`. A triangular solve for it would wake the threads.
+
+    The factor of `[[block, I], [I, C]]` has `inv(L).T` below `L`, for any `C` above `inv(block)`.
+    """
+    size = len(block)
+    identity = jnp.eye(size, dtype=block.dtype)
+    corner = identity / (epsilon(block) ** 2 * jnp.where(identity == 1, block, 1))
+    return _lower_factor(jnp.block([[block, identity], [identity, corner]]))[size:, :size].T
+
+
+def _solve_by_blocks(matrix: Array, rhs: Array) -> Array:
+    """Turns `[matrix, rhs]` into `[L.T, inv(L) @ rhs]` by panels of rows, and substitutes back.
+
+    A panel's diagonal block is left holding `_inverse_factor`, so every solve is a product.
+    """
+    count = -(-rhs.size // _LARGEST_BLOCK)
+    height = -(-rhs.size // count)
+    size = count * height
+    rows, columns = jnp.arange(size)[:, None], jnp.arange(size + 1)[None, :]
+    padding = size - rhs.size
+    system = jnp.hstack([jnp.pad(matrix, (0, padding)), jnp.pad(rhs, (0, padding))[:, None]])
+    system = jnp.where((rows == columns) & (rows >= rhs.size), 1, system)
+
+    def eliminate(k: Array, system: Array) -> Array:
+        start = k * height
+        panel = _slice(system, start, height)
+        inverse = _inverse_factor(_slice(panel, start, height, axis=1))
+        identity = (rows[:height] + start == columns).astype(panel.dtype)
+        panel = matmul(inverse, jnp.where(columns < start + height, identity, panel))
+
+        def subtract(i: Array, system: Array) -> Array:
+            change = matmul(_slice(panel, i * height, height, axis=1).T, panel)
+            return _update(system, _slice(system, i * height, height) - change, i * height)
+
+        return lax.fori_loop(k + 1, count, subtract, _update(system, panel, start))
+
+    system = lax.fori_loop(0, count, eliminate, system)
+
+    def substitute(k: Array, u: Array) -> Array:
+        start = (count - 1 - k) * height
+        panel = _slice(system, start, height)
+        return _update(u, -matmul(matmul(panel, u), _slice(panel, start, height, axis=1)), start)
+
+    # With -1 against the right side, and zeros for what is unsolved, `panel @ u` is a residual.
+    first = -(columns[0] == size).astype(rhs.dtype)
+    return lax.fori_loop(0, count, substitute, first)[: rhs.size]
