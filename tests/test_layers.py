@@ -19,6 +19,7 @@ LAYERS = [
     "steps",
     "methods",
     "loop derivatives",
+    "native",
     "entry",
 ]
 LEVELS = {folder: level for level, folders in enumerate(LAYERS) for folder in folders.split()}
@@ -74,7 +75,7 @@ def test_each_file_of_methods_holds_one_method():
 
 
 def test_only_its_own_class_or_module_reads_a_private_name():
-    of_named_tuples = {"_replace", "_make"}
+    of_named_tuples = {"_replace", "_make", "_fields"}
     for name, tree in MODULES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):

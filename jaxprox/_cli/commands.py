@@ -21,6 +21,7 @@ from jaxprox._cli.task import SolverOptions, Task
 from jaxprox._src.data.linear_model import Variable
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import progress_bar
+from jaxprox._src.support.transfer import results_in_numpy
 
 _LONG_WORK = 2e7  # Entries of the matrix, times the passes over them that are expected.
 
@@ -163,7 +164,7 @@ def run(options: argparse.Namespace) -> bool:
     """Runs a subcommand, and returns whether every solve in it converged."""
     output.check_destinations(options.out, options.plot, [options.file, options.test])
     command = {"fit": _fit, "path": _path, "cv": _cv, "sweep": _sweep}[options.command]
-    with jax.enable_x64(True), warnings.catch_warnings():
+    with jax.enable_x64(True), results_in_numpy(), warnings.catch_warnings():
         warnings.simplefilter("ignore", jp.ConvergenceWarning)
         task = Task(options)
         start = time.perf_counter()

@@ -1,8 +1,9 @@
 """What the estimators share: checking data, building a loss, and fitting it."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import ClassVar, Self, TypeAlias
 
 import jax
@@ -25,10 +26,11 @@ import jaxprox as jp
 from jaxprox._src.entry.folds import row_numbers
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
-from jaxprox._src.support import checks
+from jaxprox._src.support import checks, library, platform
 from jaxprox._src.support.naming import Named
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import round_up
+from jaxprox._src.support.transfer import results_in_numpy
 
 Splitter: TypeAlias = int | BaseCrossValidator | Iterable[tuple[ArrayLike, ArrayLike]] | None
 Metadata: TypeAlias = Mapping[str, object]
@@ -40,7 +42,7 @@ _ACCEPTED = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 def _pad_rows(
     X: HostMatrix, y: np.ndarray, weights: np.ndarray
 ) -> tuple[HostMatrix, np.ndarray, np.ndarray]:
-    """Adds rows without weight, so that folds of nearly equal size share compiled code."""
+    """Adds rows without weight, so that folds of nearly equal size share the JAX engine's code."""
     extra = round_up(len(y), least_unit=32) - len(y)
     if extra and scipy.sparse.issparse(X):
         X = X.copy()
@@ -48,6 +50,13 @@ def _pad_rows(
     elif extra:
         X = np.pad(X, ((0, extra), (0, 0)))
     return X, np.pad(y, (0, extra), mode="edge"), np.pad(weights, (0, extra))
+
+
+@contextlib.contextmanager
+def fitting(X: HostMatrix) -> Iterator[None]:
+    """Solves in the dtype of `X`, whatever JAX is set to."""
+    with jax.enable_x64(X.dtype == np.float64), results_in_numpy():
+        yield
 
 
 def exported(estimator: Named) -> Named:
@@ -101,7 +110,8 @@ class LinearEstimator(BaseEstimator):
     def _loss(
         self, kind: Callable[..., jp.Loss], X: HostMatrix, y: np.ndarray, weights: np.ndarray
     ) -> jp.Loss:
-        X, y, weights = _pad_rows(X, y, weights)
+        if not (library.is_available() and platform.is_eager_on_cpu()):
+            X, y, weights = _pad_rows(X, y, weights)
         return kind(X, y, sample_weight=weights, intercept=self.fit_intercept)
 
     def _max_steps(self) -> int:
@@ -127,7 +137,6 @@ class LinearEstimator(BaseEstimator):
             with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
                 refined = jp.minimize(loss, penalty, solution.x, tol=1e-11, max_steps=10)
             solution = replace(solution, x=refined.x)
-        solution = jax.device_get(solution)
         coef, intercept = solution.x if self.fit_intercept else (solution.x, 0 * solution.x[0])
         return np.array(coef), np.array(intercept), int(solution.num_steps)
 

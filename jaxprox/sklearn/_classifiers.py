@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Self
 
-import jax
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
@@ -21,6 +20,7 @@ from jaxprox.sklearn._base import (
     Splitter,
     check_alpha,
     exported,
+    fitting,
 )
 
 
@@ -40,7 +40,7 @@ class _Classifier(ClassifierMixin, LinearEstimator):
         coef, intercept = self._last_fit((1 if count == 2 else count, X.shape[1]))
         if count == 2:
             kind, coef, intercept = jp.Logistic, coef[0], intercept[0]
-        with jax.enable_x64(X.dtype == np.float64):
+        with fitting(X):
             loss = self._loss(kind, X, y, weights)
             penalty = jp.ElasticNet(self._alpha(loss, X, y, metadata), self.l1_ratio)
             coef, intercept, self.n_iter_ = self._solve(loss, penalty, coef.T, intercept)

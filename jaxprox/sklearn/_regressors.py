@@ -2,7 +2,6 @@
 
 from typing import Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
@@ -12,6 +11,7 @@ import jaxprox as jp
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
+from jaxprox._src.support.node import replace
 from jaxprox.sklearn._base import (
     CrossValidated,
     LinearEstimator,
@@ -19,7 +19,15 @@ from jaxprox.sklearn._base import (
     Splitter,
     check_alpha,
     exported,
+    fitting,
 )
+
+
+def _with_targets(loss: jp.Loss, y: np.ndarray) -> jp.Loss:
+    """The same matrix, and any rows that pad it, with other targets."""
+    data = loss.prepared_data
+    targets = np.pad(y.astype(data.dtype), (0, data.num_rows - len(y)))
+    return replace(loss, prepared_data=replace(data, targets=targets))
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
@@ -39,9 +47,10 @@ class _Regressor(RegressorMixin, LinearEstimator):
         )
         targets, fits = y.reshape(len(y), -1).T, []
         starts = self._last_fit((len(targets), X.shape[1]))
-        with jax.enable_x64(X.dtype == np.float64):
+        with fitting(X):
+            first = self._loss(jp.LeastSquares, X, targets[0], weights)
             for target, *start in zip(targets, *starts, strict=True):
-                loss = self._loss(jp.LeastSquares, X, target, weights)
+                loss = _with_targets(first, target) if fits else first
                 fits.append(self._solve(loss, self._penalty(loss, X, target, metadata), *start))
         coef, intercept, steps = map(np.array, zip(*fits, strict=True))
         self.coef_ = coef[0] if len(coef) == 1 else coef

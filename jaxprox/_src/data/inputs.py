@@ -7,11 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.sparse import BCOO
 from numpy.typing import ArrayLike
 
 from jaxprox._src.data.data import Data
-from jaxprox._src.data.shift import shift_far_columns
-from jaxprox._src.matrices.convert import MatrixLike, check_matrix, device_of, to_matrix
+from jaxprox._src.data.shift import ingest_shifted, shift_on_device
+from jaxprox._src.matrices.base import Matrix
+from jaxprox._src.matrices.convert import (
+    CheckedMatrix,
+    MatrixLike,
+    check_matrix,
+    column_squares,
+    device_of,
+    to_matrix,
+)
+from jaxprox._src.matrices.ingest import ingest
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks, platform
 from jaxprox._src.support.node import replace
@@ -34,8 +44,7 @@ def build_data(
     dtype = checks.working_dtype(A.dtype, b.dtype)
     with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
         weights, total_weight = _normalise(sample_weight, num_rows, dtype)
-        A, shift = shift_far_columns(A, dtype, weights) if intercept else (A, None)
-        matrix, column_squares = to_matrix(A, dtype, weights)
+        matrix, squares, shift = _prepare_matrix(A, dtype, weights, intercept)
         targets = encode_targets(b.astype(dtype))
     if device is not None:  # The matrix was rearranged on the host.
         matrix = jax.device_put(matrix, device)
@@ -45,7 +54,7 @@ def build_data(
         weights=weights,
         total_weight=total_weight,
         shift=shift,
-        column_squares=column_squares,
+        column_squares=squares,
         mesh=mesh,
         num_rows=num_rows,
     )
@@ -54,9 +63,36 @@ def build_data(
 def to_device(data: Data) -> Data:
     """Moves large data once, so that no solve has to."""
     size = math.prod(data.matrix.shape) * data.matrix.dtype.itemsize
-    if data.mesh is not None or platform.keeps_on_host(size):
+    is_deferred = data.matrix.compact() is not data.matrix and jax.default_backend() == "cpu"
+    if data.mesh is not None or is_deferred or platform.keeps_on_host(size):
         return data
     return replace(jax.device_put(data), total_weight=data.total_weight)
+
+
+def _prepare_matrix(
+    A: CheckedMatrix, dtype: np.dtype, weights: HostOrDevice, intercept: bool
+) -> tuple[Matrix, HostOrDevice, HostOrDevice | None]:
+    """The matrix less its shift, its columns' mean squares, and the shift."""
+    # Under `vmap`, a shift that followed the weights would give each member its own matrix.
+    known = (
+        weights
+        if isinstance(weights, np.ndarray)
+        else np.full(len(weights), 1 / len(weights), dtype)
+    )
+    shift: HostOrDevice | None = None
+    if isinstance(A, (Array, BCOO)):
+        if intercept and isinstance(A, Array):
+            A, shift = shift_on_device(A.astype(dtype), known)
+        elif intercept:  # A traced sparse matrix cannot gain the entries that a shift might need.
+            shift = np.zeros(A.shape[1], dtype)
+        matrix = to_matrix(A, dtype)
+        return matrix, column_squares(matrix, weights), shift
+    if intercept:
+        measured, shift = ingest_shifted(A, dtype, known)
+    else:
+        measured = ingest(A, dtype, known, with_means=False)
+    squares = measured.squares if known is weights else column_squares(measured.matrix, weights)
+    return measured.matrix, squares, shift
 
 
 def _as_column(name: str, value: ArrayLike, num_rows: int) -> HostOrDevice:

@@ -1,6 +1,7 @@
 """The variable of a loss: coefficients, and perhaps an intercept."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -65,14 +66,16 @@ class ModelShape(NamedTuple):
     def zeros(self) -> Variable:
         return self.variable(jnp.zeros(self.coef_shape, self.dtype), 0)
 
-    def check(self, name: str, x: PyTree) -> Variable:
+    def check(
+        self, name: str, x: PyTree, as_array: Callable[..., PyTree] = jnp.asarray
+    ) -> Variable:
         """Checks the shapes of a user's `x`, and gives it the dtype of the data."""
 
         def convert(given: ArrayLike, shape: tuple[int, ...]) -> Array:
             array = checks.as_array(name, given)
             if array.shape != shape:
                 raise ValueError(f"{name} has shape {array.shape}, but A needs {shape}")
-            return jnp.asarray(array, self.dtype)
+            return as_array(array, self.dtype)
 
         if not self.has_intercept:
             return convert(x, self.coef_shape)

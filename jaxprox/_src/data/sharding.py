@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.data.shift import subtract
-from jaxprox._src.matrices import convert
+from jaxprox._src.matrices import convert, ingest
 from jaxprox._src.matrices.base import HostMatrix, Matrix
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sharded import RowMesh, Stacked
@@ -65,15 +65,15 @@ class RowSpreader:
         )
 
     def _spread_dense(self, A: np.ndarray) -> Matrix:
-        matrix = convert.to_dense(self._pad(A, "constant"), A.dtype)
+        matrix = ingest.to_dense(self._pad(A, "constant"), A.dtype)
         return Dense(self._place(matrix.array, matrix.specs(self._rows.axes)), matrix.by_columns)
 
     def _spread_sparse(self, A: HostMatrix) -> Matrix:
         padded, height = scipy.sparse.csr_array(A), self._height
         padded.resize(A.shape[0] + self._padding, A.shape[1])
         parts = [padded[top : top + height].tocsc() for top in range(0, padded.shape[0], height)]
-        runs = int(self.gather(max(convert.count_runs(part, _RUN_LENGTH) for part in parts)).max())
-        blocks = [convert.to_runs(part, _RUN_LENGTH, runs) for part in parts]
+        runs = int(self.gather(max(ingest.count_runs(part, _RUN_LENGTH) for part in parts)).max())
+        blocks = [ingest.to_runs(part, _RUN_LENGTH, runs) for part in parts]
         stacked = jax.tree.map(lambda *same: self._place(np.stack(same), self._rows.split), *blocks)
         return Stacked(stacked, self._rows)
 
@@ -93,5 +93,5 @@ def without_lost_mesh(data: Data) -> Data:
     )
     if data.mesh is None or data.mesh.size == 1 or not is_gathered:
         return data
-    matrix = convert.to_matrix(data.matrix.to_host(), data.matrix.dtype, np.asarray(weights))[0]
+    matrix = ingest.ingest(data.matrix.to_host(), data.dtype, np.asarray(weights), False).matrix
     return replace(data, matrix=matrix, mesh=None)

@@ -12,8 +12,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxprox._src.data.linear_model import LinearModel
-from jaxprox._src.matrices.base import HostMatrix, summing_dtype
-from jaxprox._src.matrices.convert import CheckedMatrix
+from jaxprox._src.matrices.base import HostMatrix
+from jaxprox._src.matrices.ingest import Measured, ingest
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.numerics import matmul
 from jaxprox._src.support.types import HostOrDevice, PyTree
@@ -30,30 +30,32 @@ def from_shifted(x: PyTree, shift: HostOrDevice | None) -> PyTree:
     return x if shift is None else to_shifted(x, -shift)
 
 
-def shift_far_columns(
-    A: CheckedMatrix, dtype: np.dtype, weights: HostOrDevice
-) -> tuple[CheckedMatrix, HostOrDevice]:
+def shift_on_device(A: Array, weights: np.ndarray) -> tuple[Array, HostOrDevice]:
     """Returns `A - shift` and the shift, which is zero for most columns."""
-    if not isinstance(weights, np.ndarray):
-        # Under `vmap`, a shift that followed the weights would give each member its own matrix.
-        weights = np.full(A.shape[0], 1 / A.shape[0], dtype)
-    heaviest = (np.arange(A.shape[0]) == weights.argmax()).astype(dtype)
-    if isinstance(A, Array):
-        A = A.astype(dtype)
-        shift = _shift_on_device(A, *jax.device_put((heaviest, weights)))
-        return A - shift[None], shift
-    weights = weights.astype(summing_dtype(A.shape[0], dtype), copy=False)
-    if scipy.sparse.issparse(A):
-        A = scipy.sparse.csr_array(A, copy=True).astype(dtype, copy=False)
-        mostly_full = 2 * np.bincount(A.indices, minlength=A.shape[1]) > A.shape[0]
-        shift = _where_far(mostly_full * (heaviest @ A), weights @ A, weights @ A.power(2))
-    elif isinstance(A, np.ndarray):
-        A = A.astype(dtype, copy=False)
-        means, squares = np.einsum("i,ij", weights, A), np.einsum("ij,ij,i->j", A, A, weights)
-        shift = _where_far(heaviest @ A, means, squares)
-    else:  # A traced sparse matrix cannot gain the entries that a shift might need.
-        return A, np.zeros(A.shape[1], dtype)
-    return subtract(A, shift), shift
+    heaviest = (np.arange(A.shape[0]) == weights.argmax()).astype(A.dtype)
+    shift = _shift_on_device(A, *jax.device_put((heaviest, weights)))
+    return A - shift[None], shift
+
+
+def ingest_shifted(
+    A: HostMatrix, dtype: np.dtype, weights: np.ndarray
+) -> tuple[Measured, np.ndarray]:
+    """`ingest` for `A - shift`, and the shift."""
+    measured = matrix, squares, means = ingest(A, dtype, weights, with_means=True)
+    if not np.any(squares - means**2 < _FAR * squares):  # No shift leaves less than the variance.
+        return measured, np.zeros(A.shape[1], dtype)
+    if isinstance(A, np.ndarray):
+        copy = matrix.to_host()
+        shift = np.asarray(_where_far(copy[weights.argmax()], means, squares))
+        for column in np.flatnonzero(shift):
+            copy[:, column] -= shift[column]
+            squares[column] = np.einsum("i,i,i", *[copy[:, column]] * 2, weights, dtype=np.float64)
+        return measured, shift
+    A = scipy.sparse.csr_array(A, copy=True).astype(dtype, copy=False)
+    mostly_full = 2 * np.bincount(A.indices, minlength=A.shape[1]) > A.shape[0]
+    entries = mostly_full * A[[weights.argmax()]].toarray()[0]
+    shift = np.asarray(_where_far(entries, means, squares))
+    return ingest(subtract(A, shift), dtype, weights, False) if shift.any() else measured, shift
 
 
 def subtract(A: HostMatrix, shift: HostOrDevice) -> HostMatrix:

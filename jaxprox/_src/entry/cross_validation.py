@@ -1,10 +1,12 @@
 """Cross-validation over `lam`, with folds as sample weights."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
@@ -14,14 +16,19 @@ from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.base import Method
+from jaxprox._src.native.choice import with_compact_matrix
+from jaxprox._src.native.host import HostSolve
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.progress import progress_bar
+from jaxprox._src.support.progress import Bar, progress_bar
+from jaxprox._src.support.transfer import from_host
 from jaxprox._src.support.types import HostOrDevice, PyTree
+
+_Splits = list[tuple[np.ndarray, np.ndarray]]
 
 
 @public
@@ -82,37 +89,67 @@ def cross_validate(
     ).prepared_data
     plan = Plan(problem, method, tol, max_steps, stop)
     splits = row_counts(folds, groups, checks.as_seed(seed), data)
-    lams, null = choose_lams(problem, lams, num_lams, min_ratio)
-    results = []
+    problem = with_compact_matrix(problem, plan.engine)
+    lams, null = choose_lams(problem, plan, lams, num_lams, min_ratio)
     with progress_bar(progress, "fold", len(splits)) as bar:
-        for number, (train, test) in enumerate(splits):
-            scores, fits, least_weight = _score_fold(loss, penalty, plan, null, lams, train, test)
-            message = f"folds: fold {number} leaves no weight to train on or to test on"
-            checks.Rule(message, least_weight, lambda weight: weight > 0).enforce()
-            results.append((scores, fits))
-            if bar is not None:
-                bar.show(number + 1)
-    summary, solutions = _summarise(lams, results)
+        if host := plan.on_host(problem.with_lam(1.0), null, lams):
+            summary, solutions = _on_host(host, np.asarray(data.weights), splits, lams, bar)
+        else:
+            summary, solutions = _fold_by_fold(problem, plan, null, splits, lams, bar)
     plan.warn_if_unconverged(solutions)
     return summary
 
 
+def _require_weight(fold: int, least_weight: HostOrDevice) -> None:
+    message = f"folds: fold {fold} leaves no weight to train on or to test on"
+    checks.Rule(message, least_weight, lambda weight: weight > 0).enforce()
+
+
+def _on_host(
+    host: HostSolve, weights: np.ndarray, splits: _Splits, lams: HostOrDevice, bar: Bar | None
+) -> tuple[CrossValidation, Solution]:
+    """All the folds in one call of the native engine, which shares the cores among them."""
+    parts = np.stack(splits, axis=1) * weights
+    totals = parts.sum(axis=2, keepdims=True)
+    for fold, least_weight in enumerate(totals.min(axis=0)):
+        _require_weight(fold, least_weight)
+    parts /= totals
+    listener = None if bar is None else lambda count, _: bar.show(count // len(lams))
+    scores, solutions = host.score_folds(parts[0], parts[1], listener)
+    with np.errstate(invalid="ignore"):
+        return from_host(_summary(np, np.asarray(lams), scores, solutions.status)), solutions
+
+
+def _fold_by_fold(
+    problem: Problem, plan: Plan, x0: PyTree, splits: _Splits, lams: HostOrDevice, bar: Bar | None
+) -> tuple[CrossValidation, Solution]:
+    results = []
+    for fold, (train, test) in enumerate(splits):
+        scores, fits, least_weight = _score_fold(problem, plan, x0, lams, train, test)
+        _require_weight(fold, least_weight)
+        results.append((scores, fits))
+        if bar is not None:
+            bar.show(fold + 1)
+    return _summarise(lams, results)
+
+
 @compiled
 def _score_fold(
-    loss: Loss,
-    penalty: Penalty,
+    problem: Problem,
     plan: Plan,
     x0: PyTree,
     lams: HostOrDevice,
     train: HostOrDevice,
     test: HostOrDevice,
 ) -> tuple[Array, Solution, Array]:
+    loss = problem.loss
+    assert isinstance(loss, Loss)
     data = loss.prepared_data
     weights = [jnp.asarray(counts, data.weights.dtype) * data.weights for counts in (train, test)]
     fitted, held_out = (
         replace(loss, prepared_data=data.reweighted(part / part.sum())) for part in weights
     )
-    solutions = follow(Problem(fitted, penalty), plan, x0, jnp.asarray(lams))
+    solutions = follow(Problem(fitted, problem.penalty), plan, x0, jnp.asarray(lams))
     least_weight = jnp.minimum(*map(jnp.sum, weights))
     return lax.map(held_out, solutions.x), replace(solutions, x=None), least_weight
 
@@ -121,12 +158,14 @@ def _score_fold(
 def _summarise(
     lams: HostOrDevice, results: list[tuple[Array, Solution]]
 ) -> tuple[CrossValidation, Solution]:
-    lams = jnp.asarray(lams)
     scores, solutions = jax.tree.map(lambda *folds: jnp.stack(folds), *results)
+    return _summary(jnp, jnp.asarray(lams), scores, solutions.status), solutions
+
+
+def _summary(xp: ModuleType, lams: PyTree, scores: PyTree, status: Array) -> CrossValidation:
+    """With the array library `xp`."""
     mean = scores.mean(axis=0)
     error = scores.std(axis=0) / max(len(scores) - 1, 1) ** 0.5
-    best = jnp.nanargmin(mean)
-    one_se = jnp.max(jnp.where(mean <= mean[best] + error[best], lams, 0))
-    return CrossValidation(
-        lams, scores, mean, error, lams[best], one_se, solutions.status
-    ), solutions
+    best = xp.argmin(xp.where(xp.isnan(mean), xp.inf, mean))
+    one_se = xp.max(xp.where(mean <= mean[best] + error[best], lams, 0))
+    return CrossValidation(lams, scores, mean, error, lams[best], one_se, status)

@@ -5,8 +5,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.entry.minimize import minimize
+from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop.dual_point import settle
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.problem.problem import Problem
@@ -14,7 +18,7 @@ from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
-from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.types import HostOrDevice, PyTree
 
 _OVERWHELMING = 1e18
 
@@ -34,23 +38,39 @@ def lambda_max(loss: Loss, penalty: Penalty) -> Array:
         >>> print(jp.lambda_max(jp.LeastSquares([[1.0], [2.0]], [1.0, 1.0]), jp.L1(1.0)).round(9))
         1.5
     """
-    return null_model(Problem(loss, penalty), "lambda_max")[1]
+    return jax.device_put(null_model(Problem(loss, penalty), "lambda_max")[1])
 
 
-def null_model(problem: Problem, purpose: str) -> tuple[PyTree, Array]:
-    """The solution at `lambda_max`, and `lambda_max`."""
-    loss = problem.require_sparse_regression(purpose)
+def null_model(
+    problem: Problem, purpose: str, method: Method | None = None
+) -> tuple[PyTree, HostOrDevice]:
+    """The solution at `lambda_max`, and `lambda_max`. Of `method`, only an engine counts."""
+    problem.require_sparse_regression(purpose)
+    plan = Plan(problem, method if type(method) is NewtonSR1 else None, None, None, "residual")
+    problem = with_compact_matrix(problem, plan.engine)
+    largest: HostOrDevice
+    if host := plan.on_host(problem.with_lam(1.0), None, _OVERWHELMING):
+        solution, largest = host.null_model()
+        x = solution.x
+        if largest == largest:
+            plan.warn_if_unconverged(solution)
+    else:
+        x, largest = _traced_null_model(problem, plan.method)
+    message = f"{purpose} needs a loss whose gradient is finite where every coefficient is zero"
+    checks.Rule(message, largest, lambda lam: lam == lam).enforce()
+    return x, largest
+
+
+def _traced_null_model(problem: Problem, method: Method) -> tuple[PyTree, Array]:
+    loss = problem.require_sparse_regression("lambda_max")
     weights = getattr(problem.penalty, "weights", None)
     all_penalised = weights is None or (
         checks.is_concrete(weights) and jax.device_get(weights).all()
     )
     x = None
     if loss.intercept or not all_penalised:
-        x = minimize(loss, problem.with_lam(_OVERWHELMING).penalty).x
-    x, largest = _threshold(problem.with_lam(1.0), x)
-    message = f"{purpose} needs a loss whose gradient is finite where every coefficient is zero"
-    checks.Rule(message, largest, lambda lam: lam == lam).enforce()
-    return x, largest
+        x = minimize(loss, problem.with_lam(_OVERWHELMING).penalty, method=method).x
+    return _threshold(problem.with_lam(1.0), x)
 
 
 @compiled

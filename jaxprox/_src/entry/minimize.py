@@ -6,6 +6,7 @@ from jaxprox._src.entry.plan import Plan
 from jaxprox._src.entry.solve import solve
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.methods.base import Method
+from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.problem import Problem
@@ -14,6 +15,7 @@ from jaxprox._src.support.compilation import split_like
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import progress_bar
+from jaxprox._src.support.transfer import from_host
 from jaxprox._src.support.types import PyTree
 
 
@@ -63,8 +65,11 @@ def minimize(
     """
     problem = Problem(loss, penalty, args)
     plan = Plan(problem, method, tol, max_steps, stop, history, diff)
-    start = checks.as_start(x0)
+    problem, start = with_compact_matrix(problem, plan.engine), checks.as_start(x0)
+    host = plan.on_host(problem, start)
     with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
-        solution = solve(problem, plan, start, bar)
+        solution = host.solve(bar and bar.show) if host else solve(problem, plan, start, bar)
     plan.warn_if_unconverged(solution)
+    if host:
+        return from_host(solution)
     return solution if start is None else replace(solution, x=split_like(solution.x, start))

@@ -1,5 +1,7 @@
 """Solutions along a sequence of `lam`, each started from the last."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from jaxprox._src.entry.lambda_max import null_model
 from jaxprox._src.entry.plan import Plan
-from jaxprox._src.entry.solve import solve
+from jaxprox._src.entry.solve import make_job, solve, with_derivatives
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.methods.base import Method
+from jaxprox._src.native import primitive as native
+from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.linear_objective import as_linear
@@ -19,9 +23,11 @@ from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
+from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide
 from jaxprox._src.support.precision import no_wider_than
 from jaxprox._src.support.progress import Bar, progress_bar
+from jaxprox._src.support.transfer import from_host
 from jaxprox._src.support.trees import select
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -30,7 +36,7 @@ from jaxprox._src.support.types import HostOrDevice, PyTree
 class Path(Solution):
     """A `Solution` with a leading axis on every field, one entry for each of `lams`."""
 
-    def __init__(self, solutions: Solution, lams: Array) -> None:
+    def __init__(self, solutions: Solution, lams: HostOrDevice) -> None:
         vars(self).update(vars(solutions))
         self.lams = lams
 
@@ -51,7 +57,7 @@ def path(
     stop: str = "residual",
     progress: bool = False,
 ) -> Path:
-    """Solves for each of `lams` in turn, with warm starts, in one compiled loop.
+    """Solves for each of `lams` in turn, with warm starts, in one compiled call.
 
     Args:
         loss: As for `minimize`, like every argument not listed here.
@@ -68,17 +74,21 @@ def path(
     """
     problem = Problem(loss, penalty, args)
     plan = Plan(problem, method, tol, max_steps, stop)
-    lams, null = choose_lams(problem, lams, num_lams, min_ratio)
+    problem = with_compact_matrix(problem, plan.engine)
+    lams, null = choose_lams(problem, plan, lams, num_lams, min_ratio)
     start = null if x0 is None and null is not None else checks.as_start(x0)
-    values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
-    with progress_bar(progress, "lam", len(values)) as bar:
-        result = Path(follow(problem, plan, start, working, bar), values)
+    with progress_bar(progress, "lam", len(lams)) as bar:
+        if host := plan.on_host(problem.with_lam(1.0), start, lams):
+            result = from_host(Path(host.solve(bar and bar.show), lams))
+        else:
+            values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
+            result = Path(follow(problem, plan, start, working, bar), values)
     plan.warn_if_unconverged(result)
     return result
 
 
 def choose_lams(
-    problem: Problem, lams: ArrayLike | None, num_lams: int, min_ratio: chex.Numeric
+    problem: Problem, plan: Plan, lams: ArrayLike | None, num_lams: int, min_ratio: chex.Numeric
 ) -> tuple[HostOrDevice, PyTree]:
     """The checked or the default values and, for the default, the solution at the first."""
     if not isinstance(vars(problem.penalty).get("lam"), (float, np.ndarray, Array)):
@@ -92,9 +102,11 @@ def choose_lams(
     min_ratio = checks.as_scalar("min_ratio", min_ratio)
     checks.fraction("min_ratio", min_ratio).enforce()
     powers = np.linspace(0, 1, checks.as_count("num_lams", num_lams))
-    null, largest = null_model(problem, "a path without lams")
+    null, largest = null_model(problem, "a path without lams", plan.method)
     message = "lams is required, since no lam makes every coefficient zero"
     checks.Rule(message, largest, lambda lam: lam < np.inf).enforce()
+    if isinstance(largest, np.ndarray) and isinstance(min_ratio, float):
+        return largest * (min_ratio**powers).astype(largest.dtype), null
     return _geometric(largest, min_ratio, powers.astype(largest.dtype)), null
 
 
@@ -127,6 +139,31 @@ def follow(
     bar: Bar | None = None,
 ) -> Solution:
     """`path`, for checked input."""
+    if not plan.is_native_when_traced(bar is not None):
+        return _follow_in_jax(problem, replace(plan, engine="jax"), x0, lams, bar)
+    job = make_job(problem.with_lam(1.0), plan, x0)
+    lams = jnp.asarray(lams, job.x0.dtype)
+    stand_in = _flat_in_jax if plan.engine == "auto" else None
+    flat = native.iterate(job, lams, None, stand_in, problem, replace(plan, engine="jax"), x0, lams)
+
+    def finish(member: tuple[Array, Solution]) -> Solution:
+        lam, solution = member
+        return with_derivatives(
+            job._replace(objective=problem.with_lam(lam).objective(x0)), solution
+        )
+
+    return lax.map(finish, (lams, flat))
+
+
+def _flat_in_jax(problem: Problem, plan: Plan, x0: PyTree, lams: Array) -> Solution:
+    solutions = _follow_in_jax(problem, plan, x0, lams, None)
+    to_flat = functools.partial(problem.objective(like=x0).to_flat, "x")
+    return replace(solutions, x=jax.vmap(to_flat)(solutions.x))
+
+
+def _follow_in_jax(
+    problem: Problem, plan: Plan, x0: PyTree, lams: Array, bar: Bar | None
+) -> Solution:
     objective = problem.objective(like=x0)
     x0 = objective.as_variable("x0", x0)
     lams = jnp.asarray(lams, objective.layout.dtype)

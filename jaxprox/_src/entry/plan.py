@@ -3,7 +3,6 @@
 import warnings
 
 import chex
-import jax
 import numpy as np
 
 from jaxprox._src.loop import stopping
@@ -13,10 +12,14 @@ from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.fista import FISTA
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.native.choice import choose_engine, refuse
+from jaxprox._src.native.host import HostSolve, Limits, can_read
+from jaxprox._src.native.request import lam_of
 from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
 from jaxprox._src.support.node import Node
+from jaxprox._src.support.types import PyTree
 
 _DEFAULT_STEPS = 100_000
 
@@ -26,6 +29,7 @@ class Plan(Node):
 
     Attributes:
         method: The method.
+        engine: `"jax"`, or else what `NewtonSR1` was given, if the native engine has the problem.
         stop: The stopping rule.
         max_steps: The step limit as a leaf, so that changing it compiles nothing.
         history_length: The same as an integer if a history is wanted, else None.
@@ -64,16 +68,31 @@ class Plan(Node):
         self.max_steps = np.asarray(min(steps, 2**30), np.int32)
         self.history_length = steps if history else None
         self.unrolled_steps = steps if unroll else None
+        self.engine = choose_engine(problem, self.method)
+
+    def on_host(
+        self, problem: Problem, x0: PyTree, lams: chex.Numeric | None = None
+    ) -> HostSolve | None:
+        """The solve, if the native engine can run it at once. `lams` replace the penalty's own."""
+        if self.engine == "jax" or not can_read(problem, x0, lams, self.stop.tol):
+            return None
+        limits = Limits(self.stop, self.max_steps, self.history_length)
+        return HostSolve(problem, limits, x0, lam_of(problem.penalty) if lams is None else lams)
+
+    def is_native_when_traced(self, has_bar: bool) -> bool:
+        """Whether a traced solve is offered to the native engine."""
+        if has_bar and self.engine == "native":
+            raise refuse("inside a traced program it cannot report progress")
+        return self.engine != "jax" and not has_bar
 
     def warn_if_unconverged(self, solution: Solution) -> None:
         """Warns the caller's caller, if the status can be read now."""
         if not checks.is_concrete(solution.status):
             return
-        with jax.transfer_guard_device_to_host("allow"):  # Quicker than `jax.device_get`.
-            codes = np.asarray(solution.status)
+        codes = checks.on_host(solution.status)
         # An unrolled solve is meant to stop early.
         least = Status.MAX_STEPS if self.unrolled_steps is None else Status.NONFINITE
-        if codes.max() >= least:
+        if codes.any() and codes.max() >= least:
             advice = " ".join(Status(code).message for code in np.unique(codes[codes >= least]))
             warnings.warn(f"{solution}: {advice}", ConvergenceWarning, stacklevel=3)
 

@@ -1,5 +1,7 @@
 """The compiled solve that every entry point calls: in, through the loop, and out."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -8,6 +10,8 @@ from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop import batching, driver
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution, Status
+from jaxprox._src.native import primitive as native
+from jaxprox._src.native.request import lam_of
 from jaxprox._src.problem.objective import to_user
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import platform
@@ -23,16 +27,21 @@ from jaxprox._src.support.types import PyTree
 @compiled
 def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> Solution:
     """`minimize`, for checked input."""
-    job = _job(problem, plan, x0)
-    if plan.unrolled_steps is None:
-        solution = _with_implicit_derivatives(job, _iterate(job, plan.history_length, bar))
-    else:
+    job, length = make_job(problem, plan, x0), plan.history_length
+    if plan.unrolled_steps is not None:
         solution = driver.unroll(with_tested_derivatives(job), plan.unrolled_steps)
-    x = to_user(solution.x, job.objective.layout, job.objective.shift)
-    return replace(solution, x=x, history=None if plan.history_length is None else solution.history)
+        return _for_user(
+            job, replace(solution, history=None if length is None else solution.history)
+        )
+    if not plan.is_native_when_traced(bar is not None):
+        return with_derivatives(job, _iterate(job, length, bar))
+    stand_in = functools.partial(_iterate, history_length=length) if plan.engine == "auto" else None
+    return with_derivatives(
+        job, native.iterate(job, lam_of(problem.penalty), length, stand_in, job)
+    )
 
 
-def _job(problem: Problem, plan: Plan, x0: PyTree) -> Job:
+def make_job(problem: Problem, plan: Plan, x0: PyTree) -> Job:
     objective = problem.objective(like=x0)
     start = objective.to_flat("x0", x0)
     method, stop = cast(plan.method, start.dtype), plan.stop.in_dtype(start.dtype)
@@ -42,7 +51,7 @@ def _job(problem: Problem, plan: Plan, x0: PyTree) -> Job:
     )
 
 
-def _iterate(job: Job, history_length: int | None, bar: Bar | None) -> Solution:
+def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> Solution:
     """Runs the loop, which no derivative passes through."""
     job = lax.stop_gradient(job)
     if job.method.prefers_batch_in_turn and platform.batches_in_turn() and bar is None:
@@ -51,7 +60,12 @@ def _iterate(job: Job, history_length: int | None, bar: Bar | None) -> Solution:
     return lax.stop_gradient(driver.iterate(job, history_length, bar))
 
 
-def _with_implicit_derivatives(job: Job, solution: Solution) -> Solution:
+def with_derivatives(job: Job, solution: Solution) -> Solution:
+    """Attaches the implicit derivatives to a flat solution, and gives it the user's form."""
     near = (solution.status < int(Status.NONFINITE)) & job.stop.is_near(solution.residual)
     x, value = differentiable(job.objective, solution.x, solution.value, solution.converged | near)
-    return replace(solution, x=x, value=value)
+    return _for_user(job, replace(solution, x=x, value=value))
+
+
+def _for_user(job: Job, solution: Solution) -> Solution:
+    return replace(solution, x=to_user(solution.x, job.objective.layout, job.objective.shift))

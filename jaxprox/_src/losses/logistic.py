@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.losses.entropy import negative_entropy
-from jaxprox._src.support.checks import Rule, is_concrete
+from jaxprox._src.support.checks import Rule, is_concrete, on_host
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.types import HostOrDevice
@@ -67,7 +67,7 @@ class Logistic(Loss):
         """Returns the labels as -1 and +1."""
         # 0 becomes -1, unless -1 is there too. Then it stays, and is refused.
         signs = b - ((b == 0) & ~(b == -1).any()).astype(b.dtype)
-        if is_concrete(signs) and not jax.device_get((abs(signs) == 1).all()):
+        if is_concrete(signs) and not (abs(on_host(signs)) == 1).all():
             labels = np.unique(jax.device_get(b))
             shown = ", ".join(f"{label:g}" for label in labels[:6]) + ", ..." * (labels.size > 6)
             raise ValueError(f"{_LABELS}, but holds {shown}")

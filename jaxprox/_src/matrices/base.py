@@ -1,8 +1,10 @@
 """What a solve needs of its matrix."""
 
 import abc
+import math
 from typing import ClassVar, NamedTuple, TypeAlias, TypedDict
 
+import chex
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -12,6 +14,8 @@ from jaxprox._src.support.node import Node
 
 HostMatrix: TypeAlias = np.ndarray | scipy.sparse.sparray
 
+_ALIGNMENT = 64  # Bytes.
+
 
 class _Indexing(TypedDict):
     mode: str
@@ -19,6 +23,13 @@ class _Indexing(TypedDict):
 
 
 IN_BOUNDS = _Indexing(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def aligned(shape: tuple[int, ...], dtype: chex.ArrayDType) -> np.ndarray:
+    """An empty array that XLA can adopt. It copies a host buffer that is aligned any less."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % _ALIGNMENT)
 
 
 def is_long_sum(num_rows: int, dtype: np.dtype) -> bool:
@@ -82,6 +93,10 @@ class Matrix(Node, abc.ABC):
     def specs(self, axes: tuple[str, ...]) -> PartitionSpec:
         """How the arrays are split, if the rows are split along these axes of a mesh."""
         raise NotImplementedError
+
+    def compact(self) -> "Matrix":
+        """The same matrix, in the form that suits the native engine."""
+        return self
 
     def local(self) -> "Matrix":
         """Inside `shard_map`, this device's rows."""

@@ -1,9 +1,7 @@
 """Turns the matrices that users have into the ones that solves use."""
 
-import math
 from typing import TypeAlias
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,21 +11,16 @@ from numpy.typing import ArrayLike
 
 from jaxprox._src.matrices.base import Matrix
 from jaxprox._src.matrices.dense import Dense
+from jaxprox._src.matrices.ingest import is_tall
 from jaxprox._src.matrices.sparse import Sparse
-from jaxprox._src.support import platform
 from jaxprox._src.support.checks import as_array, is_concrete, working_dtype
 from jaxprox._src.support.compilation import compiled
-from jaxprox._src.support.numerics import round_up
 from jaxprox._src.support.types import HostOrDevice
 
 MatrixLike: TypeAlias = (
     ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | jax_sparse.BCOO | jax_sparse.BCSR
 )
 CheckedMatrix: TypeAlias = HostOrDevice | scipy.sparse.sparray | jax_sparse.BCOO
-
-_ALIGNMENT = 64  # Bytes. XLA adopts a host buffer aligned like this, and copies any other.
-_RUN_LENGTHS = (8, 4, 2, 1)
-_MOST_PADDING = 1.5
 
 
 def check_matrix(A: MatrixLike) -> CheckedMatrix:
@@ -41,6 +34,8 @@ def check_matrix(A: MatrixLike) -> CheckedMatrix:
         matrix = as_array("A", A)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"A must be a matrix with rows and columns, but has shape {matrix.shape}")
+    if not isinstance(matrix, (np.ndarray, jax.Array)) and max(matrix.shape) >= 2**31 - 1:
+        raise ValueError(f"a sparse A must have under 2^31 rows and columns, not {matrix.shape}")
     return _plain_bcoo(matrix) if isinstance(matrix, jax_sparse.BCOO) else matrix
 
 
@@ -79,23 +74,12 @@ def device_of(A: MatrixLike) -> jax.Device | None:
     return next(iter(A.data.devices()))
 
 
-def to_matrix(
-    A: CheckedMatrix, dtype: np.dtype, weights: HostOrDevice
-) -> tuple[Matrix, HostOrDevice]:
-    """Returns the matrix in the form that suits it, and the diagonal of `A' diag(weights) A`."""
-    matrix: Dense | Sparse
+def to_matrix(A: jax.Array | jax_sparse.BCOO, dtype: np.dtype) -> Matrix:
+    """Returns a JAX matrix in the form that suits it. `ingest` takes those of the host."""
     if isinstance(A, jax_sparse.BCOO):
-        matrix = _from_traced_bcoo(
-            jax_sparse.BCOO((A.data.astype(dtype), A.indices), shape=A.shape)
-        )
-    elif isinstance(A, jax.Array):
-        by_columns = _is_tall(A) and not isinstance(A, jax.core.Tracer)
-        matrix = Dense((A.T if by_columns else A).astype(dtype), by_columns)
-    else:
-        matrix = _from_scipy(A, dtype) if scipy.sparse.issparse(A) else to_dense(A, dtype)
-        if isinstance(weights, np.ndarray):
-            return matrix, matrix.host_column_squares(weights)
-    return matrix, column_squares(matrix, weights)
+        return _from_traced_bcoo(jax_sparse.BCOO((A.data.astype(dtype), A.indices), shape=A.shape))
+    by_columns = is_tall(A.shape) and not isinstance(A, jax.core.Tracer)
+    return Dense((A.T if by_columns else A).astype(dtype), by_columns)
 
 
 @compiled
@@ -103,62 +87,6 @@ def column_squares(matrix: Matrix, weights: HostOrDevice) -> jax.Array:
     """The diagonal of `A' diag(weights) A`. It only sets scales, so it has no derivative."""
     matrix, weights = jax.lax.stop_gradient((matrix, jnp.asarray(weights)))
     return matrix.column_squares(weights)
-
-
-def _is_tall(A: CheckedMatrix) -> bool:
-    return A.shape[0] >= platform.tuning().tall_ratio * A.shape[1]
-
-
-def _aligned(shape: tuple[int, ...], dtype: chex.ArrayDType) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    buffer = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -buffer.__array_interface__["data"][0] % _ALIGNMENT
-    return buffer[start : start + size].view(dtype).reshape(shape)
-
-
-def to_dense(A: np.ndarray, dtype: np.dtype) -> Dense:
-    by_columns = _is_tall(A)
-    source = A.T if by_columns else A
-    array = _aligned(source.shape, dtype)
-    # A transposing copy goes in strips that stay in the cache.
-    strip = source.shape[1] if source.flags.c_contiguous else 256
-    for start in range(0, source.shape[1], strip):
-        array[:, start : start + strip] = source[:, start : start + strip]
-    return Dense(array, by_columns)
-
-
-def _from_scipy(A: scipy.sparse.sparray, dtype: np.dtype) -> Dense | Sparse:
-    size = A.shape[0] * A.shape[1]
-    A = A.astype(dtype, copy=False) if A.dtype == dtype else A.copy().astype(dtype)
-    fits = size * dtype.itemsize <= platform.DENSE_BYTES
-    if fits and A.nnz >= platform.tuning().dense_fraction * size:
-        by_columns = _is_tall(A)
-        source = A.T if by_columns else A
-        return Dense(source.toarray(out=_aligned(source.shape, dtype)), by_columns)
-    A = A.tocsc(copy=True)
-    A.sum_duplicates()
-    length = next(n for n in _RUN_LENGTHS if count_runs(A, n) * n <= _MOST_PADDING * A.nnz)
-    return to_runs(A, length, count_runs(A, length))
-
-
-def count_runs(A: scipy.sparse.csc_array, length: int) -> int:
-    return int((-(-np.diff(A.indptr) // length)).sum())
-
-
-def to_runs(A: scipy.sparse.csc_array, length: int, least_capacity: int) -> Sparse:
-    """Cuts the columns of a CSC matrix without duplicates into runs of this length."""
-    counts, dtype = np.diff(A.indptr), A.dtype
-    runs = -(-counts // length)
-    starts = np.concatenate([[0], np.cumsum(runs)]).astype(np.int32)
-    capacity = round_up(least_capacity, least_unit=256)
-    places = np.arange(A.nnz) + np.repeat(starts[:-1] * np.int64(length) - A.indptr[:-1], counts)
-    values, rows = _aligned((capacity, length), dtype), _aligned((capacity, length), np.int32)
-    for padded, entries in ((values, A.data), (rows, A.indices)):
-        padded.fill(0)
-        padded.reshape(-1)[places] = entries
-    runs[-1] += capacity - starts[-1]
-    columns = np.repeat(np.arange(A.shape[1], dtype=np.int32), runs)
-    return Sparse(values, rows, columns, starts, int(A.shape[0]))
 
 
 @compiled

@@ -1,14 +1,26 @@
 """Dense matrices."""
 
+import functools
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix, is_long_sum, summing_dtype
+from jaxprox._src.matrices.base import (
+    IN_BOUNDS,
+    Columns,
+    Matrix,
+    aligned,
+    is_long_sum,
+    summing_dtype,
+)
+from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.support import platform
 from jaxprox._src.support.naming import storable
+from jaxprox._src.support.node import Structure
 from jaxprox._src.support.numerics import matmul
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.types import HostOrDevice
@@ -21,19 +33,49 @@ class Dense(Matrix):
     """A dense matrix; `array` holds its transpose if `by_columns`."""
 
     is_dense = True
+    _sparse: Sparse | None = None
 
     def __init__(self, array: HostOrDevice, by_columns: bool = False) -> None:
         self.array = array
         self.by_columns = by_columns
 
+    @classmethod
+    def deferred(cls, sparse: Sparse, by_columns: bool) -> Self:
+        """A matrix that XLA wants dense and the native engine sparse.
+
+        It is filled in when it is first read as a pytree, so a native solve never pays for that.
+        """
+        matrix = object.__new__(cls)
+        matrix.by_columns = by_columns
+        vars(matrix)["_sparse"] = sparse
+        return matrix
+
+    @functools.cached_property
+    def array(self) -> HostOrDevice:
+        assert self._sparse is not None
+        source = self._sparse.with_padding()
+        source = source.T if self.by_columns else source
+        return source.toarray(out=aligned(source.shape, source.dtype))
+
+    def compact(self) -> Matrix:
+        return self._sparse or self
+
+    def _flatten(self) -> tuple[list[object], Structure]:
+        return [self.array], (("array",), (("by_columns", self.by_columns),))
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(Dense(self.array, self.by_columns))
+
     @property
     def shape(self) -> tuple[int, int]:
+        if self._sparse is not None:
+            return self._sparse.shape
         rows, columns = self.array.shape[::-1] if self.by_columns else self.array.shape
         return rows, columns
 
     @property
     def dtype(self) -> np.dtype:
-        return self.array.dtype
+        return (self._sparse or self.array).dtype
 
     # Only vectors are transposed: on the CPU, XLA would copy a transposed matrix.
     def matvec(self, x: Array) -> Array:
@@ -81,6 +123,10 @@ class Dense(Matrix):
 
     def to_host(self) -> np.ndarray:
         return np.asarray(self.array).T if self.by_columns else np.asarray(self.array)
+
+    def host_column_means(self, weights: np.ndarray) -> np.ndarray:
+        wide = summing_dtype(self.shape[0], self.dtype)
+        return np.einsum("ij,i->j", self.to_host(), weights, dtype=wide).astype(self.dtype)
 
     def host_column_squares(self, weights: np.ndarray) -> np.ndarray:
         """`column_squares` in NumPy, which compiles nothing."""

@@ -91,6 +91,17 @@ class Sparse(Matrix):
         indices = rows[runs, places], columns[runs]
         return scipy.sparse.csr_array((values[runs, places], indices), self.shape)
 
+    def with_padding(self) -> scipy.sparse.csc_array:
+        """A view in SciPy, where the padding is repeated entries of zero."""
+        starts = np.asarray(self.starts, np.int64) * self.values.shape[1]
+        return scipy.sparse.csc_array(
+            (np.ravel(self.values), np.ravel(self.rows), starts), self.shape
+        )
+
+    def host_column_means(self, weights: np.ndarray) -> np.ndarray:
+        runs = np.einsum("ij,ij->i", self.values, weights[self.rows])
+        return np.bincount(self.columns, runs, self.shape[1]).astype(weights.dtype)
+
     def host_column_squares(self, weights: np.ndarray) -> np.ndarray:
         """`column_squares` in NumPy, which compiles nothing."""
         row_weights = weights[0] if weights.min() == weights.max() else weights[self.rows]

@@ -1,5 +1,7 @@
 """Proximal Newton steps on a working set, with memoryless SR1 inside."""
 
+from typing import Literal, get_args
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +22,8 @@ from jaxprox._src.support.numerics import epsilon, run_if
 _CONTINUATION_SHARE, _MOST_CONTINUATION = 0.07, 1e4
 _LITTLE_FALL, _SLOW_STEPS = 1e-2, 3
 
+Engine = Literal["auto", "jax", "native"]
+
 
 @public
 class NewtonSR1(Method[Array]):
@@ -32,11 +36,25 @@ class NewtonSR1(Method[Array]):
 
     From a cold start far below `lambda_max`, the first steps use a larger `lam` (continuation),
     which keeps the iterates sparse.
+
+    Args:
+        engine: `"native"` is compiled C++ for the CPU, which needs no compilation for a new shape
+            and is several times faster. It has the built-in losses, with an L1, elastic net, group
+            or ridge penalty, `NonNegative` or none, and raises an error for anything else.
+            `"jax"` runs everything, anywhere. `"auto"` picks the first wherever it can run. `init`
+            and `step` always use JAX.
     """
 
     patience, max_patience = 5, 10
     can_unroll = False
     prefers_batch_in_turn = True
+    engine: Engine = "auto"
+
+    def __init__(self, engine: Engine = "auto") -> None:
+        if not isinstance(engine, str) or engine not in get_args(Engine):
+            raise ValueError(f"engine must be one of {list(get_args(Engine))}, not {engine!r}")
+        if engine != "auto":  # So the default has the structure of a method that was stored.
+            self.engine = engine
 
     def check(self, problem: Problem) -> None:
         problem.require_loss(

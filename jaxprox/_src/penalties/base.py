@@ -20,6 +20,8 @@ from jaxprox._src.support.types import PyTree
 Step = chex.Numeric | chex.ArrayTree
 """A scalar or, for a separable penalty, one step a coordinate."""
 
+_NO_PENALTIES = frozenset({float, bool, frozenset, type(None)})  # Quicker to skip than to flatten.
+
 
 @public
 class Penalty(Checked, abc.ABC):
@@ -88,7 +90,8 @@ def is_penalty(value: object) -> bool:
 def is_built_in(penalty: Penalty) -> bool:
     """False if the penalty, or one that it is made of, has a user's value or prox."""
     methods = type(penalty).__call__, type(penalty).prox
-    parts = filter(is_penalty, jax.tree.leaves(list(vars(penalty).values()), is_leaf=is_penalty))
+    fields = [field for field in vars(penalty).values() if type(field) not in _NO_PENALTIES]
+    parts = filter(is_penalty, fields and jax.tree.leaves(fields, is_leaf=is_penalty))
     ours = all(str(method.__module__).startswith(f"{__package__}.") for method in methods)
     return ours and all(map(is_built_in, parts))
 

@@ -16,13 +16,25 @@ from jaxprox._src.support.types import HostOrDevice, PyTree
 
 def is_concrete(value: object) -> bool:
     """Whether this process can read the value now."""
+    if type(value) is np.ndarray:  # JAX's own types are slow to test for.
+        return True
     if isinstance(value, jax.core.Tracer):
         return False
     return not isinstance(value, Array) or value.is_fully_addressable or value.is_fully_replicated
 
 
+def on_host(value: ArrayLike) -> np.ndarray:
+    """A concrete value in NumPy. This is quicker than `jax.device_get`."""
+    if type(value) is np.ndarray:
+        return value
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(value)
+
+
 def as_array(name: str, value: ArrayLike) -> HostOrDevice:
     """Returns a real NumPy or JAX array, without a copy where that is possible."""
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        return value
     if not isinstance(value, (np.ndarray, Array)) or np.ma.isMaskedArray(value):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries")
@@ -49,7 +61,8 @@ def as_array(name: str, value: ArrayLike) -> HostOrDevice:
 
 def working_dtype(*dtypes: np.dtype) -> np.dtype:
     """The first floating dtype given, at least float32 and no more than JAX's settings allow."""
-    size = next((d.itemsize for d in dtypes if jnp.issubdtype(d, jnp.floating)), 8)
+    floats = (d for d in dtypes if d.kind == "f" or jnp.issubdtype(d, jnp.floating))
+    size = next((d.itemsize for d in floats), 8)
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if size >= 8 else np.float32))
 
 
@@ -63,6 +76,9 @@ def is_list(value: object) -> bool:
 def as_floats(name: str, tree: PyTree) -> PyTree:
     """Converts a pytree of numbers to one of floating arrays; a list of numbers is one array."""
 
+    if tree is None:
+        return None
+
     def convert(leaf: ArrayLike) -> HostOrDevice:
         array = as_array(name, leaf)
         dtype = working_dtype(array.dtype)
@@ -70,7 +86,7 @@ def as_floats(name: str, tree: PyTree) -> PyTree:
 
     if isinstance(tree, list) and not tree:
         raise ValueError(f"{name} must have at least one entry")
-    return None if tree is None else jax.tree.map(convert, tree, is_leaf=is_list)
+    return jax.tree.map(convert, tree, is_leaf=is_list)
 
 
 def as_scalar(name: str, value: chex.Numeric) -> float | Array:
@@ -131,14 +147,21 @@ class Rule(NamedTuple):
     test: Callable[[Any], chex.Array | bool]
 
     def enforce(self) -> None:
+        if (complaint := self.complaint()) is not None:
+            raise ValueError(complaint)
+
+    def complaint(self) -> str | None:
+        """What is wrong with the concrete values, if anything."""
         if self.value is None or (type(self.value) is float and self.test(self.value)):
-            return
-        for leaf in filter(is_concrete, jax.tree.leaves(self.value)):
-            known = np.asarray(jax.device_get(leaf) if isinstance(leaf, Array) else leaf)
+            return None
+        is_plain = type(self.value) is np.ndarray
+        for leaf in [self.value] if is_plain else filter(is_concrete, jax.tree.leaves(self.value)):
+            known = on_host(leaf)
             passed = np.asarray(self.test(known))
             if not passed.all():
                 found = known[~passed].flat[0] if passed.shape == known.shape else None
-                raise ValueError(self.message + ("" if found is None else f" (found {found})"))
+                return self.message + ("" if found is None else f" (found {found})")
+        return None
 
     def holds(self) -> Array:
         return jnp.array([jnp.all(self.test(leaf)) for leaf in jax.tree.leaves(self.value)]).all()
@@ -179,6 +202,11 @@ def enforce(node: Checked) -> None:
     """Raises an error for the first rule that a concrete value breaks."""
     for rule in node.input_rules():
         rule.enforce()
+
+
+def is_valid_on_host(node: Checked) -> bool:
+    """`is_valid` in NumPy, for concrete values."""
+    return all(rule.complaint() is None for rule in node.input_rules())
 
 
 def is_valid(*nodes: Checked) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxprox._src.support import checks, explicit, precision, varying
 from jaxprox._src.support.full_precision import at_full_precision
+from jaxprox._src.support.transfer import is_guarded
 from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.user_code import holds_user_code, is_ours
@@ -68,8 +69,7 @@ def _jitted(
         if explicit.is_inside():  # A cached trace would keep values of that outer call.
             return function(*args, **keywords)
         # Options are Python numbers, and a transfer guard allows only explicit transfers.
-        guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
-        return run(*(args if guard in (None, "allow") else jax.device_put(args)), **keywords)
+        return run(*(jax.device_put(args) if is_guarded() else args), **keywords)
 
     return call
 

@@ -12,7 +12,7 @@ from jaxprox._src.support.watched import Attributes, Watched
 _STATIC_NAMES = "_static_names"
 _NUMERIC = (float, np.ndarray, np.floating, jax.Array)
 
-_Structure = tuple[tuple[str, ...], Attributes | Watched]
+Structure = tuple[tuple[str, ...], Attributes | Watched]
 """The names of the children, and the names and values of the other attributes."""
 
 
@@ -57,7 +57,7 @@ class Node:
         shown = (f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _flatten(self) -> tuple[list[object], _Structure]:
+    def _flatten(self) -> tuple[list[object], Structure]:
         fields, static = vars(self), self._static_names
         names = tuple(sorted(fields.keys() - static - {_STATIC_NAMES}))
         fixed = tuple((name, fields[name]) for name in sorted(static))
@@ -67,12 +67,12 @@ class Node:
     def _watch(self, fixed: Attributes, children: list[object]) -> Watched:
         return Watched(fixed, (type(self), jax.tree.structure(children)))
 
-    def _flatten_with_keys(self) -> tuple[list[tuple[GetAttrKey, object]], _Structure]:
+    def _flatten_with_keys(self) -> tuple[list[tuple[GetAttrKey, object]], Structure]:
         children, structure = self._flatten()
         return list(zip(map(GetAttrKey, structure[0]), children, strict=True)), structure
 
     @classmethod
-    def _unflatten(cls, structure: _Structure, children: Iterable[object]) -> Self:
+    def _unflatten(cls, structure: Structure, children: Iterable[object]) -> Self:
         names, fixed = structure
         node = object.__new__(cls)
         vars(node).update(zip(names, children, strict=True))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 DENSE_BYTES = 2**28
 """No sparse matrix, and no part of one, is made dense beyond this size."""
@@ -39,6 +40,17 @@ def keeps_on_host(size: int) -> bool:
 def is_one_cpu() -> bool:
     """Whether a loop over the parts of an array is cheap. With many devices it might be sharded."""
     return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+with take_current_trace():
+    _NOT_TRACING = get_opaque_trace_state()
+
+
+def is_eager_on_cpu() -> bool:
+    """Whether an operation would run at once, on one CPU: outside every transformation and mesh."""
+    if get_opaque_trace_state() != _NOT_TRACING:
+        return False
+    return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
 
 
 def batches_in_turn() -> bool:

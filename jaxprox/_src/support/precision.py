@@ -40,7 +40,7 @@ class _NeedsX64(Exception):
     """A user's code would compute something else with x64 off."""
 
 
-def _has_x64() -> bool:
+def has_x64() -> bool:
     return jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
 
@@ -69,7 +69,7 @@ def _to_single(tree: Tree) -> Tree:
 
 def no_wider_than(reference: PyTree, tree: Tree) -> Tree:
     """Returns `tree`, without float64 if `reference` has none."""
-    return _to_single(tree) if _has_x64() and _is_single(reference) else tree
+    return _to_single(tree) if has_x64() and _is_single(reference) else tree
 
 
 def _first_samples(values: Iterable[object]) -> Samples | None:
@@ -88,7 +88,7 @@ def narrowed(args: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
 
     `Samples` decide for all the rest. Without any, the arrays decide for the options beside them.
     """
-    if not _has_x64():
+    if not has_x64():
         return args
     if samples := _first_samples(args):
         return args if samples.dtype == np.float64 else _to_single(args)
@@ -133,7 +133,7 @@ def in_working_precision(function: Callable[Arguments, Result]) -> Callable[Argu
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if _has_x64() and _fits_32_bits((args, keywords)):
+        if has_x64() and _fits_32_bits((args, keywords)):
             with contextlib.suppress(_NeedsX64), jax.enable_x64(False), _is_narrowed(True):
                 return function(*args, **keywords)
         return function(*args, **keywords)

@@ -1,0 +1,173 @@
+"""Copies a NumPy or SciPy matrix into the form that solves use, and measures its columns.
+
+The compiled engine does both in one call. NumPy and SciPy stand in if it is absent.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxprox._src.matrices.base import HostMatrix, aligned
+from jaxprox._src.matrices.dense import Dense
+from jaxprox._src.matrices.sparse import Sparse
+from jaxprox._src.support import host_call, library, platform
+from jaxprox._src.support.numerics import round_up
+
+_RUN_LENGTHS = (1, 2, 4, 8)
+_MOST_PADDING = 1.5
+_NATIVE_DENSE_FRACTION = 0.25  # The native engine gains from zeros that XLA cannot.
+_INVALID = "A is not a valid sparse matrix"
+
+
+class Measured(NamedTuple):
+    """A matrix, with the weighted mean square and, if wanted, mean of each column."""
+
+    matrix: Dense | Sparse
+    squares: np.ndarray
+    means: np.ndarray
+
+
+def ingest(A: HostMatrix, dtype: np.dtype, weights: np.ndarray, with_means: bool) -> Measured:
+    """The matrix shares no memory with `A`."""
+    moments = aligned(A.shape[1:], dtype), np.empty(A.shape[1] * with_means, dtype)
+    weights = np.ascontiguousarray(weights, dtype)
+    if isinstance(A, np.ndarray):
+        return _from_numpy(A, dtype, weights, moments)
+    size = A.shape[0] * A.shape[1]
+    fraction = A.nnz / size if size * dtype.itemsize <= platform.DENSE_BYTES else 0
+    suits_xla = fraction >= platform.tuning().dense_fraction
+    if suits_xla and (fraction >= _NATIVE_DENSE_FRACTION or not library.is_available()):
+        A, by_columns = _checked(A, dtype), is_tall(A.shape)
+        source = A.T if by_columns else A
+        matrix = Dense(source.toarray(out=aligned(source.shape, dtype)), by_columns)
+        return _from_numpy(matrix.to_host(), dtype, weights, moments, matrix)
+    if library.is_available():
+        runs = _to_runs_natively(A, dtype, weights, moments)
+        return Measured(Dense.deferred(runs, is_tall(A.shape)) if suits_xla else runs, *moments)
+    A = _checked(A, dtype).tocsc(copy=True)
+    A.sum_duplicates()
+    length, count = _longest_runs([count_runs(A, length) for length in _RUN_LENGTHS])
+    return _measured_in_numpy(to_runs(A, length, count), weights, with_means)
+
+
+def is_tall(shape: tuple[int, ...]) -> bool:
+    return shape[0] >= platform.tuning().tall_ratio * shape[1]
+
+
+def to_dense(A: np.ndarray, dtype: np.dtype) -> Dense:
+    by_columns = is_tall(A.shape)
+    source = A.T if by_columns else A
+    array = aligned(source.shape, dtype)
+    # A transposing copy goes in strips that stay in the cache.
+    strip = source.shape[1] if source.flags.c_contiguous else 256
+    for start in range(0, source.shape[1], strip):
+        array[:, start : start + strip] = source[:, start : start + strip]
+    return Dense(array, by_columns)
+
+
+def count_runs(A: scipy.sparse.csc_array, length: int) -> int:
+    return int((-(-np.diff(A.indptr) // length)).sum())
+
+
+def to_runs(A: scipy.sparse.csc_array, length: int, least_capacity: int) -> Sparse:
+    """Cuts the columns of a CSC matrix without duplicates into runs of this length."""
+    counts, capacity = np.diff(A.indptr), _capacity(least_capacity)
+    runs = -(-counts // length)
+    starts = np.concatenate([[0], np.cumsum(runs)]).astype(np.int32)
+    places = np.arange(A.nnz) + np.repeat(starts[:-1] * np.int64(length) - A.indptr[:-1], counts)
+    values, rows = aligned((capacity, length), A.dtype), aligned((capacity, length), np.int32)
+    for padded, entries in ((values, A.data), (rows, A.indices)):
+        padded.fill(0)
+        padded.reshape(-1)[places] = entries
+    runs[-1] += capacity - starts[-1]
+    columns = np.repeat(np.arange(A.shape[1], dtype=np.int32), runs)
+    return Sparse(values, rows, columns, starts, int(A.shape[0]))
+
+
+def _checked(A: scipy.sparse.sparray, dtype: np.dtype) -> scipy.sparse.sparray:
+    """`A` in this dtype, fit for SciPy's conversions, which trust its indices."""
+    if A.format in ("csr", "csc"):
+        starts, places, limit = A.indptr, A.indices[: A.nnz], A.shape[A.format == "csr"]
+        if starts[0] != 0 or starts[-1] > places.size or (starts[1:] < starts[:-1]).any():
+            raise ValueError(f"{_INVALID}: indptr is out of order or of range")
+        if places.size and not 0 <= places.min() <= places.max() < limit:
+            raise ValueError(f"{_INVALID}: an index is out of range")
+    # A change of dtype sums the duplicates of its operand in place.
+    return A if A.dtype == dtype else A.copy().astype(dtype)
+
+
+def _longest_runs(counts: list[int]) -> tuple[int, int]:
+    """The longest runs that need little padding, and their number, given that for each length."""
+    pairs = zip(_RUN_LENGTHS, counts, strict=True)
+    return max(pair for pair in pairs if pair[0] * pair[1] <= _MOST_PADDING * counts[0])
+
+
+def _capacity(runs: int) -> int:
+    capacity = round_up(runs, least_unit=256)
+    if capacity >= 2**31:
+        raise ValueError(f"A has too many entries: they fill {runs:,} runs, and the limit is 2^31")
+    return capacity
+
+
+def _measured_in_numpy(matrix: Dense | Sparse, weights: np.ndarray, with_means: bool) -> Measured:
+    means = matrix.host_column_means(weights) if with_means else weights[:0]
+    return Measured(matrix, matrix.host_column_squares(weights), means)
+
+
+def _from_numpy(
+    A: np.ndarray,
+    dtype: np.dtype,
+    weights: np.ndarray,
+    moments: tuple[np.ndarray, np.ndarray],
+    copy: Dense | None = None,
+) -> Measured:
+    squares, means = moments
+    if not library.is_available():
+        return _measured_in_numpy(copy or to_dense(A, dtype), weights, means.size > 0)
+    if copy is None and not (A.dtype == dtype and A.flags.forc and A.flags.aligned):
+        copy = to_dense(A, dtype)
+        A = copy.to_host()
+    by_columns = is_tall(A.shape)
+    matrix = copy or Dense(aligned(A.T.shape if by_columns else A.shape, dtype), by_columns)
+    from_columns = A.flags.f_contiguous and (by_columns or not A.flags.c_contiguous)
+    settings = dtype == np.float64, *A.shape, from_columns, by_columns
+    buffers = A.T if from_columns else A, np.asarray(matrix.array), weights, means, squares
+    host_call.perform("copy_dense", settings, buffers, A.size)
+    return Measured(matrix, *moments)
+
+
+def _to_runs_natively(
+    A: scipy.sparse.sparray,
+    dtype: np.dtype,
+    weights: np.ndarray,
+    moments: tuple[np.ndarray, np.ndarray],
+) -> Sparse:
+    if A.format not in ("csr", "csc"):
+        A = _checked(A, dtype).tocsc()
+    is_wide = np.int32 != A.indptr.dtype or np.int32 != A.indices.dtype
+    kind = np.int64 if is_wide else np.int32
+    pattern = [np.require(array, kind, "CA") for array in (A.indptr, A.indices)]
+    settings = [dtype == np.float64, is_wide, *A.shape, A.format == "csc"]
+
+    def perform(task: str, *buffers: np.ndarray) -> None:
+        try:
+            host_call.perform(task, settings, [*pattern, *buffers], A.indices.size)
+        except ValueError as error:
+            raise ValueError(f"{_INVALID}: {error}") from None
+
+    counts, summary = np.empty(A.shape[1], np.uint32), np.empty(1 + len(_RUN_LENGTHS), np.int64)
+    perform("count_entries", counts, summary)
+    is_canonical, *num_runs = summary.tolist()
+    if not is_canonical:
+        A = type(A)((A.data.astype(dtype), A.indices.copy(), A.indptr.copy()), A.shape)
+        A.sum_duplicates()
+        return _to_runs_natively(A, dtype, weights, moments)
+    length, count = _longest_runs(num_runs)
+    shape = _capacity(count), length
+    values, rows = aligned(shape, dtype), aligned(shape, np.int32)
+    columns, starts = aligned(shape[:1], np.int32), aligned((A.shape[1] + 1,), np.int32)
+    settings.append(length)
+    entries = np.require(A.data, dtype, "CA")
+    perform("fill_runs", entries, counts, values, rows, columns, starts, weights, *moments[::-1])
+    return Sparse(values, rows, columns, starts, int(A.shape[0]))

@@ -1,0 +1,1 @@
+"""The CPU engine: `NewtonSR1` as one call into compiled C++."""

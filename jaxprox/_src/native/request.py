@@ -1,0 +1,182 @@
+"""A solve as the arrays and the settings that `native/entry/request.h` reads."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import chex
+import jax
+import numpy as np
+
+from jaxprox._src.data.data import Data
+from jaxprox._src.loop.solution import History, Solution
+from jaxprox._src.loop.stopping import SmallGap, SmallResidual, SmallStep, StoppingRule
+from jaxprox._src.losses.formula import Formula
+from jaxprox._src.losses.huber import Huber
+from jaxprox._src.losses.least_squares import LeastSquares
+from jaxprox._src.losses.logistic import Logistic
+from jaxprox._src.losses.multinomial import Multinomial
+from jaxprox._src.losses.poisson import Poisson
+from jaxprox._src.matrices.dense import Dense
+from jaxprox._src.matrices.sparse import Sparse
+from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.box import NonNegative
+from jaxprox._src.penalties.elastic_net import ElasticNet
+from jaxprox._src.penalties.group_lasso import GroupLasso, SparseGroupLasso
+from jaxprox._src.penalties.l1 import L1
+from jaxprox._src.penalties.squared_l2 import SquaredL2
+from jaxprox._src.penalties.zero import Zero
+from jaxprox._src.support.trees import broadcast_like
+from jaxprox._src.support.types import HostOrDevice, PyTree
+
+LOSSES: dict[type[Formula], tuple[str, ...]] = {
+    LeastSquares: (),
+    Logistic: (),
+    Huber: ("delta",),
+    Poisson: (),
+    Multinomial: (),
+}
+"""The losses that the engine knows by name, with their parameters in its order."""
+
+PENALTIES = (L1, ElasticNet, GroupLasso, SparseGroupLasso, SquaredL2, NonNegative, Zero)
+
+_RULES = (SmallResidual, SmallStep, SmallGap)
+_SPARSE = 2  # The layouts before it are dense by rows, and dense by columns.
+
+
+class Inputs(NamedTuple):
+    """The arrays of a solve, or of one for each of `lams` in turn. Those it lacks are empty."""
+
+    values: HostOrDevice
+    places: HostOrDevice
+    starts: HostOrDevice
+    targets: HostOrDevice
+    weights: HostOrDevice
+    column_squares: HostOrDevice
+    shift: HostOrDevice
+    held_out_weights: HostOrDevice
+    parameters: HostOrDevice
+    penalty_weights: HostOrDevice
+    groups: HostOrDevice
+    l1_ratio: HostOrDevice
+    start: HostOrDevice
+    tol: HostOrDevice
+    max_steps: HostOrDevice
+    lams: HostOrDevice
+    is_valid: HostOrDevice
+
+
+class Outputs(NamedTuple):
+    """What the engine writes. `x` is flat and shifted, and `history` has a row for each step."""
+
+    x: HostOrDevice
+    value: HostOrDevice
+    status: HostOrDevice
+    num_steps: HostOrDevice
+    residual: HostOrDevice
+    history: HostOrDevice
+    score: HostOrDevice
+
+    def solution(self, has_history: bool) -> Solution:
+        history = History(*(self.history[..., k] for k in range(3))) if has_history else None  # type: ignore[arg-type]
+        return Solution(*self[:5], history)  # type: ignore[arg-type]
+
+
+class Form(NamedTuple):
+    """All of a solve that is no array."""
+
+    loss: str
+    dtype: np.dtype
+    layout: int
+    rows: int
+    columns: int
+    run_length: int
+    outputs: int
+    has_intercept: bool
+    is_positive: bool
+    rule: int
+    history_length: int
+
+    def settings(self, batch: Sequence[int], varies_along: Sequence[int]) -> list[int]:
+        """For each input, `varies_along` has one bit for each axis of the batch that it has."""
+        return [self.dtype == np.float64, *self[2:], len(batch), *batch, *varies_along]
+
+    def output_types(
+        self, shape: tuple[int, ...], has_x: bool = True, has_score: bool = False
+    ) -> list[tuple[tuple[int, ...], chex.ArrayDType]]:
+        """The shape and the dtype of each of the `Outputs`, for solves in an array of `shape`."""
+        size = (self.columns + self.has_intercept) * self.outputs
+        figure, count = (shape, self.dtype), (shape, np.int32)
+        history = (*shape, self.history_length, 3), self.dtype
+        x, score = ((*shape, size * has_x), self.dtype), (shape if has_score else (0,), self.dtype)
+        return [x, figure, count, count, figure, history, score]
+
+
+def lam_of(penalty: Penalty) -> chex.Numeric:
+    return getattr(penalty, "lam", 0.0)
+
+
+def describe(
+    xp: ModuleType,
+    data: Data,
+    formula: Formula,
+    penalty: Penalty,
+    stop: StoppingRule,
+    history_length: int | None,
+    **options: chex.Numeric,
+) -> tuple[Form, Inputs]:
+    """Lays a solve out with the array library `xp`. The options are the last five `Inputs`."""
+    dtype, matrix = data.dtype, data.matrix
+    nothing, no_indices = xp.zeros(0, dtype), xp.zeros(0, np.int32)
+    if isinstance(matrix, Sparse):
+        layout, run_length = _SPARSE, matrix.values.shape[1]
+        entries = matrix.values, xp.asarray(matrix.rows, np.int32), matrix.starts.astype(np.int32)
+    else:
+        assert isinstance(matrix, Dense)
+        layout, run_length, entries = matrix.by_columns, 1, (matrix.array, no_indices, no_indices)
+    shape = matrix.shape[1], *formula.output_shape
+
+    def for_each_coefficient(name: str, value: PyTree, kind: chex.ArrayDType) -> HostOrDevice:
+        try:
+            return xp.broadcast_to(xp.asarray(value, kind), shape).ravel()
+        except (TypeError, ValueError):  # This words the error.
+            return broadcast_like(name, value, jax.numpy.zeros(shape, kind)).ravel()
+
+    weights, groups = getattr(penalty, "weights", None), no_indices
+    l1_ratio = getattr(penalty, "l1_ratio", float(isinstance(penalty, L1)))
+    if isinstance(penalty, GroupLasso):
+        groups = for_each_coefficient("groups", penalty.groups, np.int32)
+    elif weights is not None:
+        weights = for_each_coefficient("weights", weights, dtype)
+    parameters = [xp.asarray(getattr(formula, name), dtype) for name in LOSSES[type(formula)]]
+    inputs = Inputs(
+        *map(xp.asarray, entries),
+        targets=xp.asarray(data.targets, dtype),
+        weights=xp.asarray(data.weights, dtype),
+        column_squares=xp.asarray(data.column_squares, dtype),
+        shift=nothing if data.shift is None else xp.asarray(data.shift, dtype),
+        held_out_weights=nothing,
+        parameters=xp.stack(parameters) if parameters else nothing,
+        penalty_weights=xp.asarray(1 if weights is None else weights, dtype),
+        groups=groups,
+        l1_ratio=xp.asarray(l1_ratio, dtype),
+        start=xp.asarray(options["start"], dtype),
+        tol=xp.asarray(options["tol"], dtype),
+        max_steps=xp.asarray(options["max_steps"], np.int32),
+        lams=xp.asarray(options["lams"], dtype),
+        is_valid=xp.asarray(options["is_valid"], bool),
+    )
+    form = Form(
+        type(formula).__name__,
+        dtype,
+        layout,
+        *matrix.shape,
+        run_length,
+        math.prod(formula.output_shape),
+        data.has_intercept,
+        getattr(penalty, "positive", isinstance(penalty, NonNegative)),
+        _RULES.index(type(stop)),
+        history_length or 0,
+    )
+    return form, inputs

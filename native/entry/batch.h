@@ -1,0 +1,109 @@
+// Runs a batch as chains of solves. Within a chain each starts from the last, and the chains share
+// the cores and any matrix that they have in common.
+#pragma once
+
+#include <string_view>
+
+#include "entry/member.h"
+
+namespace jaxprox {
+
+template <class Scalar>
+class Batch {
+ public:
+  Batch(Call& call, Arguments& arguments, const Team& team)
+      : call_(call),
+        request_(arguments),
+        team_(team),
+        finds_lambda_max_(std::string_view(call.task) == "lambda_max") {}
+
+  void run() {
+    if (request_.num_members() == 0) return;
+    const std::vector<Indices> chains = form_chains();
+    const Index matrix_axes = request_.varies_along(kValues) | request_.varies_along(kPlaces) |
+                              request_.varies_along(kStarts);
+    const bool is_shared = request_.count_along(matrix_axes) == 1;
+    const auto shared = is_shared
+                            ? read_matrix<Scalar>(request_, 0, team_, length(chains) >= kManyChains)
+                            : nullptr;
+    team_.run(length(chains), kInfinity, [&](Index number) {
+      const Indices& chain = chains[number];
+      const auto own = is_shared ? nullptr : read_matrix<Scalar>(request_, chain[0], team_, false);
+      run_chain(chain, is_shared ? shared.get() : own.get());
+    });
+  }
+
+ private:
+  static constexpr Index kManyChains = 16;
+
+  Member<Scalar> member(Index number) const { return {request_, number, call_.loss}; }
+
+  // Members that differ only in their one `lam` form a path, from the largest down. A history is
+  // that of a solve from the user's start, so with one each member is alone.
+  std::vector<Indices> form_chains() const {
+    Index apart = member(0).lams().size == 1 && request_.history_length == 0 ? 0 : ~Index{0};
+    for (int input = 0; input < kLams; ++input)
+      apart |= request_.varies_along(static_cast<Input>(input));
+    std::vector<Indices> chains(request_.count_along(apart));
+    Vector keys(request_.num_members());
+    for (Index number = 0; number < length(keys); ++number) {
+      chains[request_.place_along(apart, number)].push_back(number);
+      if (apart != ~Index{0}) keys[number] = larger(member(number).lams()[0], -1);  // Not NaN.
+    }
+    for (Indices& chain : chains) {
+      std::stable_sort(chain.begin(), chain.end(),
+                       [&](Index a, Index b) { return keys[a] > keys[b]; });
+    }
+    return chains;
+  }
+
+  void run_chain(const Indices& chain, const StoredMatrix<Scalar>* matrix) {
+    const Member<Scalar> first = member(chain[0]);
+    const auto loss = first.loss(kWeights), held_out = first.loss(kHeldOutWeights);
+    const auto problem = matrix != nullptr ? first.problem(matrix->get(), *loss) : std::nullopt;
+    const SparseVariable start = first.start();
+    std::optional<Solver> solver;
+    for (const Index number : chain) {
+      const Member<Scalar> current = member(number);
+      for (Index place = 0; place < current.lams().size; ++place) {
+        team_.check();
+        const Span<Scalar> history = current.history(place);
+        std::fill_n(history.data, history.size, static_cast<Scalar>(kNaN));
+        const double lam = current.lams()[place];
+        if (problem && current.is_valid() && lam >= 0 && lam < kInfinity) {
+          if (!solver) solver.emplace(*problem, first.options(), start);
+          solve(*solver, current, place, held_out.get());
+        } else {
+          current.write(place, start, {Status::kInvalid, 0, kNaN, kNaN, kNaN}, kNaN);
+        }
+      }
+    }
+  }
+
+  void solve(Solver& solver, const Member<Scalar>& current, Index place, const Loss* held_out) {
+    const bool is_alone = request_.num_members() == 1 && current.lams().size == 1;
+    const Span<Scalar> history = current.history(place);
+    Report report = solver.solve(current.lams()[place], [&](const Report& step) {
+      if (is_alone) call_.progress = step.num_steps, call_.residual = step.residual;
+      if (3 * step.num_steps > history.size) return;
+      Scalar* entry = &history[3 * (step.num_steps - 1)];
+      for (const double figure : {step.value, step.residual, step.step_size}) {
+        *entry++ = static_cast<Scalar>(figure);
+      }
+    });
+    if (!is_alone) ++call_.progress, call_.residual = report.residual;
+    const std::optional<Point> answer = solver.settled_answer();
+    const Point& point = answer ? *answer : solver.set().state.point;
+    report.value = point.value();
+    double score = finds_lambda_max_ ? lambda_max(solver.set()) : kNaN;
+    if (Vector dual; held_out != nullptr) score = held_out->evaluate(point.prediction, dual);
+    current.write(place, {solver.set().columns(), point.x}, report, score);
+  }
+
+  Call& call_;
+  Request request_;
+  const Team& team_;
+  bool finds_lambda_max_;  // As the score, after a solve with an overwhelming `lam`.
+};
+
+}  // namespace jaxprox

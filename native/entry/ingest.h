@@ -1,0 +1,156 @@
+// Copies a user's matrix into the form that a loss keeps, and measures its columns on the way.
+#pragma once
+
+#include "entry/arguments.h"
+#include "matrices/stored.h"
+
+namespace jaxprox {
+
+// Buffers: the rows' weights, and then the columns' weighted means (or nothing) and mean squares.
+template <class Scalar>
+void measure_columns(const Matrix& matrix, const Arguments& arguments, Index first) {
+  const Vector weights = arguments.buffer<const Scalar>(first).with_size(matrix.rows).to_vector();
+  Vector moments(matrix.columns());
+  const auto store = [&](Span<Scalar> out) {
+    out.with_size(length(moments));
+    for_each(out.size, [&](Index j) { out[j] = static_cast<Scalar>(moments[j]); });
+  };
+  if (const auto means = arguments.buffer<Scalar>(first + 1); !means.empty()) {
+    matrix.pull_back(weights.data(), moments.data(), nullptr);
+    store(means);
+  }
+  matrix.weighted_squares(weights.data(), moments.data());
+  store(arguments.buffer<Scalar>(first + 2));
+}
+
+// Buffers: the source, the target (which may be the source), and those of `measure_columns`.
+template <class Scalar>
+void copy_dense(Arguments& arguments, const Team& team) {
+  const Index rows = arguments.next_setting(), columns = arguments.next_setting();
+  const bool from_columns = arguments.next_flag(), to_columns = arguments.next_flag();
+  const Index size = checked_product(rows, columns);
+  require(size > 0, "the matrix is empty");
+  const Scalar* source = arguments.buffer<const Scalar>(0).with_size(size).data;
+  Scalar* target = arguments.buffer<Scalar>(1).with_size(size).data;
+  if (from_columns != to_columns) {
+    const Index count = from_columns ? columns : rows, stride = size / count;
+    transpose(
+        team, source, count, stride, stride, [](Index k) { return k; },
+        [&](Index k) { return target + k * count; });
+  } else if (source != target) {
+    team.split(
+        size, (1 << 19) / sizeof(Scalar), 2.0 * static_cast<double>(size),
+        [&](Index begin, Index end) { std::copy(source + begin, source + end, target + begin); });
+  }
+  measure_columns<Scalar>(*dense_matrix<Scalar>(team, {target, rows, columns, to_columns}),
+                          arguments, 2);
+}
+
+// SciPy's compressed rows or columns. Its first two buffers are `indptr` and `indices`.
+template <class Integer>
+struct ScipyMatrix {
+  explicit ScipyMatrix(Arguments& arguments)
+      : rows(arguments.next_setting()),
+        columns(arguments.next_setting()),
+        by_columns(arguments.next_flag()),
+        starts(arguments.buffer<const Integer>(0)),
+        places(arguments.buffer<const Integer>(1)) {
+    require(rows > 0 && rows <= INT32_MAX && columns > 0 && columns < INT32_MAX,
+            "its shape is out of range");
+    require(starts.size == (by_columns ? columns : rows) + 1, "indptr has the wrong length");
+  }
+
+  // Calls `visit(entry, row, column)`, with the rows of each column in their stored order.
+  template <class Visit>
+  void for_entries(const Team& team, Visit visit) const {
+    const auto limit = static_cast<std::size_t>(by_columns ? rows : columns);
+    for (Index line = 0; line + 1 < starts.size; ++line) {
+      if (line % 1024 == 0) team.check();
+      const Index begin = starts[line], end = starts[line + 1];
+      require(0 <= begin && begin <= end && end <= places.size,
+              "indptr is out of order or of range");
+      for (Index k = begin; k < end; ++k) {
+        const Index place = places[k];
+        require(static_cast<std::size_t>(place) < limit, "an index is out of range");
+        by_columns ? visit(k, place, line) : visit(k, line, place);
+      }
+    }
+  }
+
+  // Whether the indices of every line ascend, so that no entry is repeated.
+  bool is_canonical() const {
+    Index descents = 0;
+    for (Index k = starts[0] + 1; k < starts[starts.size - 1]; ++k)
+      descents += places[k] <= places[k - 1];
+    for (Index line = 1; line + 1 < starts.size; ++line) {
+      const Index k = starts[line];
+      if (k > starts[0] && k < starts[line + 1]) descents -= places[k] <= places[k - 1];
+    }
+    return descents == 0;
+  }
+
+  const Index rows, columns;
+  const bool by_columns;
+  const Span<const Integer> starts, places;
+};
+
+// Further buffers: each column's count of entries, and a summary. That says whether the matrix is
+// canonical, and then how many runs it has for the lengths 1, 2, 4 and so on.
+template <class Integer>
+void count_entries(Arguments& arguments, const Team& team) {
+  const ScipyMatrix<Integer> matrix(arguments);
+  const auto counts = arguments.buffer<std::uint32_t>(2).with_size(matrix.columns);
+  const auto summary = arguments.buffer<std::int64_t>(3);
+  require(summary.size > 0 && summary.size < 32, "the summary has the wrong size");
+  std::fill_n(counts.data, counts.size, 0);
+  matrix.for_entries(team, [&](Index, Index, Index column) { ++counts[column]; });
+  summary[0] = matrix.is_canonical();
+  for (Index power = 0; power + 1 < summary.size; ++power) {
+    std::int64_t runs = 0;
+    for (Index j = 0; j < counts.size; ++j) runs += (counts[j] + (Index{1} << power) - 1) >> power;
+    summary[power + 1] = runs;
+  }
+}
+
+// Further buffers: the entries, their counts, the four arrays of `matrices/sparse.py`, and those of
+// `measure_columns`.
+template <class Scalar, class Integer>
+void fill_runs(Arguments& arguments, const Team& team) {
+  const ScipyMatrix<Integer> matrix(arguments);
+  const Index run = arguments.next_setting();
+  const auto entries = arguments.buffer<const Scalar>(2);
+  const auto counts = arguments.buffer<const std::uint32_t>(3).with_size(matrix.columns);
+  const auto owners = arguments.buffer<std::int32_t>(6);
+  const auto values = arguments.buffer<Scalar>(4).with_size(checked_product(owners.size, run));
+  const auto places = arguments.buffer<std::int32_t>(5).with_size(values.size);
+  const auto starts = arguments.buffer<std::int32_t>(7).with_size(matrix.columns + 1);
+  require(run > 0 && run <= 64 && owners.size <= INT32_MAX, "it has too many entries");
+  require(entries.size >= matrix.places.size, "data is shorter than indices");
+  const auto pad = [&](Index begin, Index end) {
+    for (Index k = begin; k < end; ++k) values[k] = 0, places[k] = 0;
+  };
+  Indices cursors(matrix.columns);
+  starts[0] = 0;
+  for (Index j = 0; j < matrix.columns; ++j) {
+    const Index end = starts[j] + parts_of(counts[j], run);
+    require(end <= owners.size, "the runs do not fit");
+    starts[j + 1] = static_cast<std::int32_t>(end), cursors[j] = starts[j] * run;
+    std::fill(owners.data + starts[j], owners.data + end, j);
+    pad(cursors[j] + counts[j], end * run);
+  }
+  std::fill(owners.data + starts[matrix.columns], owners.data + owners.size, matrix.columns - 1);
+  pad(starts[matrix.columns] * run, values.size);
+  matrix.for_entries(team, [&](Index k, Index row, Index column) {
+    const Index at = cursors[column]++;
+    require(at < values.size, "it changed while it was read");
+    values[at] = entries[k], places[at] = static_cast<std::int32_t>(row);
+  });
+  require(!any(matrix.columns, [&](Index j) { return cursors[j] != starts[j] * run + counts[j]; }),
+          "it changed while it was read");
+  cursors = {};
+  const Compressed<Scalar> compressed{values.data, places.data, starts.data,
+                                      run,         matrix.rows, matrix.columns};
+  measure_columns<Scalar>(Sparse<Scalar>(team, compressed), arguments, 8);
+}
+
+}  // namespace jaxprox

@@ -1,0 +1,150 @@
+// Builds the problem of one member of a batch, and writes its results.
+#pragma once
+
+#include <memory>
+
+#include "entry/request.h"
+#include "matrices/stored.h"
+#include "problem/losses.h"
+
+namespace jaxprox {
+
+// Null if an index is out of range, as only a traced one can be. A matrix that `is_shared` by many
+// solves is stored by columns, so that none has to gather them.
+template <class Scalar>
+std::unique_ptr<StoredMatrix<Scalar>> read_matrix(const Request& request, Index member,
+                                                  const Team& team, bool is_shared) {
+  const auto values = request.input<Scalar>(kValues, member);
+  if (request.layout != Layout::kSparse) {
+    values.with_size(checked_product(request.rows, request.columns));
+    const typename StoredMatrix<Scalar>::Source source{values.data, request.rows, request.columns,
+                                                       request.layout == Layout::kByColumns};
+    return std::make_unique<StoredMatrix<Scalar>>(team, source, is_shared);
+  }
+  const Compressed<Scalar> source{
+      values.data,
+      request.input<std::int32_t>(kPlaces, member).with_size(values.size).data,
+      request.input<std::int32_t>(kStarts, member).with_size(request.columns + 1).data,
+      request.run,
+      request.rows,
+      request.columns};
+  if (!source.is_sound(values.size)) return nullptr;
+  return std::make_unique<StoredMatrix<Scalar>>(team, source);
+}
+
+template <class Scalar>
+class Member {
+ public:
+  Member(const Request& request, Index number, const char* loss_name)
+      : request_(request), number_(number), loss_name_(loss_name) {}
+
+  Span<const Scalar> lams() const { return numbers(kLams); }
+  bool is_valid() const { return request_.scalar<std::uint8_t>(kIsValid, number_) != 0; }
+
+  Options options() const {
+    return {request_.rule, request_.scalar<Scalar>(kTolerance, number_),
+            request_.scalar<std::int32_t>(kMaxSteps, number_)};
+  }
+
+  // Null if there are no such weights.
+  std::unique_ptr<Loss> loss(Input weights) const {
+    if (weights == kHeldOutWeights && numbers(weights).empty()) return nullptr;
+    Samples samples{numbers(kTargets).with_size(request_.rows).to_vector(),
+                    numbers(weights).with_size(request_.rows).to_vector(), request_.outputs};
+    return make_loss(loss_name_, std::move(samples), numbers(kParameters).to_vector());
+  }
+
+  // Empty if a group's label is out of range, as only a traced one can be.
+  std::optional<Problem> problem(const Matrix& matrix, const Loss& loss) const {
+    const Index columns = request_.columns, coefficients = columns * request_.outputs;
+    const auto labels = request_.input<std::int32_t>(kGroups, number_);
+    WholePenalty penalty{columns,
+                         request_.outputs,
+                         request_.scalar<Scalar>(kL1Ratio, number_),
+                         request_.is_positive,
+                         numbers(kPenaltyWeights).to_vector(),
+                         Indices(labels.data, labels.data + labels.size)};
+    const Index num_weights = length(penalty.weights);
+    require(labels.empty() ? num_weights == 1 || num_weights == coefficients
+                           : labels.size == coefficients,
+            "the penalty does not fit the coefficients");
+    if (any(labels.size, [&](Index j) { return labels[j] < 0 || labels[j] >= num_weights; })) {
+      return std::nullopt;
+    }
+    Vector squares = numbers(kColumnSquares).to_vector();
+    if (squares.empty()) {
+      squares.resize(columns);
+      matrix.weighted_squares(loss.weights.data(), squares.data());
+    }
+    require(length(squares) == columns, "the squares do not fit the columns");
+    const auto shift = numbers(kShift);
+    const bool is_shifted = any(shift.size, [&](Index j) { return shift[j] != 0; });
+    return Problem{matrix,
+                   loss,
+                   std::move(penalty),
+                   request_.has_intercept,
+                   std::numeric_limits<Scalar>::epsilon(),
+                   inverse_lengths_of(std::move(squares)),
+                   is_shifted ? shift.with_size(columns).to_vector() : Vector()};
+  }
+
+  // A user's variable has the outputs of a column side by side, and then the intercepts.
+  SparseVariable start() const {
+    const Index outputs = request_.outputs;
+    const auto flat = numbers(kStart);
+    if (flat.empty()) return {{}, Vector(request_.has_intercept ? outputs : 0)};
+    flat.with_size(request_.size());
+    SparseVariable start;
+    for (Index j = 0; j < request_.columns; ++j) {
+      if (any(outputs, [&](Index k) { return flat[j * outputs + k] != 0; }))
+        start.columns.push_back(j);
+    }
+    for (Index k = 0; k < outputs; ++k) {
+      for (const Index j : start.columns) start.x.push_back(flat[j * outputs + k]);
+      if (request_.has_intercept) start.x.push_back(flat[request_.columns * outputs + k]);
+    }
+    return start;
+  }
+
+  void write(Index lam, const SparseVariable& variable, const Report& report, double score) const {
+    const Index outputs = request_.outputs, width = length(variable.x) / outputs;
+    if (const auto flat = output<Scalar>(kX, lam, request_.size()); !flat.empty()) {
+      std::fill_n(flat.data, flat.size, Scalar{0});
+      for (Index slot = 0; slot < width; ++slot) {
+        const Index j = slot < length(variable.columns) ? variable.columns[slot] : request_.columns;
+        for (Index k = 0; k < outputs; ++k) {
+          flat[j * outputs + k] = static_cast<Scalar>(variable.x[k * width + slot]);
+        }
+      }
+    }
+    put<Scalar>(kValue, lam, report.value), put<Scalar>(kResidual, lam, report.residual);
+    put<std::int32_t>(kStatus, lam, report.status),
+        put<std::int32_t>(kNumSteps, lam, report.num_steps);
+    put<Scalar>(kScore, lam, score);
+  }
+
+  // The objective, the residual and the step size of each step, one after another.
+  Span<Scalar> history(Index lam) const {
+    return output<Scalar>(kHistory, lam, checked_product(3, request_.history_length));
+  }
+
+ private:
+  Span<const Scalar> numbers(Input which) const { return request_.input<Scalar>(which, number_); }
+
+  template <class Entry>
+  Span<Entry> output(Output which, Index lam, Index size) const {
+    return request_.output<Entry>(which, number_, lam, lams().size, size);
+  }
+
+  template <class Entry, class Value>
+  void put(Output which, Index lam, Value value) const {
+    if (const auto place = output<Entry>(which, lam, 1); !place.empty())
+      place[0] = static_cast<Entry>(value);
+  }
+
+  const Request& request_;
+  Index number_;
+  const char* loss_name_;
+};
+
+}  // namespace jaxprox

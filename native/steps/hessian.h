@@ -1,0 +1,172 @@
+// A positive definite stand-in for the Hessian of `g`, in the form that is cheapest to apply.
+#pragma once
+
+#include <optional>
+
+#include "problem/objective.h"
+#include "steps/gram.h"
+
+namespace jaxprox {
+
+// A row with slope but next to no curvature would send the step to infinity.
+inline Curvature floored_curvature(const Objective& objective, const Point& point) {
+  Curvature curvature = objective.curvature(point);
+  curvature.raise_to(divide(0.01, objective.prediction_scale(point)), point.dual);
+  return curvature;
+}
+
+// Fills the zeros of a Hessian's diagonal. The loss ignores those, so any long step will do.
+inline Vector or_least(Vector diagonal) {
+  double least = 1;
+  for (const double entry : diagonal) least = entry > 0 ? smaller(entry, least) : least;
+  for (double& entry : diagonal) entry = entry > 0 ? entry : least;
+  return diagonal;
+}
+
+// The cost of a Newton step's products and of its passes over the rows.
+inline double step_work(const Objective& objective) {
+  const auto rows = static_cast<double>(objective.loss.rows);
+  return (2 * objective.matrix.work() + 40 * rows) * static_cast<double>(objective.loss.outputs);
+}
+
+// It belongs to centred variables, in which the columns have weighted mean zero and so part from
+// the intercept. A Gram matrix is kept from step to step, and along a path, while the rows' shares
+// of the curvature stay near those that it was formed with.
+class Hessian {
+ public:
+  explicit Hessian(const Objective& objective) : objective_(objective) {}
+
+  const Vector& diagonal() const { return diagonal_; }
+  // Null if the Hessian is applied through the data.
+  Gram* gram() { return curvature_ ? nullptr : &gram_; }
+  // The factor between the Gram matrix and the Hessian, and the curvature of the intercept.
+  double total_curvature() const { return total_; }
+  bool is_stale() const { return is_stale_; }
+  void keep(const Indices& slots) { gram_.keep(slots); }
+
+  void update(const Point& point, bool must_be_fresh) {
+    Curvature curvature = floored_curvature(objective_, point);
+    Vector weights = row_weights(curvature);
+    total_ = total(weights);
+    const double unit = divide(1, total_);
+    for_each(length(weights), [&](Index i) { weights[i] *= unit; });
+    total_ = total_ > 0 ? total_ : 1e-30;
+    is_stale_ = false;
+    if (!suits_gram()) {
+      gram_.reset({});
+      measure_columns(weights);
+      curvature_ = std::move(curvature);
+      return;
+    }
+    curvature_.reset();
+    const double drift = gram_.size() == 0 ? kInfinity : sum(length(weights), [&](Index i) {
+      return std::abs(weights[i] - gram_.weights()[i]);
+    });
+    if (drift > (must_be_fresh ? kNoDrift : tolerable_drift())) {
+      gram_.reset(std::move(weights));
+    } else {
+      is_stale_ = drift > kNoDrift;
+    }
+    gram_.extend(objective_.matrix, objective_.mean_squares, objective_.has_intercept);
+    means_ = gram_.means();
+    diagonal_.assign(objective_.size(), total_);
+    for (Index slot = 0; slot < gram_.size(); ++slot) diagonal_[slot] *= gram_.diagonal(slot);
+  }
+
+  Vector apply(const Vector& d) const {
+    if (curvature_) {
+      const Vector dual_change = curvature_->apply(objective_.predict(uncentred_move(d)));
+      Vector image = centred_gradient(objective_.pull_back(dual_change));
+      for_each(length(d), [&](Index j) { image[j] += kDamping * diagonal_[j] * d[j]; });
+      return image;
+    }
+    Vector image(d.size());
+    gram_.apply(total_, d, image);
+    if (objective_.has_intercept) image.back() = total_ * d.back();
+    return image;
+  }
+
+  // The cost of `apply`, for a vector with this many nonzeros.
+  double work(double nonzeros) const {
+    if (!curvature_) return nonzeros * static_cast<double>(gram_.size());
+    return step_work(objective_) * 0.8;
+  }
+
+  // A move in the centred variables, as one in the objective's. Only the intercept changes.
+  Vector uncentred_move(Vector d) const {
+    const Index count = objective_.matrix.columns();
+    for (Index k = 0; objective_.has_intercept && k < objective_.loss.outputs; ++k) {
+      double* part = &d[k * objective_.width()];
+      part[count] -= sum(count, [&](Index j) { return means_[j] * part[j]; });
+    }
+    return d;
+  }
+
+  // The objective's gradient, as one in the centred variables: the transpose of `uncentred_move`.
+  Vector centred_gradient(Vector gradient) const {
+    const Index count = objective_.matrix.columns();
+    for (Index k = 0; objective_.has_intercept && k < objective_.loss.outputs; ++k) {
+      double* part = &gradient[k * objective_.width()];
+      const double slope = part[count];
+      for_each(count, [&](Index j) { part[j] -= means_[j] * slope; });
+    }
+    return gradient;
+  }
+
+ private:
+  static constexpr double kNoDrift = 1e-9, kDriftPerStep = 0.03, kMostDrift = 0.3;
+  static constexpr double kTrivialWork = 2e5;
+  static constexpr Index kSmallGram = 512, kLargestGram = 2048;
+
+  // A large one must be cheaper to apply than the data, which also bounds its memory.
+  bool suits_gram() const {
+    const Index count = objective_.matrix.columns();
+    const double share = square(static_cast<double>(count)) / step_work(objective_);
+    return objective_.loss.outputs == 1 && count <= kLargestGram &&
+           share <= (count <= kSmallGram ? 4 : 0.5);
+  }
+
+  // An old Gram matrix slows convergence by about its drift, and a new one costs some steps.
+  double tolerable_drift() const {
+    const double work = objective_.matrix.gram_work();
+    return work < kTrivialWork ? kNoDrift
+                               : smaller(kDriftPerStep * work / step_work(objective_), kMostDrift);
+  }
+
+  Vector row_weights(const Curvature& curvature) const {
+    const Index rows = objective_.loss.rows, outputs = objective_.loss.outputs;
+    if (outputs == 1) return curvature.diagonal();
+    Vector weights(rows);
+    for (Index k = 0; k < outputs; ++k) {
+      const double* part = &curvature.diagonal()[k * rows];
+      for_each(rows, [&](Index i) { weights[i] += part[i] / static_cast<double>(outputs); });
+    }
+    return weights;
+  }
+
+  void measure_columns(const Vector& weights) {
+    const Index count = objective_.matrix.columns();
+    Vector squares(count);
+    objective_.matrix.weighted_squares(weights.data(), squares.data());
+    means_.assign(count, 0);
+    if (objective_.has_intercept)
+      objective_.matrix.pull_back(weights.data(), means_.data(), nullptr);
+    diagonal_.assign(objective_.size(), total_);
+    for (Index k = 0; k < objective_.loss.outputs; ++k) {
+      for (Index j = 0; j < count; ++j) {
+        diagonal_[k * objective_.width() + j] *=
+            larger(squares[j] - square(means_[j]), 8 * kEpsilon * squares[j]);
+      }
+    }
+    diagonal_ = or_least(std::move(diagonal_));
+  }
+
+  const Objective& objective_;
+  Gram gram_;
+  std::optional<Curvature> curvature_;
+  Vector means_, diagonal_;
+  double total_ = 0;
+  bool is_stale_ = false;
+};
+
+}  // namespace jaxprox
