@@ -49,8 +49,8 @@ class _Regressor(RegressorMixin, LinearEstimator):
         starts = self._last_fit((len(targets), X.shape[1]))
         with fitting(X):
             first = self._loss(jp.LeastSquares, X, targets[0], weights)
-            for target, *start in zip(targets, *starts, strict=True):
-                loss = _with_targets(first, target) if fits else first
+            for number, (target, *start) in enumerate(zip(targets, *starts, strict=True)):
+                loss = _with_targets(first, target) if number else first
                 fits.append(self._solve(loss, self._penalty(loss, X, target, metadata), *start))
         coef, intercept, steps = map(np.array, zip(*fits, strict=True))
         self.coef_ = coef[0] if len(coef) == 1 else coef

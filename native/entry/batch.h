@@ -86,9 +86,9 @@ class Batch {
     Report report = solver.solve(current.lams()[place], [&](const Report& step) {
       if (is_alone) call_.progress = step.num_steps, call_.residual = step.residual;
       if (3 * step.num_steps > history.size) return;
-      Scalar* entry = &history[3 * (step.num_steps - 1)];
+      Index at = 3 * (step.num_steps - 1);
       for (const double figure : {step.value, step.residual, step.step_size}) {
-        *entry++ = static_cast<Scalar>(figure);
+        history[at++] = static_cast<Scalar>(figure);
       }
     });
     if (!is_alone) ++call_.progress, call_.residual = report.residual;

@@ -15,24 +15,24 @@ class Interrupts {
   static inline std::atomic<int (*)()> is_fatal = nullptr;
 
   Interrupts() {
-    const std::scoped_lock lock(mutex_);
-    if (listeners_++ > 0) return;
+    const std::scoped_lock lock(guard);
+    if (listeners++ > 0) return;
     struct sigaction action{};
     sigaction(SIGINT, nullptr, &action);
     const bool is_plain_handler = (action.sa_flags & SA_SIGINFO) == 0 &&
                                   action.sa_handler != SIG_DFL && action.sa_handler != SIG_IGN;
     if (!is_plain_handler || action.sa_handler == count) return;
-    previous_ = action.sa_handler, action.sa_handler = count;
+    previous = action.sa_handler, action.sa_handler = count;
     sigaction(SIGINT, &action, nullptr);
   }
 
   ~Interrupts() {
-    const std::scoped_lock lock(mutex_);
-    if (--listeners_ > 0) return;
+    const std::scoped_lock lock(guard);
+    if (--listeners > 0) return;
     struct sigaction action{};
     sigaction(SIGINT, nullptr, &action);
     if (action.sa_handler != count) return;  // The program has set another since.
-    action.sa_handler = previous_;
+    action.sa_handler = previous;
     sigaction(SIGINT, &action, nullptr);
   }
 
@@ -41,7 +41,7 @@ class Interrupts {
 
   // Whether a fatal one has come since this was last asked.
   bool have_come() {
-    const unsigned now = signals_;
+    const unsigned now = signals;
     if (seen_ == now || seen_.exchange(now) == now) return false;
     int answer = 1;
     // On the caller's thread, the program's handler might run inside the question.
@@ -51,15 +51,15 @@ class Interrupts {
 
  private:
   static void count(int signal) {
-    previous_.load()(signal);
-    ++signals_;
+    previous.load()(signal);
+    ++signals;
   }
 
-  static inline std::mutex mutex_;
-  static inline int listeners_ = 0;
-  static inline std::atomic<void (*)(int)> previous_ = nullptr;
-  static inline std::atomic<unsigned> signals_ = 0;
-  std::atomic<unsigned> seen_ = signals_.load();
+  static inline std::mutex guard;
+  static inline int listeners = 0;
+  static inline std::atomic<void (*)(int)> previous = nullptr;
+  static inline std::atomic<unsigned> signals = 0;
+  std::atomic<unsigned> seen_ = signals.load();
 };
 
 }  // namespace jaxprox

@@ -78,6 +78,7 @@ class Member {
     }
     require(length(squares) == columns, "the squares do not fit the columns");
     const auto shift = numbers(kShift);
+    require(shift.empty() || shift.size == columns, "the shift does not fit the columns");
     const bool is_shifted = any(shift.size, [&](Index j) { return shift[j] != 0; });
     return Problem{matrix,
                    loss,
@@ -85,7 +86,7 @@ class Member {
                    request_.has_intercept,
                    std::numeric_limits<Scalar>::epsilon(),
                    inverse_lengths_of(std::move(squares)),
-                   is_shifted ? shift.with_size(columns).to_vector() : Vector()};
+                   is_shifted ? shift.to_vector() : Vector()};
   }
 
   // A user's variable has the outputs of a column side by side, and then the intercepts.

@@ -103,7 +103,8 @@ class DenseColumns final : public Selection {
     const Index height = std::min(rows, std::max<Index>(1024, (1 << 18) / size / 64 * 64));
     const Index stride = (parts_of(height, 16) | 1) * 16;  // Odd, to spread over the cache's sets.
     const auto packed = allocate<float>((size + kTileHeight) * stride + kFloats);
-    float* const strip = packed.get() + (-same_bits<std::uintptr_t>(packed.get()) / 4) % kFloats;
+    float* const strip =
+        packed.get() + (-reinterpret_cast<std::uintptr_t>(packed.get()) / 4) % kFloats;
     std::fill_n(strip + size * stride, kTileHeight * stride, 0.0F);
     Vector result((size - first) * size);
     for (Index top = 0; top < rows; top += height) {

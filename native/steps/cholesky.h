@@ -14,13 +14,16 @@ class Cholesky {
   Index size() const { return size_; }
   void clear() { size_ = 0; }
 
-  // Adds a last row and column to the matrix. Its pivot is at least `least_pivot`.
-  void append(Vector column, double diagonal, double least_pivot) {
-    if (size_ == stride_) widen();
+  // Adds a last row and column to the matrix, unless its pivot would be below `least_pivot`.
+  bool append(Vector column, double diagonal, double least_pivot) {
     solve_lower(column);
+    const double pivot = diagonal - dot(column, column);
+    if (!(pivot >= least_pivot)) return false;
+    if (size_ == stride_) widen();
     for (Index i = 0; i < size_; ++i) row(i)[size_] = column[i];
-    row(size_)[size_] = std::sqrt(larger(diagonal - dot(column, column), least_pivot));
+    row(size_)[size_] = std::sqrt(pivot);
     ++size_;
+    return true;
   }
 
   // Takes a row and its column out of the matrix.

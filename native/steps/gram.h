@@ -15,15 +15,24 @@ class Gram {
  public:
   Index size() const { return length(scales_); }
   const Vector& weights() const { return weights_; }
+  double damping() const { return damping_; }
   const Vector& means() const { return means_; }
-  double diagonal(Index slot) const { return row(slot)[slot] / square(scales_[slot]); }
+  double diagonal(Index slot) const { return diagonal_[slot] / square(scales_[slot]); }
 
   // Starts again with no columns. The weights sum to 1.
   void reset(Vector weights) {
     weights_ = std::move(weights);
-    scales_.clear(), means_.clear();
+    scales_.clear(), means_.clear(), diagonal_.clear();
     forget_factor();
-    unspent_work_ = 0;
+    unspent_work_ = 0, damping_ = kDamping;
+  }
+
+  // For when rounding has left the matrix indefinite. Returns false once that cannot be the cause.
+  bool damp_more() {
+    if (damping_ > 1e-3) return false;
+    damping_ *= 8;
+    forget_factor();
+    return true;
   }
 
   // Catches up with the columns that have been added.
@@ -45,14 +54,15 @@ class Gram {
       float* to = row(i);
       for_each(i, [&](Index j) { to[j] = static_cast<float>(from[j]); });
       // The loss ignores a column without curvature, so any long step will do for it.
-      to[i] = static_cast<float>(from[i] > 1e-30 ? (1 + kDamping) * from[i] : 1e-12);
+      to[i] = static_cast<float>(from[i] > 1e-30 ? from[i] : 1e-12);
+      diagonal_.push_back(to[i]);
     }
     mirror(first);
   }
 
   void keep(const Indices& slots) {
     Indices renamed(size(), -1);
-    keep_places(scales_, slots), keep_places(means_, slots);
+    keep_places(scales_, slots), keep_places(means_, slots), keep_places(diagonal_, slots);
     for (Index i = 0; i < size(); ++i) {
       renamed[slots[i]] = i;
       const float* from = row(slots[i]);
@@ -72,7 +82,9 @@ class Gram {
       if (d[j] != 0) terms.push_back({row(j), d[j] / scales_[j]});
     }
     add_terms(terms, 0, size(), out.data());
-    for_each(size(), [&](Index j) { out[j] *= factor / scales_[j]; });
+    for_each(size(), [&](Index j) {
+      out[j] = factor * (out[j] + damping_ * diagonal_[j] * d[j] / scales_[j]) / scales_[j];
+    });
   }
 
   // A factor is worth its cost once the steps taken without it have cost as much.
@@ -92,8 +104,9 @@ class Gram {
     return true;
   }
 
-  // Factors `gram + diag(ridges)` on the support of `x`, for the ridges last given.
-  void factor_support(const Vector& x, const Vector& ridges, const Team& team) {
+  // Factors `gram + diag(ridges)` on the support of `x`, for the ridges last given. Returns
+  // whether that is positive definite.
+  bool factor_support(const Vector& x, const Vector& ridges, const Team& team) {
     Mask is_factored(size());
     for (Index place = length(factored_) - 1; place >= 0; --place) {
       is_factored[factored_[place]] = 1;
@@ -103,12 +116,13 @@ class Gram {
       if (x[slot] == 0 || is_factored[slot] != 0) continue;
       team.check();
       const float* entries = row(slot);
-      // The support can hold more columns than the matrix has rank.
-      const double damping = 5 * kDamping * entries[slot];
-      factor_.append(tabulate(factor_.size(), [&](Index k) { return entries[factored_[k]]; }),
-                     entries[slot] + ridges[slot] * square(scales_[slot]) + damping, damping / 2);
+      const double damping = damping_ * entries[slot];
+      Vector column = tabulate(factor_.size(), [&](Index k) { return entries[factored_[k]]; });
+      const double diagonal = entries[slot] + ridges[slot] * square(scales_[slot]) + damping;
+      if (!factor_.append(std::move(column), diagonal, damping / 4)) return false;
       factored_.push_back(slot), ridges_.push_back(ridges[slot]);
     }
+    return true;
   }
 
   // The slots in the factor, in its order.
@@ -148,13 +162,13 @@ class Gram {
     }
   }
 
-  Vector weights_, means_, scales_;
+  Vector weights_, means_, scales_, diagonal_;
   std::vector<float> entries_;
   Index stride_ = 0;
   Cholesky factor_;
   Indices factored_;
   Vector ridges_;
-  double unspent_work_ = 0;
+  double unspent_work_ = 0, damping_ = kDamping;
 };
 
 }  // namespace jaxprox

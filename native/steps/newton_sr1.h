@@ -30,7 +30,7 @@ class NewtonSR1 {
     const double lam = set_.lam(), factor = continuation();
     if (factor > 1) set_.set_lam(factor * lam), set_.screen();
     const bool is_complete = choose_columns() && factor == 1;
-    State& state = set_.state;
+    const State& state = set_.state;
     const Vector x = state.point.x;
     const double value = state.point.value(), before = set_.residual(0);
     const double after =

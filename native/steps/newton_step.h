@@ -4,6 +4,8 @@
 // functions", SIAM Journal on Optimization 24 (2014).
 #pragma once
 
+#include <optional>
+
 #include "steps/subproblem.h"
 
 namespace jaxprox {
@@ -64,9 +66,12 @@ inline void radial_step(const Objective& objective, State& state) {
 // The Hessian must be that of the state.
 inline void newton_step(const Objective& objective, Hessian& hessian, State& state) {
   const Vector gradient = hessian.centred_gradient(state.gradient);
-  Subproblem model(objective, hessian, state.point.x, gradient);
-  // More accuracy is worth as much as it may save: another of these steps.
-  model.solve(step_work(objective));
+  std::optional<Subproblem> attempt;
+  do {
+    attempt.emplace(objective, hessian, state.point.x, gradient);
+    // More accuracy is worth as much as it may save: another of these steps.
+  } while (!attempt->solve(step_work(objective)) && hessian.gram()->damp_more());
+  const Subproblem& model = *attempt;
   const Vector d = along(model.x(), -1, state.point.x);
   const double curvature = dot(d, along(model.gradient(), -1, gradient));
   armijo(objective, state, along(model.x(), 1, along(hessian.uncentred_move(d), -1, d)), curvature);

@@ -24,14 +24,15 @@ class Subproblem {
   const Vector& gradient() const { return gradient_; }
 
   // Shrinks the prox-gradient move tenfold, and further while the `budget` of work lasts.
-  void solve(double budget) {
+  // Returns false if the Gram matrix has proved indefinite, and the result is then of no use.
+  bool solve(double budget) {
     const Index size = length(x_);
     SR1Metric metric(tabulate(size, [&](Index j) { return std::sqrt(steps_[j]); }));
     const double first = squared_prox_move();
     const double rounding =
         square(kEpsilon) * sum(size, [&](Index j) { return square(x_[j]) / steps_[j]; });
     double work = 0;
-    for (int count = 0; count < kMostSteps; ++count) {
+    for (int count = 0; count < kMostSteps && !is_indefinite_; ++count) {
       objective_.matrix.team.check();
       const double t = sr1_step(metric), spent = step_cost();
       work += spent;
@@ -41,6 +42,7 @@ class Subproblem {
       // Ending on a full step keeps the zeros exact.
       if (!(move > rounding) || t == 0 || (move <= goal && (t == 1 || is_polished))) break;
     }
+    return !is_indefinite_;
   }
 
  private:
@@ -57,12 +59,22 @@ class Subproblem {
     return sum(length(p), [&](Index j) { return square(p[j] - x_[j]) / steps_[j]; });
   }
 
+  // Whether `d'Bd` is as large as the damping alone should make it.
+  bool has_curvature(const Vector& d, double curvature) {
+    if (const Gram* gram = hessian_.gram()) {
+      const double damped = gram->damping() * dot(d, entrywise(hessian_.diagonal(), d));
+      is_indefinite_ |= curvature < damped / 4;
+    }
+    return !is_indefinite_;
+  }
+
   // Returns the length of the step, which is zero if it leads nowhere.
   double sr1_step(SR1Metric& metric) {
     Vector target = metric.scaled_prox_step(h_, x_, gradient_);
     const Vector d = along(target, -1, x_), image = hessian_.apply(d);
     const double slope = dot(gradient_, d) + h_.change(x_, target), curvature = dot(d, image);
     if (!(slope < 0 && std::isfinite(slope + curvature))) return 0;
+    if (!has_curvature(d, curvature)) return 0;
     // By the convexity of `h`, the model falls at least as `slope t + curvature t^2 / 2` does.
     const double t = curvature / 2 <= -(1 - kDelta) * slope ? 1 : -slope / curvature;
     x_ = t == 1 ? std::move(target) : along(x_, t, d);
@@ -78,7 +90,8 @@ class Subproblem {
     const double total = hessian_.total_curvature();
     const Vector ridges = scaled(h_.lam / total, h_.ridge);
     if (!gram->can_afford_factor(x_, ridges, work_since)) return false;
-    gram->factor_support(x_, ridges, objective_.matrix.team);
+    is_indefinite_ |= !gram->factor_support(x_, ridges, objective_.matrix.team);
+    if (is_indefinite_) return false;
     const Indices& slots = gram->factored();
     const Vector slopes = along(gradient_, 1, h_.gradient(x_));
     Vector descent = tabulate(length(slots), [&](Index k) { return -slopes[slots[k]] / total; });
@@ -104,7 +117,9 @@ class Subproblem {
     }
     for_each(length(target), [&](Index j) { target[j] = larger(h_.lower[j], target[j]); });
     const Vector d = along(target, -1, x_), image = hessian_.apply(d);
-    if (!(dot(gradient_, d) + dot(d, image) / 2 + h_.change(x_, target) < 0)) return false;
+    const double curvature = dot(d, image);
+    if (!has_curvature(d, curvature)) return false;
+    if (!(dot(gradient_, d) + curvature / 2 + h_.change(x_, target) < 0)) return false;
     x_ = std::move(target);
     add_to(gradient_, 1, image);
     return true;
@@ -115,6 +130,7 @@ class Subproblem {
   Hessian& hessian_;
   Vector x_, gradient_;
   Vector steps_;  // One over the Hessian's diagonal.
+  bool is_indefinite_ = false;
 };
 
 }  // namespace jaxprox

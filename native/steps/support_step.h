@@ -10,8 +10,8 @@ namespace jaxprox {
 
 // Holds the zeros, and stops other coefficients at zero.
 inline void support_step(const Objective& objective, State& state) {
-  constexpr Index kMostInnerSteps = 300;
-  constexpr double kShortening = 0.25, kShortest = 1e-30;
+  constexpr Index kMostInnerSteps = 300, kMostTrials = 50;
+  constexpr double kShortening = 0.25;
   const Point& old = state.point;
   const Penalty& h = objective.penalty;
   const Index count = length(old.x);
@@ -33,8 +33,9 @@ inline void support_step(const Objective& objective, State& state) {
       zero_at[j] = -old.x[j] / move[j];
     first = smaller(zero_at[j], first);
   }
-  for (double planned = 1; planned >= kShortest; planned *= kShortening) {
+  for (Index trials = 0; trials < kMostTrials; ++trials) {
     objective.matrix.team.check();
+    const double planned = std::pow(kShortening, trials);
     // Past the first zero the path leaves the line, which a stiff direction does not forgive.
     const bool stops = planned < first && planned >= kShortening * first && first < 1;
     const double t = stops ? first : planned;

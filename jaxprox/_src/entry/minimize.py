@@ -68,7 +68,7 @@ def minimize(
     problem, start = with_compact_matrix(problem, plan.engine), checks.as_start(x0)
     host = plan.on_host(problem, start)
     with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
-        solution = host.solve(bar and bar.show) if host else solve(problem, plan, start, bar)
+        solution = host.solve(bar) if host else solve(problem, plan, start, bar)
     plan.warn_if_unconverged(solution)
     if host:
         return from_host(solution)

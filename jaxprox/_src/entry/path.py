@@ -79,7 +79,7 @@ def path(
     start = null if x0 is None and null is not None else checks.as_start(x0)
     with progress_bar(progress, "lam", len(lams)) as bar:
         if host := plan.on_host(problem.with_lam(1.0), start, lams):
-            result = from_host(Path(host.solve(bar and bar.show), lams))
+            result = from_host(Path(host.solve(bar), lams))
         else:
             values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
             result = Path(follow(problem, plan, start, working, bar), values)
@@ -111,8 +111,8 @@ def choose_lams(
 
 
 @compiled
-def _geometric(first: Array, ratio: chex.Numeric, powers: np.ndarray) -> Array:
-    return first * jnp.asarray(ratio, first.dtype) ** powers.astype(first.dtype)
+def _geometric(first: HostOrDevice, ratio: chex.Numeric, powers: np.ndarray) -> Array:
+    return jnp.asarray(ratio, first.dtype) ** powers.astype(first.dtype) * first
 
 
 def _extrapolate(last: Array, before: Array, share: Array) -> Array:

@@ -147,7 +147,7 @@ def _to_runs_natively(
         A = _checked(A, dtype).tocsc()
     is_wide = np.int32 != A.indptr.dtype or np.int32 != A.indices.dtype
     kind = np.int64 if is_wide else np.int32
-    pattern = [np.require(array, kind, "CA") for array in (A.indptr, A.indices)]
+    pattern = [np.require(array, kind, ("C", "A")) for array in (A.indptr, A.indices)]
     settings = [dtype == np.float64, is_wide, *A.shape, A.format == "csc"]
 
     def perform(task: str, *buffers: np.ndarray) -> None:
@@ -168,6 +168,6 @@ def _to_runs_natively(
     values, rows = aligned(shape, dtype), aligned(shape, np.int32)
     columns, starts = aligned(shape[:1], np.int32), aligned((A.shape[1] + 1,), np.int32)
     settings.append(length)
-    entries = np.require(A.data, dtype, "CA")
+    entries = np.require(A.data, dtype, ("C", "A"))
     perform("fill_runs", entries, counts, values, rows, columns, starts, weights, *moments[::-1])
     return Sparse(values, rows, columns, starts, int(A.shape[0]))

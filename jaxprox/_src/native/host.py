@@ -18,6 +18,7 @@ from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks, host_call, platform
 from jaxprox._src.support.host_call import Listener
 from jaxprox._src.support.node import Node, replace
+from jaxprox._src.support.progress import Bar
 from jaxprox._src.support.types import PyTree
 
 _PASSES = 8  # About how often a solve reads its data.
@@ -74,7 +75,8 @@ class HostSolve:
         self._form: Form = request[0]
         self._inputs: Inputs = request[1]
 
-    def solve(self, listener: Listener | None = None) -> Solution:
+    def solve(self, bar: Bar | None = None) -> Solution:
+        listener = None if bar is None else bar.show
         return self._solution(self._run("solve", self._inputs, listener=listener))
 
     def null_model(self) -> tuple[Solution, np.ndarray]:

@@ -88,7 +88,7 @@ def iterate(
         form, jnp.shape(lams), stand_in, structure, has_x64(), (), (0,) * len(operands)
     )
     results = _solve.bind(*operands, solves=solves)
-    return Outputs(*results, jnp.zeros(0, form.dtype)).solution(history_length is not None)
+    return Outputs._make([*results, jnp.zeros(0, form.dtype)]).solution(history_length is not None)
 
 
 def _natively(solves: _Solves, *operands: Array) -> Arrays:

@@ -131,10 +131,11 @@ def describe(
     nothing, no_indices = xp.zeros(0, dtype), xp.zeros(0, np.int32)
     if isinstance(matrix, Sparse):
         layout, run_length = _SPARSE, matrix.values.shape[1]
-        entries = matrix.values, xp.asarray(matrix.rows, np.int32), matrix.starts.astype(np.int32)
+        values, places, starts = matrix.values, matrix.rows, matrix.starts
     else:
         assert isinstance(matrix, Dense)
-        layout, run_length, entries = matrix.by_columns, 1, (matrix.array, no_indices, no_indices)
+        layout, run_length = matrix.by_columns, 1
+        values, places, starts = matrix.array, no_indices, no_indices
     shape = matrix.shape[1], *formula.output_shape
 
     def for_each_coefficient(name: str, value: PyTree, kind: chex.ArrayDType) -> HostOrDevice:
@@ -151,7 +152,9 @@ def describe(
         weights = for_each_coefficient("weights", weights, dtype)
     parameters = [xp.asarray(getattr(formula, name), dtype) for name in LOSSES[type(formula)]]
     inputs = Inputs(
-        *map(xp.asarray, entries),
+        values=xp.asarray(values),
+        places=xp.asarray(places, np.int32),
+        starts=xp.asarray(starts, np.int32),
         targets=xp.asarray(data.targets, dtype),
         weights=xp.asarray(data.weights, dtype),
         column_squares=xp.asarray(data.column_squares, dtype),
