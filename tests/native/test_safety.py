@@ -97,19 +97,22 @@ def test_buffers_that_do_not_fit_their_settings_are_refused(monkeypatch):
             case = Case("Huber", "GroupLasso", form, 0)
             jp.minimize(case.loss(), case.penalty(), method=NATIVE)
     assert {call[0] for call in calls} == {"copy_dense", "count_entries", "fill_runs", "solve"}
+
+    def repeat(task, settings, buffers, rest):
+        host_call.perform(task, settings, [array.copy() for array in buffers], *rest)
+
     for task, settings, buffers, *rest in calls:
         with pytest.raises(ValueError, match="missing"):
-            host_call.perform(task, settings, buffers[:-1], *rest)
+            repeat(task, settings, buffers[:-1], rest)
         for place in range(len(settings)):
             for wild in (-1, 0, 3, 2**31 + 1, 2**62):
-                changed = [*settings[:place], wild, *settings[place + 1 :]]
                 with contextlib.suppress(ValueError):
-                    host_call.perform(task, changed, [array.copy() for array in buffers], *rest)
+                    repeat(task, [*settings[:place], wild, *settings[place + 1 :]], buffers, rest)
         for place, array in enumerate(buffers):
             if array.size > 30:  # Fewer weights of groups only make the problem invalid.
-                short = [*buffers[:place], array.ravel()[:-1].copy(), *buffers[place + 1 :]]
+                short = [*buffers[:place], array.ravel()[:-1], *buffers[place + 1 :]]
                 with pytest.raises(ValueError):
-                    host_call.perform(task, settings, short, *rest)
+                    repeat(task, settings, short, rest)
 
 
 @pytest.mark.slow

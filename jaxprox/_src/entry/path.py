@@ -57,7 +57,7 @@ def path(
     stop: str = "residual",
     progress: bool = False,
 ) -> Path:
-    """Solves for each of `lams` in turn, with warm starts, in one compiled call.
+    """Solves for each of `lams` in turn, with warm starts, in one call.
 
     Args:
         loss: As for `minimize`, like every argument not listed here.
