@@ -59,7 +59,7 @@ class Batch {
 
   void run_chain(const Indices& chain, const StoredMatrix<Scalar>* matrix) {
     const Member<Scalar> first = member(chain[0]);
-    const auto loss = first.loss(kWeights), held_out = first.loss(kHeldOutWeights);
+    const auto loss = first.loss(kWeights, team_), held_out = first.loss(kHeldOutWeights, team_);
     const auto problem = matrix != nullptr ? first.problem(matrix->get(), *loss) : std::nullopt;
     const SparseVariable start = first.start();
     std::optional<Solver> solver;

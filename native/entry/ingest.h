@@ -53,18 +53,30 @@ struct ScipyMatrix {
       : rows(arguments.next_setting()),
         columns(arguments.next_setting()),
         by_columns(arguments.next_flag()),
+        bands(arguments.next_setting()),
         starts(arguments.buffer<const Integer>(0)),
         places(arguments.buffer<const Integer>(1)) {
     require(rows > 0 && rows <= INT32_MAX && columns > 0 && columns < INT32_MAX,
             "its shape is out of range");
+    require(bands > 0 && bands <= 64, "the bands are out of range");
     require(starts.size == (by_columns ? columns : rows) + 1, "indptr has the wrong length");
   }
 
-  // Calls `visit(entry, row, column)`, with the rows of each column in their stored order.
+  // Calls `visit(entry, row, place)`. Threads share the lines in bands, and `place` is that of the
+  // entry's column in a table with a row for each band.
   template <class Visit>
   void for_entries(const Team& team, Visit visit) const {
+    const Index lines = starts.size - 1, height = parts_of(lines, bands);
+    team.split(lines, height, kSparseWork * static_cast<double>(places.size),
+               [&](Index top, Index bottom) {
+                 for_lines(team, top, bottom, top / height * columns, visit);
+               });
+  }
+
+  template <class Visit>
+  void for_lines(const Team& team, Index top, Index bottom, Index offset, Visit visit) const {
     const auto limit = static_cast<std::size_t>(by_columns ? rows : columns);
-    for (Index line = 0; line + 1 < starts.size; ++line) {
+    for (Index line = top; line < bottom; ++line) {
       if (line % 1024 == 0) team.check();
       const Index begin = starts[line], end = starts[line + 1];
       require(0 <= begin && begin <= end && end <= places.size,
@@ -72,7 +84,7 @@ struct ScipyMatrix {
       for (Index k = begin; k < end; ++k) {
         const Index place = places[k];
         require(static_cast<std::size_t>(place) < limit, "an index is out of range");
-        by_columns ? visit(k, place, line) : visit(k, line, place);
+        by_columns ? visit(k, place, offset + line) : visit(k, line, offset + place);
       }
     }
   }
@@ -89,26 +101,36 @@ struct ScipyMatrix {
     return descents == 0;
   }
 
+  // A column's entries, from their counts in each band.
+  Index count_of(const std::uint32_t* counts, Index column) const {
+    Index count = 0;
+    for (Index band = 0; band < bands; ++band) count += counts[band * columns + column];
+    return count;
+  }
+
   const Index rows, columns;
   const bool by_columns;
+  const Index bands;
   const Span<const Integer> starts, places;
 };
 
-// Further buffers: each column's count of entries, and a summary. That says whether the matrix is
-// canonical, and then how many runs it has for the lengths 1, 2, 4 and so on.
+// Further buffers: each band's counts of entries by column, and a summary. That says whether the
+// matrix is canonical, and then how many runs it has for the lengths 1, 2, 4 and so on.
 template <class Integer>
 void count_entries(Arguments& arguments, const Team& team) {
   const ScipyMatrix<Integer> matrix(arguments);
-  const auto counts = arguments.buffer<std::uint32_t>(2).with_size(matrix.columns);
+  const auto counts = arguments.buffer<std::uint32_t>(2).with_size(matrix.bands * matrix.columns);
   const auto summary = arguments.buffer<std::int64_t>(3);
   require(summary.size > 0 && summary.size < 32, "the summary has the wrong size");
   std::fill_n(counts.data, counts.size, 0);
-  matrix.for_entries(team, [&](Index, Index, Index column) { ++counts[column]; });
+  matrix.for_entries(team, [&](Index, Index, Index place) { ++counts[place]; });
+  std::fill_n(summary.data, summary.size, 0);
   summary[0] = matrix.is_canonical();
-  for (Index power = 0; power + 1 < summary.size; ++power) {
-    std::int64_t runs = 0;
-    for (Index j = 0; j < counts.size; ++j) runs += (counts[j] + (Index{1} << power) - 1) >> power;
-    summary[power + 1] = runs;
+  for (Index j = 0; j < matrix.columns; ++j) {
+    const Index count = matrix.count_of(counts.data, j);
+    for (Index power = 0; power + 1 < summary.size; ++power) {
+      summary[power + 1] += (count + (Index{1} << power) - 1) >> power;
+    }
   }
 }
 
@@ -119,7 +141,8 @@ void fill_runs(Arguments& arguments, const Team& team) {
   const ScipyMatrix<Integer> matrix(arguments);
   const Index run = arguments.next_setting();
   const auto entries = arguments.buffer<const Scalar>(2);
-  const auto counts = arguments.buffer<const std::uint32_t>(3).with_size(matrix.columns);
+  const auto counts =
+      arguments.buffer<const std::uint32_t>(3).with_size(matrix.bands * matrix.columns);
   const auto owners = arguments.buffer<std::int32_t>(6);
   const auto values = arguments.buffer<Scalar>(4).with_size(checked_product(owners.size, run));
   const auto places = arguments.buffer<std::int32_t>(5).with_size(values.size);
@@ -129,25 +152,34 @@ void fill_runs(Arguments& arguments, const Team& team) {
   const auto pad = [&](Index begin, Index end) {
     for (Index k = begin; k < end; ++k) values[k] = 0, places[k] = 0;
   };
-  Indices cursors(matrix.columns);
+  Indices cursors(counts.size);
   starts[0] = 0;
   for (Index j = 0; j < matrix.columns; ++j) {
-    const Index end = starts[j] + parts_of(counts[j], run);
+    Index next = starts[j] * run;
+    for (Index place = j; place < counts.size; place += matrix.columns) {
+      cursors[place] = next, next += counts[place];
+    }
+    const Index end = parts_of(next, run);
     require(end <= owners.size, "the runs do not fit");
-    starts[j + 1] = static_cast<std::int32_t>(end), cursors[j] = starts[j] * run;
+    starts[j + 1] = static_cast<std::int32_t>(end);
     std::fill(owners.data + starts[j], owners.data + end, j);
-    pad(cursors[j] + counts[j], end * run);
+    pad(next, end * run);
   }
   std::fill(owners.data + starts[matrix.columns], owners.data + owners.size, matrix.columns - 1);
   pad(starts[matrix.columns] * run, values.size);
-  matrix.for_entries(team, [&](Index k, Index row, Index column) {
-    const Index at = cursors[column]++;
+  matrix.for_entries(team, [&](Index k, Index row, Index place) {
+    const Index at = cursors[place]++;
     require(at < values.size, "it changed while it was read");
     values[at] = entries[k], places[at] = static_cast<std::int32_t>(row);
   });
-  require(!any(matrix.columns, [&](Index j) { return cursors[j] != starts[j] * run + counts[j]; }),
-          "it changed while it was read");
-  cursors = {};
+  for (Index j = 0; j < matrix.columns; ++j) {
+    Index next = starts[j] * run;
+    for (Index place = j; place < counts.size; place += matrix.columns) {
+      next += counts[place];
+      require(cursors[place] == next, "it changed while it was read");
+    }
+  }
+  cursors = Indices();
   const Compressed<Scalar> compressed{values.data, places.data, starts.data,
                                       run,         matrix.rows, matrix.columns};
   measure_columns<Scalar>(Sparse<Scalar>(team, compressed), arguments, 8);

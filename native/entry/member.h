@@ -47,9 +47,9 @@ class Member {
   }
 
   // Null if there are no such weights.
-  std::unique_ptr<Loss> loss(Input weights) const {
+  std::unique_ptr<Loss> loss(Input weights, const Team& team) const {
     if (weights == kHeldOutWeights && numbers(weights).empty()) return nullptr;
-    Samples samples{numbers(kTargets).with_size(request_.rows).to_vector(),
+    Samples samples{team, numbers(kTargets).with_size(request_.rows).to_vector(),
                     numbers(weights).with_size(request_.rows).to_vector(), request_.outputs};
     return make_loss(loss_name_, std::move(samples), numbers(kParameters).to_vector());
   }

@@ -9,7 +9,8 @@ namespace jaxprox {
 // The whole gradient, for a dual point that is settled where the coefficients are free.
 inline Vector whole_gradient_for(const WorkingSet& set, const DualPoint& candidate) {
   Vector gradient = set.whole_gradient();
-  if (candidate.dual != set.state.point.dual) set.gradient_for(candidate.dual, gradient);
+  if (!have_same_bits(candidate.dual, set.state.point.dual))
+    set.gradient_for(candidate.dual, gradient);
   return gradient;
 }
 
@@ -53,7 +54,7 @@ inline double error_bound(WorkingSet& set, double goal, bool is_thorough) {
     const Certificate certificate = certify(objective, set.state, goal, is_thorough);
     const double bound = certificate.bound + larger(0, lost);
     if (!(bound <= goal)) return bound;
-    const bool has_moved = certificate.dual != point.dual;
+    const bool has_moved = !have_same_bits(certificate.dual, point.dual);
     const double needed =
         rounding + (has_moved ? loss.dual_norm(along(certificate.dual, -1, point.dual)) : 0);
     if (!std::isfinite(needed)) return kInfinity;

@@ -100,7 +100,9 @@ class DenseColumns final : public Selection {
   Vector gram(const GramRequest& request) const override {
     const Index size = columns(), first = request.first;
     // A strip of rows is packed into float32 and stays in the cache.
-    const Index height = std::min(rows, std::max<Index>(1024, (1 << 18) / size / 64 * 64));
+    // The first cache serves a narrow one, and a wider one has work enough to share.
+    const Index tallest = size <= 16 ? 512 : std::max<Index>(1024, (1 << 18) / size / 64 * 64);
+    const Index height = std::min(rows, tallest);
     const Index stride = (parts_of(height, 16) | 1) * 16;  // Odd, to spread over the cache's sets.
     const auto packed = allocate<float>((size + kTileHeight) * stride + kFloats);
     float* const strip =

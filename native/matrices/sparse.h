@@ -11,7 +11,7 @@
 namespace jaxprox {
 
 // Column `j` has the entries from `starts[j] * run` up to `starts[j + 1] * run`. Their rows ascend,
-// but for entries of zero, which may pad a column and may name any row.
+// but for the zeros that may pad its end.
 template <class Scalar>
 struct Compressed {
   const Scalar* values;
@@ -21,6 +21,15 @@ struct Compressed {
 
   Index begin(Index column) const { return starts[column] * run; }
   Index end(Index column) const { return starts[column + 1] * run; }
+
+  // A column's first entry in this row or below, or else the start of its padding.
+  Index first_from(Index column, Index row) const {
+    if (row == 0) return begin(column);
+    Index last = end(column);
+    while (last > begin(column) && values[last - 1] == 0) --last;
+    if (row >= rows) return last;
+    return std::lower_bound(places + begin(column), places + last, row) - places;
+  }
 
   // Whether every index is in range, given the number of entries that may be read.
   bool is_sound(Index capacity) const {
@@ -82,14 +91,17 @@ class SparseColumns final : public Selection {
   void add_product(const double* x, double* out) const override {
     const Scalar* values = source_.values;
     const std::int32_t* places = source_.places;
-    for (Index j = 0; j < columns(); ++j) {
-      const double factor = x[j];
-      if (factor == 0) continue;
-      const Index last = source_.end(columns_[j]);
+    team.split(rows, band_height(kMostBands), work(), [&](Index top, Index bottom) {
+      for (Index j = 0; j < columns(); ++j) {
+        const double factor = x[j];
+        if (factor == 0) continue;
+        const Index last = source_.first_from(columns_[j], bottom);
 #pragma GCC unroll 4
-      for (Index k = source_.begin(columns_[j]); k < last; ++k)
-        out[places[k]] += factor * values[k];
-    }
+        for (Index k = source_.first_from(columns_[j], top); k < last; ++k) {
+          out[places[k]] += factor * values[k];
+        }
+      }
+    });
   }
 
   void pull_back(const double* r, double* out, const unsigned char* known) const override {
@@ -109,24 +121,39 @@ class SparseColumns final : public Selection {
     std::iota(order.rbegin(), order.rend(), 0);
     std::stable_sort(order.begin(), order.begin() + spread,
                      [&](Index a, Index b) { return num_entries(a) > num_entries(b); });
+    const Index panels = parts_of(spread, kPanel);
+    const Index height = band_height(kMostBands / panels), bands = parts_of(rows, height);
+    const auto slots_from = [&](Index panel) {
+      return Indices(order.begin() + panel * kPanel, order.end());
+    };
+    const auto width = [&](Index panel) { return std::min(kPanel, spread - panel * kPanel); };
+    std::vector<std::vector<PanelSums>> parts(panels * bands);
+    team.run(length(parts), work() * static_cast<double>(panels), [&](Index part) {
+      const Index panel = part / bands, top = part % bands * height;
+      parts[part] = panel_products(request, slots_from(panel), width(panel), top,
+                                   std::min(top + height, rows));
+    });
     Vector result((size - request.first) * size);
-    team.split(spread, kPanel, work() * static_cast<double>(parts_of(spread, kPanel)),
-               [&](Index begin, Index end) {
-                 const Indices slots(order.begin() + begin, order.end());
-                 store(request, slots, end - begin, panel_products(request, slots, end - begin),
-                       result);
-               });
+    team.run(panels, 4.0 * static_cast<double>(spread * size), [&](Index panel) {
+      store(request, slots_from(panel), width(panel), &parts[panel * bands], bands, result);
+    });
     return result;
   }
 
  private:
-  static constexpr Index kPanel = 4 * kFloats, kPanelRows = 1024;
+  static constexpr Index kPanel = 4 * kFloats, kPanelRows = 1024, kMostBands = 8;
   static constexpr Index kRun = 64;  // A longer sum in float32 would lose too much.
   struct alignas(64) PanelRow : std::array<float, kPanel> {};
   using PanelSums = std::array<double, kPanel>;
 
   Index num_entries(Index slot) const {
     return source_.end(columns_[slot]) - source_.begin(columns_[slot]);
+  }
+
+  // Threads share the rows in bands, each with enough of every column to be worth the search.
+  Index band_height(Index most_bands) const {
+    const Index worthwhile = std::min(entries_ / ((1 << 15) + 256 * columns()), most_bands);
+    return parts_of(rows, std::max<Index>(worthwhile, 1));
   }
 
   void count_entries() {
@@ -143,22 +170,23 @@ class SparseColumns final : public Selection {
     });
   }
 
-  // The products of each of these slots with the first `width` of them.
+  // The products of each of these slots with the first `width` of them, over a band of rows.
   std::vector<PanelSums> panel_products(const GramRequest& request, const Indices& slots,
-                                        Index width) const {
+                                        Index width, Index begin, Index end) const {
     const Index count = length(slots);
     Index entries = 0;
     for (Index k = 0; k < count; ++k) entries += num_entries(slots[k]);
     // Short columns need long strips, or their loops would end before they had begun.
-    const Index height =
-        std::min(rows, kPanelRows * (entries * kPanelRows < 32 * rows * count ? 4 : 1));
-    std::vector<PanelRow> panel(height);
+    const Index tallest = kPanelRows * (entries * kPanelRows < 32 * rows * count ? 4 : 1);
+    std::vector<PanelRow> panel;
     std::vector<PanelSums> sums(count);
     Indices cursors(count), tops(width);
-    for (Index k = 0; k < count; ++k) cursors[k] = source_.begin(columns_[slots[k]]);
+    for (Index k = 0; k < count; ++k) cursors[k] = source_.first_from(columns_[slots[k]], begin);
     const Scalar* values = source_.values;
     const std::int32_t* places = source_.places;
-    for (Index top = 0; top < rows; top += height) {
+    for (Index top = begin; top < end; top += tallest) {
+      const Index height = std::min(tallest, end - top);
+      panel.resize(height);
       const auto offset = [&](Index entry) {
         return static_cast<std::size_t>(places[entry] - top);
       };
@@ -218,18 +246,22 @@ class SparseColumns final : public Selection {
     return k;
   }
 
-  // Centres a panel's products, and puts them in the rows that were asked for.
+  // Adds up and centres a panel's products, and puts them in the rows that were asked for.
   void store(const GramRequest& request, const Indices& slots, Index width,
-             const std::vector<PanelSums>& sums, Vector& result) const {
+             const std::vector<PanelSums>* bands, Index num_bands, Vector& result) const {
     const auto mean = [&](Index slot) { return request.means[slot] * request.scales[slot]; };
     for (Index k = 0; k < length(slots); ++k) {
+      PanelSums sums = bands[0][k];
+      for (Index band = 1; band < num_bands; ++band) {
+        for_each(kPanel, [&](Index p) { sums[p] += bands[band][k][p]; });
+      }
       for (Index p = 0; p < std::min(width, k + 1); ++p) {
         const auto [column, row] = std::minmax(slots[k], slots[p]);
         if (row < request.first) continue;
         // The diagonal keeps what centring so late may have lost.
         const double share = row == column ? 1 - 4e-7 : 1;
         result[(row - request.first) * columns() + column] =
-            sums[k][p] - share * mean(row) * mean(column);
+            sums[p] - share * mean(row) * mean(column);
       }
     }
   }

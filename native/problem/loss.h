@@ -7,6 +7,7 @@
 #include <functional>
 
 #include "support/elementary.h"
+#include "support/team.h"
 #include "support/vectors.h"
 
 namespace jaxprox {
@@ -54,6 +55,7 @@ class Curvature {
 };
 
 struct Samples {
+  const Team& team;
   Vector targets;
   Vector weights;  // They sum to 1.
   Index outputs;
@@ -62,7 +64,8 @@ struct Samples {
 class Loss {
  public:
   explicit Loss(Samples samples)
-      : targets(std::move(samples.targets)),
+      : team(samples.team),
+        targets(std::move(samples.targets)),
         weights(std::move(samples.weights)),
         inverse_weights(tabulate(length(weights), [&](Index i) { return divide(1, weights[i]); })),
         rows(length(weights)),
@@ -95,15 +98,20 @@ class Loss {
 
   // By Cauchy and Schwarz, a column's product with `dual` is at most this times its length.
   double dual_norm(const Vector& dual) const {
-    const double most = max_norm(dual), unit = divide(1, most);
-    double squares = 0;
-    for (Index k = 0; k < outputs; ++k) {
-      const double* part = &dual[k * rows];
-      squares += sum(rows, [&](Index i) { return square(part[i] * unit) * inverse_weights[i]; });
-    }
-    return most * std::sqrt(squares);
+    const auto norm_in = [&](double unit) {
+      double squares = 0;
+      for (Index k = 0; k < outputs; ++k) {
+        const double* part = &dual[k * rows];
+        squares += sum(rows, [&](Index i) { return square(part[i] * unit) * inverse_weights[i]; });
+      }
+      return std::sqrt(squares);
+    };
+    if (const double norm = norm_in(1); norm > 1e-100 && norm < kInfinity) return norm;
+    const double most = max_norm(dual);  // The squares have overflowed or vanished.
+    return most * norm_in(divide(1, most));
   }
 
+  const Team& team;
   const Vector targets, weights, inverse_weights;
   const Index rows, outputs;
 };
@@ -137,7 +145,7 @@ class RowMean final : public Loss {
     double* out = dual.data();
     const Formula formula = formula_;
     // A row without weight must not turn an overflow into NaN.
-    return sum_in_blocks([=](Index i) {
+    return sum_over_rows(10, [=](Index i) {
       const LossAndSlope row = formula.at(z[i], b[i]);
       const double weight = w[i], slope = weight * row.slope, loss = weight * row.loss;
       out[i] = weight > 0 ? slope : 0;
@@ -159,7 +167,7 @@ class RowMean final : public Loss {
     const double *z = prediction.data(), *b = targets.data(), *w = weights.data();
     const double *u = dual.data(), *inverse = inverse_weights.data();
     const Formula formula = formula_;
-    return sum_in_blocks([=](Index i) {
+    return sum_over_rows(30, [=](Index i) {
       const double weighted = w[i] * formula.gap(z[i], b[i], u[i] * inverse[i]);
       return w[i] > 0 ? weighted : 0;
     });
@@ -180,13 +188,18 @@ class RowMean final : public Loss {
  private:
   // Short sums keep the rounding of a value small, which a line search relies on.
   template <class Term>
-  __attribute__((flatten)) double sum_in_blocks(Term term) const {
+  double sum_over_rows(double work_a_row, Term term) const {
     constexpr Index kBlock = 1024;
-    double result = 0;
-    for (Index top = 0; top < rows; top += kBlock) {
-      result += sum(std::min(kBlock, rows - top), [=](Index i) { return term(top + i); });
-    }
-    return result;
+    Vector blocks(parts_of(rows, kBlock));
+    team.split(rows, kBlock, work_a_row * static_cast<double>(rows), [&](Index begin, Index end) {
+      blocks[begin / kBlock] = inlined_sum(begin, end, term);
+    });
+    return total(blocks);
+  }
+
+  template <class Term>
+  __attribute__((flatten)) static double inlined_sum(Index begin, Index end, Term term) {
+    return sum(end - begin, [=](Index i) { return term(begin + i); });
   }
 
   Formula formula_;

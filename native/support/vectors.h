@@ -4,8 +4,11 @@
 #include <algorithm>
 #include <cmath>
 #include <cstddef>
+#include <cstring>
 #include <limits>
 #include <vector>
+
+#include "support/aligned.h"
 
 namespace jaxprox {
 
@@ -13,7 +16,7 @@ using Index = std::ptrdiff_t;
 using Indices = std::vector<Index>;
 using Mask = std::vector<unsigned char>;
 // Only the data may be float32. Whatever is computed from it is float64.
-using Vector = std::vector<double>;
+using Vector = std::vector<double, Aligned<double>>;
 
 constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
@@ -81,12 +84,28 @@ Mask mask_of(Index count, Test test) {
   return result;
 }
 
+// `sum` for terms so cheap that one running total would keep each addition waiting.
+template <class Term>
+double sum_by_quarters(Index count, Term term) {
+  const Index q = count / 4;
+  double rest = 0;
+  for (Index i = 4 * q; i < count; ++i) rest += term(i);
+  return rest + sum(q, [&](Index i) {
+           return (term(i) + term(q + i)) + (term(2 * q + i) + term(3 * q + i));
+         });
+}
+
 inline double dot(const Vector& a, const Vector& b) {
-  return sum(length(a), [&](Index i) { return a[i] * b[i]; });
+  return sum_by_quarters(length(a), [&](Index i) { return a[i] * b[i]; });
 }
 
 inline double total(const Vector& a) {
-  return sum(length(a), [&](Index i) { return a[i]; });
+  return sum_by_quarters(length(a), [&](Index i) { return a[i]; });
+}
+
+inline bool have_same_bits(const Vector& a, const Vector& b) {
+  return a.size() == b.size() &&
+         (a.empty() || std::memcmp(a.data(), b.data(), a.size() * sizeof(double)) == 0);
 }
 
 inline double max_norm(const Vector& a) {
@@ -115,8 +134,8 @@ inline Vector entrywise(const Vector& a, const Vector& b) {
 }
 
 // Keeps the entries at these ascending places.
-template <class Entry>
-void keep_places(std::vector<Entry>& entries, const Indices& places) {
+template <class Container>
+void keep_places(Container& entries, const Indices& places) {
   Index count = 0;
   for (const Index place : places) {
     if (place >= length(entries)) break;

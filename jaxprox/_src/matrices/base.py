@@ -14,7 +14,7 @@ from jaxprox._src.support.node import Node
 
 HostMatrix: TypeAlias = np.ndarray | scipy.sparse.sparray
 
-_ALIGNMENT = 64  # Bytes.
+_ALIGNMENT, _WORTH_ADOPTING = 64, 2**12  # Bytes.
 
 
 class _Indexing(TypedDict):
@@ -28,6 +28,8 @@ IN_BOUNDS = _Indexing(mode="promise_in_bounds", wrap_negative_indices=False)
 def aligned(shape: tuple[int, ...], dtype: chex.ArrayDType) -> np.ndarray:
     """An empty array that XLA can adopt. It copies a host buffer that is aligned any less."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _WORTH_ADOPTING:
+        return np.empty(shape, dtype)
     buffer = np.empty(size + _ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % _ALIGNMENT)
 

@@ -16,6 +16,7 @@ from jaxprox._src.support.numerics import round_up
 
 _RUN_LENGTHS = (1, 2, 4, 8)
 _MOST_PADDING = 1.5
+_MOST_BANDS = 8
 _NATIVE_DENSE_FRACTION = 0.25  # The native engine gains from zeros that XLA cannot.
 _INVALID = "A is not a valid sparse matrix"
 
@@ -148,7 +149,9 @@ def _to_runs_natively(
     is_wide = np.int32 != A.indptr.dtype or np.int32 != A.indices.dtype
     kind = np.int64 if is_wide else np.int32
     pattern = [np.require(array, kind, ("C", "A")) for array in (A.indptr, A.indices)]
-    settings = [dtype == np.float64, is_wide, *A.shape, A.format == "csc"]
+    # Threads share the lines in bands, each of which needs a count for every column.
+    bands = min(max(A.indices.size // (2**16 + 8 * A.shape[1]), 1), _MOST_BANDS)
+    settings = [dtype == np.float64, is_wide, *A.shape, A.format == "csc", bands]
 
     def perform(task: str, *buffers: np.ndarray) -> None:
         try:
@@ -156,7 +159,8 @@ def _to_runs_natively(
         except ValueError as error:
             raise ValueError(f"{_INVALID}: {error}") from None
 
-    counts, summary = np.empty(A.shape[1], np.uint32), np.empty(1 + len(_RUN_LENGTHS), np.int64)
+    counts = np.empty((bands, A.shape[1]), np.uint32)
+    summary = np.empty(1 + len(_RUN_LENGTHS), np.int64)
     perform("count_entries", counts, summary)
     is_canonical, *num_runs = summary.tolist()
     if not is_canonical:

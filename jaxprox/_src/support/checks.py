@@ -158,7 +158,7 @@ class Rule(NamedTuple):
         for leaf in [self.value] if is_plain else filter(is_concrete, jax.tree.leaves(self.value)):
             known = on_host(leaf)
             passed = np.asarray(self.test(known))
-            if not passed.all():
+            if np.count_nonzero(passed) < passed.size:  # Quicker than `all`.
                 found = known[~passed].flat[0] if passed.shape == known.shape else None
                 return self.message + ("" if found is None else f" (found {found})")
         return None

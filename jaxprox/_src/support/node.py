@@ -17,10 +17,12 @@ Structure = tuple[tuple[str, ...], Attributes | Watched]
 
 
 def _is_static(value: object) -> bool:
-    if value is None or isinstance(value, (Node, *_NUMERIC)):
+    if value is None or isinstance(value, (float, np.ndarray)):  # The quickest tests come first.
         return False
     if isinstance(value, (int, str)):
         return True
+    if isinstance(value, (Node, *_NUMERIC)):
+        return False
     leaves = jax.tree.leaves(value)
     return bool(leaves) and not any(isinstance(leaf, _NUMERIC) for leaf in leaves)
 
@@ -45,13 +47,14 @@ class Node:
         )
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in vars(self):
+        fields = self.__dict__
+        if name in fields:
             raise AttributeError(
                 f"{type(self).__name__} is immutable, and {name} is set already: build a new one"
             )
-        vars(self)[name] = value
+        fields[name] = value
         if _is_static(value):
-            vars(self)[_STATIC_NAMES] = self._static_names | {name}
+            fields[_STATIC_NAMES] = self._static_names | {name}
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
