@@ -41,6 +41,19 @@ def _release_compiled_code():
     jax.clear_caches()
 
 
+@pytest.fixture(params=["auto", "jax"])
+def engine(request, monkeypatch):
+    """Runs a test with each engine as the default. On a CPU, `"auto"` is the native one."""
+    monkeypatch.setattr("jaxprox.NewtonSR1.engine", request.param)
+    return request.param
+
+
+@pytest.fixture
+def jax_engine(monkeypatch):
+    """For a test of what only the JAX engine does."""
+    monkeypatch.setattr("jaxprox.NewtonSR1.engine", "jax")
+
+
 @pytest.fixture
 def users_compiler(monkeypatch):
     """Processes that the test starts compile as a user's would."""

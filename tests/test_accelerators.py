@@ -53,6 +53,7 @@ def test_a_progress_bar_is_the_only_callback():
 
 
 @each_method
+@pytest.mark.usefixtures("engine")
 def test_no_hidden_transfer_and_a_saved_run_resumes(name, tmp_path):
     method = ALL[name]
     with jax.transfer_guard("disallow"):

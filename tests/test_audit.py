@@ -21,7 +21,7 @@ OTHERS = [
     [cell for cell in CELLS if cell.method == method][3 * turn % 10]
     for turn, method in enumerate(catalogue.METHODS)
 ]
-QUICK = [NEWTON[4], NEWTON[7], OTHERS[1]]
+QUICK = [NEWTON[8], NEWTON[9], NEWTON[14], NEWTON[15], OTHERS[1]]
 
 
 def test_the_whole_audit_covers_ten_thousand_problems():

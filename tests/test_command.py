@@ -142,7 +142,8 @@ def test_a_terminal_shows_a_bar_the_cache_fills_and_ctrl_c_is_quiet(tmp_path):
     command = [sys.executable, "-m", "jaxprox"]
     reader, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
-    subprocess.run([*command, "fit", "numbers", "--lam", "0.1"], stderr=terminal, check=True)
+    compiled_fit = "fit", "numbers", "--lam", "0.1", "--method", "fista"
+    subprocess.run([*command, *compiled_fit], stderr=terminal, check=True)
     assert b"1/1" in os.read(reader, 10_000)
     assert list((tmp_path / "jaxprox").glob("*solve*"))
     for delay in (0.5, 4):

@@ -88,6 +88,7 @@ def test_damaged_entries_are_replaced_in_one_quiet_run(folder, tmp_path):
 
     def run():
         command = [sys.executable, "-m", "jaxprox", "fit", tmp_path / "data", "--lam", "0.1"]
+        command += ["--method", "fista"]  # The default method compiles no solve.
         done = subprocess.run(command, env=os.environ, capture_output=True, check=True)
         assert done.stderr == b""
         entries = sorted(folder.glob("*-cache"))

@@ -58,6 +58,7 @@ def test_every_method_gives_the_closed_form(name):
 
 
 @pytest.mark.parametrize("mode", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
+@pytest.mark.usefixtures("engine")
 def test_the_jacobian_of_a_wide_lasso(mode):
     A, b = regression(100, 1000)
     x = lasso(A, b, 0.6)
@@ -94,6 +95,7 @@ def test_every_loss_in_its_data_and_weights(name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_sparse_data():
     dense = rng.normal(size=(150, 20)) * (rng.random((150, 20)) < 0.06)
     matrix, targets = BCOO.from_scipy_sparse(sp.coo_array(dense)), dense.sum(axis=1)
@@ -144,6 +146,7 @@ def test_second_derivatives(outer, inner):
 
 @pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_badly_scaled_columns(plain):
     scales, x = np.logspace(-6, 6, 12), lasso(A, b, 0.01)
 
@@ -156,6 +159,7 @@ def test_badly_scaled_columns(plain):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_duplicated_columns_share_the_derivative():
     def solve(lam):
         return jp.minimize(jp.LeastSquares(np.c_[A, A[:, 0]], b), jp.L1(lam)).x
@@ -196,6 +200,7 @@ def test_a_linear_solve_that_fails_gives_nan():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_float32():
     loss = jp.LeastSquares(np.float32(A), b)
     slope = jax.jacrev(lambda lam: jp.minimize(loss, jp.L1(lam)).x)(np.float32(0.1))
@@ -203,6 +208,7 @@ def test_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_a_training_loop_compiles_once(compilations):
     @jax.jit
     def train(log_lam):

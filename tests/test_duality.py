@@ -45,6 +45,7 @@ def test_the_gap_closes_with_an_intercept_and_weights(name):
     "name",
     [pytest.param(n, marks=() if n == "weighted" else pytest.mark.slow) for n in SPARSIFYING],
 )
+@pytest.mark.usefixtures("engine")
 def test_lambda_max_is_where_the_first_coefficient_enters(name):
     loss = jp.Logistic(A, b > 0, sample_weight=ROW_WEIGHTS, intercept=True)
     build = SPARSIFYING[name]
@@ -54,6 +55,7 @@ def test_lambda_max_is_where_the_first_coefficient_enters(name):
     assert np.count_nonzero(jp.minimize(loss, build(0.999 * lam)).x.coef) > free
 
 
+@pytest.mark.usefixtures("engine")
 def test_lambda_max_in_closed_form():
     assert jp.lambda_max(jp.LeastSquares(A, b), jp.L1(1)) == pytest.approx(abs(b @ A).max() / 40)
     assert jp.lambda_max(jp.LeastSquares(A, b), jp.ElasticNet(1, 0)) == np.inf

@@ -46,6 +46,7 @@ def quietly(*args, **options):
 @pytest.mark.parametrize(
     "penalty", [jp.L1(0.0), pytest.param(jp.L2Ball(9.0), marks=pytest.mark.slow), "function"]
 )
+@pytest.mark.usefixtures("engine")
 def test_the_default_method_gets_past_an_outlier(kind, dtype, penalty):
     loss, optimum = with_outlier(kind, dtype)
     if penalty == "function":
@@ -65,6 +66,7 @@ def test_other_methods_get_past_an_outlier_or_say_that_they_did_not(method, stop
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_the_classifier_gets_past_an_outlier():
     X, y = np.array([[1.0]] * 4 + [[999999999]]), [1, 1, 1, 0, 1]
     model = jaxprox.sklearn.SparseLogisticRegression(0.01, fit_intercept=False).fit(X, y)
@@ -73,6 +75,7 @@ def test_the_classifier_gets_past_an_outlier():
 
 
 @pytest.mark.parametrize("distance", [1e-5, 1e-8, 1e-10])
+@pytest.mark.usefixtures("engine")
 def test_nearly_parallel_columns_are_told_apart(distance):
     others = np.random.default_rng(1).normal(size=(60, *A.shape))  # Rounding decides the route.
     for columns in [A, *(A + others)]:
@@ -96,6 +99,7 @@ def test_a_weak_penalty_without_a_dual_does_not_hide_parallel_columns(penalty):
     assert jp.minimize(jp.Logistic(A, LABELS), penalty).converged
 
 
+@pytest.mark.usefixtures("engine")
 def test_copies_of_a_column_are_no_obstacle():
     data = np.c_[A[:, :4], A[:, 0]]
     solution = jp.minimize(jp.Logistic(data, LABELS), jp.L1(0.0))
@@ -147,17 +151,20 @@ NO_MINIMUM_SLOW = {
 @pytest.mark.parametrize(
     "name", [*NO_MINIMUM, *(pytest.param(n, marks=pytest.mark.slow) for n in NO_MINIMUM_SLOW)]
 )
+@pytest.mark.usefixtures("engine")
 def test_a_missing_minimum_is_named(name):
     with pytest.warns(jp.ConvergenceWarning, match="has no minimum"):
         solution = jp.minimize(*(NO_MINIMUM | NO_MINIMUM_SLOW)[name]())
     assert solution.status == jp.Status.NO_MINIMUM
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_penalty_gives_separable_labels_a_minimum():
     assert jp.minimize(jp.Logistic(A, np.sign(SIGNAL)), jp.L1(1e-6)).converged
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_a_member_with_no_minimum_leaves_the_others_alone():
     def solve(b):
         return jp.minimize(jp.Poisson(A, b, intercept=True), jp.L1(0.0))
@@ -169,6 +176,7 @@ def test_a_member_with_no_minimum_leaves_the_others_alone():
 
 
 @pytest.mark.parametrize(("kind", "b"), [(jp.Logistic, 1.0 * (LABELS > 0)), (jp.Poisson, COUNTS)])
+@pytest.mark.usefixtures("engine")
 def test_lambda_max_is_exact_beside_free_coefficients(kind, b):
     for num_free in (0, 2):
         null = glm(kind, np.c_[np.ones(60), A[:, :num_free]], b)
@@ -179,6 +187,7 @@ def test_lambda_max_is_exact_beside_free_coefficients(kind, b):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_lambda_max_is_exact_for_classes_and_for_a_loss_with_no_conjugate():
     class Counts(jp.Loss):
         def row_loss(self, prediction, target):

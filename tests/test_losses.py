@@ -16,6 +16,7 @@ from tests.problems import solve_with_cvxpy
     ids=repr,
 )
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.usefixtures("engine")
 def test_agrees_with_cvxpy(name, method):
     kind, targets, rows = LOSSES[name]
     weights = np.random.default_rng(0).integers(0, 4, 40)
@@ -26,6 +27,7 @@ def test_agrees_with_cvxpy(name, method):
     assert jp.minimize(loss, jp.L1(0.02), method=method).value == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.usefixtures("engine")
 def test_poisson_counts_include_zero():
     assert (COUNTS == 0).any()
     x = jp.minimize(jp.Poisson(A, COUNTS, intercept=True), jp.L1(100)).x

@@ -135,6 +135,7 @@ def assert_same_with_gradients(ours, expected, b, traced):
 
 
 @pytest.mark.parametrize("name", entries("closure", "steps", "optax", "lambda_max"))
+@pytest.mark.usefixtures("engine")
 def test_each_device_solves_its_own_problem(name):
     ours, expected = ENTRIES[name]
     on_devices = jax.shard_map(

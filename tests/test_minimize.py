@@ -33,6 +33,7 @@ def test_a_function_of_a_pytree_with_mixed_args():
     assert solution.value == pytest.approx(9)
 
 
+@pytest.mark.usefixtures("engine")
 def test_history_is_padded_and_ends_at_the_answer():
     solution = jp.minimize(jp.LeastSquares(A, b), jp.L1(0.1), history=True, max_steps=101)
     steps = int(solution.num_steps)
@@ -93,6 +94,7 @@ def test_the_function_is_traced_a_bounded_number_of_times():
     assert jp.minimize(counted, jp.L1(0.1), np.zeros(12), args=(A, b)).converged
 
 
+@pytest.mark.usefixtures("engine")
 def test_bad_members_of_a_batch_leave_the_others_alone():
     def solve(A, lam):
         return jp.minimize(jp.LeastSquares(A, b), jp.L1(lam))
@@ -117,6 +119,7 @@ def test_unbounded_and_nan_members_get_their_status():
 
 @pytest.mark.parametrize("method", [None, jp.MemorylessSR1()])
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.usefixtures("jax_engine")
 def test_float32_stays_float32_and_stalls_at_its_best(method, x64):
     best = lasso_value(A, b, 0.1, lasso(A, b, 0.1))
     with jax.enable_x64(x64):
@@ -131,6 +134,7 @@ def test_float32_stays_float32_and_stalls_at_its_best(method, x64):
     assert lasso_value(A, b, 0.1, stalled.x) == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_warm_start_is_judged_like_a_cold_one():
     optimum = lasso(A, b, 0.1)
     for loss, args in ((jp.LeastSquares(A, b), ()), (squares, (A, b))):
@@ -141,6 +145,7 @@ def test_a_warm_start_is_judged_like_a_cold_one():
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.usefixtures("engine")
 def test_rescaling_changes_nothing(scale):
     optimum = lasso(A, b, 0.1)
     scaled_data = jp.minimize(jp.LeastSquares(scale * A, b), jp.L1(0.1 * scale))
@@ -151,6 +156,7 @@ def test_rescaling_changes_nothing(scale):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("engine")
 def test_a_minimum_of_zero_converges(dtype):
     wide, target = (array.astype(dtype) for array in regression(10, 30))
     x = jp.minimize(jp.LeastSquares(wide, target)).x
@@ -159,6 +165,7 @@ def test_a_minimum_of_zero_converges(dtype):
     np.testing.assert_allclose(x, np.sqrt(2), rtol=1e-5)
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_value_of_zero_is_not_mistaken_for_a_minimum():
     x = jp.minimize(lambda x: x @ x / 2 - b @ x, None, np.zeros(40)).x
     np.testing.assert_allclose(x, b, atol=1e-6)

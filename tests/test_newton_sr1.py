@@ -35,6 +35,7 @@ def _small_capacities():
         if name not in ("Separable", "NuclearNorm")
     ],
 )
+@pytest.mark.usefixtures("engine")
 def test_every_penalty(name):
     solution = solve(name, method=jp.NewtonSR1())
     assert solution.value == pytest.approx(optimum(name)[0], rel=1e-6)
@@ -43,6 +44,7 @@ def test_every_penalty(name):
 
 @pytest.mark.parametrize("data", [A, sp.csr_array(THIN)], ids=["dense", "sparse"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_any_size_of_support_under_jit_vmap_and_grad(data):
     dense = A if data is A else THIN
     lams = abs(b @ dense).max() / 40 * np.array([2, 0.8, 0.3, 0.003])
@@ -62,6 +64,7 @@ def test_any_size_of_support_under_jit_vmap_and_grad(data):
 
 @pytest.mark.parametrize("data", [A + 1000, sp.csr_array(THIN)], ids=["far from centred", "sparse"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_a_positive_elastic_net_with_an_intercept_and_sample_weights(data):
     loss = jp.LeastSquares(data, b, sample_weight=WEIGHTS, intercept=True)
     for lam in (1.0, 0.02):
@@ -73,6 +76,7 @@ def test_a_positive_elastic_net_with_an_intercept_and_sample_weights(data):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_scattered_groups_and_one_larger_than_a_working_set():
     labels, x = np.where(LABELS < 7, 0, LABELS), cp.Variable(60)
     weights = np.r_[3, np.linspace(0, 2, 8)]
@@ -87,6 +91,7 @@ def test_scattered_groups_and_one_larger_than_a_working_set():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_multinomial_with_a_group_for_each_column():
     kind, classes, rows = LOSSES["Multinomial"]
     x = cp.Variable((61, 3))
@@ -98,6 +103,7 @@ def test_multinomial_with_a_group_for_each_column():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_wild_starts_scales_and_a_free_coordinate():
     scales, weights = np.logspace(-8, 8, 60), np.r_[0, np.ones(59)]
     x = cp.Variable(60)
@@ -110,6 +116,7 @@ def test_wild_starts_scales_and_a_free_coordinate():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_float32_with_duplicated_columns():
     doubled = np.float32(np.c_[A, A])
     x = jp.minimize(jp.LeastSquares(doubled, b), jp.L1(1.0)).x
@@ -130,6 +137,7 @@ def test_a_subclass_with_its_own_prox_gets_no_working_set():
 
 
 @pytest.mark.parametrize("size", [3, pytest.param(103, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("jax_engine")
 def test_members_solved_in_turn(size, monkeypatch):
     monkeypatch.setattr(platform, "batches_in_turn", lambda: True)
     data, lams = A[:, :11], np.r_[np.nan, np.geomspace(0.01, 1, size - 1)]

@@ -62,6 +62,7 @@ def test_starts_states_and_bounds_speak_of_the_users_columns():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_a_large_batch_a_path_and_shards():
     data = moved(1e7)
     loss = jp.LeastSquares(data, b, intercept=True)
@@ -96,6 +97,7 @@ def test_a_constant_column_and_rows_without_weight():
 
 
 @pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
+@pytest.mark.usefixtures("engine")
 def test_large_targets_in_float32_end_soon_with_a_true_value():
     for seed in range(10):
         data = np.random.default_rng(seed).normal(size=(64, 8)).astype(np.float32)

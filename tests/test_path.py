@@ -13,6 +13,7 @@ from tests.problems import lasso, regression
 LOSS = jp.LeastSquares(A, b)
 
 
+@pytest.mark.usefixtures("engine")
 def test_the_default_path():
     fits = jp.path(LOSS, jp.L1(123.0))
     lams = np.geomspace(1, 0.01, 100) * abs(b @ A).max() / 40
@@ -37,11 +38,13 @@ def test_given_values_in_any_order_for_a_function_and_their_derivatives():
     np.testing.assert_allclose(slopes, abs(x).sum(axis=1), rtol=1e-5)
 
 
+@pytest.mark.usefixtures("engine")
 def test_an_unconverged_path_warns():
     with pytest.warns(jp.ConvergenceWarning, match="MAX_STEPS"):
         jp.path(LOSS, jp.L1(1.0), max_steps=0)
 
 
+@pytest.mark.usefixtures("engine")
 def test_cross_validation_matches_scikit_learn_and_compiles_once(compilations):
     def run(seed, folds):
         loss = jp.LeastSquares(*regression(seed=seed), intercept=True)

@@ -35,6 +35,7 @@ def test_a_sweep_marks_the_unconverged(ax):
     assert ax.collections[0].get_offsets().tolist() == [[0.2, 99]]
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_path_with_its_bar(ax, capsys):
     fits = jp.path(LOSS, jp.L1(1), num_lams=7, min_ratio=0.3, progress=True)
     assert "7/7" in capsys.readouterr().err

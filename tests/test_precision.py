@@ -107,6 +107,7 @@ def test_a_users_own_precision_is_kept():
 
 
 @pytest.mark.parametrize("name", cases(ENTRIES, "default", "gap", "bcoo", "weights"))
+@pytest.mark.usefixtures("engine")
 def test_no_entry_point_holds_float64(name):
     assert_single(ENTRIES[name])
 
@@ -120,6 +121,7 @@ def test_no_method_holds_float64(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", catalogue.LOSSES)
+@pytest.mark.usefixtures("engine")
 def test_no_loss_holds_float64(name):
     kind, targets, _ = catalogue.LOSSES[name]
     loss = kind(A, targets, intercept=True)
@@ -162,6 +164,7 @@ def test_a_long_product_on_one_cpu_is_precise_and_copies_little(by_columns, outp
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sp.csc_array])
+@pytest.mark.usefixtures("engine")
 def test_float32_counts_more_rows_than_it_has_digits(form):
     rows = 2**24 + 2**23
     column = np.tile(np.float32([1, 2, 3]), rows // 3)[:, None]

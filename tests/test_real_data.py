@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-4)])
 @pytest.mark.parametrize("row", range(14))
+@pytest.mark.usefixtures("engine")
 def test_the_default_method_converges(row, dtype, accuracy, data_path):
     assert data_path("optima.csv").exists()
     case = cases()[row]

@@ -62,6 +62,7 @@ def test_passes_check_estimator(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["Lasso", "ElasticNet"])
+@pytest.mark.usefixtures("engine")
 def test_regressors_match_in_float64_whatever_jax_s_setting(name):
     targets = np.c_[b, b**2]
     expected = getattr(linear_model, name)(0.1, **EXACT).fit(A + 5, targets, WEIGHTS)
@@ -82,6 +83,7 @@ def test_the_group_lasso_matches_cvxpy():
 
 @pytest.mark.parametrize("classes", [CLASSES.clip(max=1), CLASSES], ids=["binary", "three"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_the_classifier_matches_for_any_labels(classes):
     labels = np.array(["pear", "apple", "fig"])[classes]
     model = ours.SparseLogisticRegression(0.05, l1_ratio=0.9).fit(A, labels)
@@ -93,6 +95,7 @@ def test_the_classifier_matches_for_any_labels(classes):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("engine")
 def test_lasso_cv_matches():
     model, expected = ours.LassoCV(15).fit(A, b), linear_model.LassoCV(alphas=15, **EXACT).fit(A, b)
     np.testing.assert_allclose(model.mse_path_, expected.mse_path_, rtol=1e-5)
@@ -111,6 +114,7 @@ def test_the_classifier_s_cv_matches_a_grid_search():
     assert model.alpha_ == alphas[search.best_index_]
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_grid_search_on_uneven_folds_compiles_nothing_after_one_fit(compilations):
     data = regression(53)
     pipeline = make_pipeline(StandardScaler(), ours.Lasso()).fit(*data)

@@ -21,19 +21,21 @@ Storage<Scalar> allocate(Index count) {
 template <class Scalar, class Place, class Target>
 void transpose(const Team& team, const Scalar* source, Index count, Index stride, Index num_places,
                Place place, Target target) {
-  constexpr Index kStrip = 64 / sizeof(Scalar);  // Lines that fill a cache line of each target.
+  constexpr Index kLine = 64 / sizeof(Scalar);
+  // A strip of lines stays in the cache, and gives each target whole cache lines in a row.
+  const Index height = kLine * std::clamp<Index>(1024 / stride, 1, 32);
   const double work = 8.0 * static_cast<double>(count * num_places);
-  team.split(count, 16 * kStrip, work, [&](Index begin, Index end) {
-    for (Index top = begin; top < end; top += kStrip) {
-      const Index height = std::min(kStrip, end - top);
+  team.split(count, 16 * height, work, [&](Index begin, Index end) {
+    for (Index top = begin; top < end; top += height) {
+      const Index taken = std::min(height, end - top);
       for (Index k = 0; k < num_places; ++k) {
         const Scalar* from = source + top * stride + place(k);
         Scalar* to = target(k) + top;
-        if (height == kStrip) {
-          for (Index i = 0; i < kStrip; ++i) to[i] = from[i * stride];
-        } else {
-          for (Index i = 0; i < height; ++i) to[i] = from[i * stride];
+        Index i = 0;
+        for (; i + kLine <= taken; i += kLine) {
+          for_each(kLine, [&](Index j) { to[i + j] = from[(i + j) * stride]; });
         }
+        for (; i < taken; ++i) to[i] = from[i * stride];
       }
     }
   });
@@ -97,24 +99,37 @@ class DenseColumns final : public Selection {
     dots<SquaredEntry>(weights, out, nullptr);
   }
 
+  // Threads share the rows of a tall matrix in bands, and otherwise the tiles of the result.
   Vector gram(const GramRequest& request) const override {
+    const Index size = columns(), bands = std::clamp<Index>(rows / (1024 + 8 * size), 1, 8);
+    const Index height = parts_of(rows, size <= 512 ? bands : 1);
+    std::vector<Vector> parts(parts_of(rows, height));
+    const double work = static_cast<double>(rows * size) * (2 + (size - request.first) / 8.0);
+    team.split(rows, height, work, [&](Index top, Index bottom) {
+      parts[top / height] = gram_of_band(request, top, bottom);
+    });
+    for (Index band = 1; band < length(parts); ++band) add_to(parts[0], 1, parts[band]);
+    return std::move(parts[0]);
+  }
+
+ private:
+  Vector gram_of_band(const GramRequest& request, Index begin, Index end) const {
     const Index size = columns(), first = request.first;
-    // A strip of rows is packed into float32 and stays in the cache.
-    // The first cache serves a narrow one, and a wider one has work enough to share.
-    const Index tallest = size <= 16 ? 512 : std::max<Index>(1024, (1 << 18) / size / 64 * 64);
-    const Index height = std::min(rows, tallest);
+    // A strip of rows is packed into float32, and stays in the cache.
+    const Index tallest = end - begin < rows ? 512 : std::max<Index>(1024, (1 << 18) / size);
+    const Index height = std::min(end - begin, tallest);
     const Index stride = (parts_of(height, 16) | 1) * 16;  // Odd, to spread over the cache's sets.
     const auto packed = allocate<float>((size + kTileHeight) * stride + kFloats);
     float* const strip =
         packed.get() + (-reinterpret_cast<std::uintptr_t>(packed.get()) / 4) % kFloats;
     std::fill_n(strip + size * stride, kTileHeight * stride, 0.0F);
     Vector result((size - first) * size);
-    for (Index top = 0; top < rows; top += height) {
-      const Index count = std::min(height, rows - top), padded = parts_of(count, kFloats) * kFloats;
+    for (Index top = begin; top < end; top += height) {
+      const Index count = std::min(height, end - top), padded = parts_of(count, kFloats) * kFloats;
       const Vector roots =
           tabulate(count, [&](Index i) { return std::sqrt(request.weights[top + i]); });
-      team.split(size, 16, 2.0 * static_cast<double>(count * size), [&](Index begin, Index end) {
-        for (Index j = begin; j < end; ++j) {
+      team.split(size, 16, 2.0 * static_cast<double>(count * size), [&](Index left, Index right) {
+        for (Index j = left; j < right; ++j) {
           const Scalar* from = columns_[j] + top;
           const double mean = request.means[j], scale = request.scales[j];
           float* to = strip + j * stride;
@@ -134,7 +149,6 @@ class DenseColumns final : public Selection {
     return result;
   }
 
- private:
   template <class Map>
   void dots(const double* v, double* out, const unsigned char* known) const {
     const Index piece = 4 * parts_of(1 << 14, rows);

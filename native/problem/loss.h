@@ -102,7 +102,8 @@ class Loss {
       double squares = 0;
       for (Index k = 0; k < outputs; ++k) {
         const double* part = &dual[k * rows];
-        squares += sum(rows, [&](Index i) { return square(part[i] * unit) * inverse_weights[i]; });
+        squares += sum_by_quarters(
+            rows, [&](Index i) { return square(part[i] * unit) * inverse_weights[i]; });
       }
       return std::sqrt(squares);
     };

@@ -46,10 +46,8 @@ class Hessian {
 
   void update(const Point& point, bool must_be_fresh) {
     Curvature curvature = floored_curvature(objective_, point);
-    Vector weights = row_weights(curvature);
-    total_ = total(weights);
-    const double unit = divide(1, total_);
-    for_each(length(weights), [&](Index i) { weights[i] *= unit; });
+    total_ = total(curvature.diagonal()) / static_cast<double>(objective_.loss.outputs);
+    Vector weights = row_shares(curvature);
     total_ = total_ > 0 ? total_ : 1e-30;
     is_stale_ = false;
     if (!suits_gram()) {
@@ -59,9 +57,10 @@ class Hessian {
       return;
     }
     curvature_.reset();
-    const double drift = gram_.size() == 0 ? kInfinity : sum(length(weights), [&](Index i) {
-      return std::abs(weights[i] - gram_.weights()[i]);
-    });
+    const double drift =
+        gram_.size() == 0 ? kInfinity : sum_by_quarters(length(weights), [&](Index i) {
+          return std::abs(weights[i] - gram_.weights()[i]);
+        });
     if (drift > (must_be_fresh ? kNoDrift : tolerable_drift())) {
       gram_.reset(std::move(weights));
     } else {
@@ -133,15 +132,15 @@ class Hessian {
                                : smaller(kDriftPerStep * work / step_work(objective_), kMostDrift);
   }
 
-  Vector row_weights(const Curvature& curvature) const {
+  Vector row_shares(const Curvature& curvature) const {
     const Index rows = objective_.loss.rows, outputs = objective_.loss.outputs;
-    if (outputs == 1) return curvature.diagonal();
-    Vector weights(rows);
-    for (Index k = 0; k < outputs; ++k) {
-      const double* part = &curvature.diagonal()[k * rows];
-      for_each(rows, [&](Index i) { weights[i] += part[i] / static_cast<double>(outputs); });
+    const double unit = divide(1, total_ * static_cast<double>(outputs));
+    const double* parts = curvature.diagonal().data();
+    Vector shares = tabulate(rows, [&](Index i) { return unit * parts[i]; });
+    for (Index k = 1; k < outputs; ++k) {
+      for_each(rows, [&](Index i) { shares[i] += unit * parts[k * rows + i]; });
     }
-    return weights;
+    return shares;
   }
 
   void measure_columns(const Vector& weights) {

@@ -18,11 +18,15 @@ class Cell(NamedTuple):
     intercept: bool = True
     shape: tuple = (30, 6)
     form: str = "dense"  # Or "sparse", or "function" for a plain function.
+    in_jax: bool = False  # Whether `NewtonSR1` is kept from the native engine.
 
     def __str__(self):
         rows, columns = self.shape
         data = f"{rows}x{columns}-{self.form}" + "-intercept" * self.intercept
-        return "-".join([self.loss, self.method, self.dtype, self.penalty, data])
+        return (
+            "-".join([self.loss, self.method, self.dtype, self.penalty, data])
+            + "-jax" * self.in_jax
+        )
 
     @property
     def outputs(self):

@@ -20,6 +20,14 @@ _WITHOUT_DUAL = (
 
 
 def all_cells():
+    for cell in _kinds_of_solve():
+        yield cell
+        has_dual = cell.form != "function" and cell.penalty not in ("TotalVariation1D", "L2Norm")
+        if cell.method in ("default", "NewtonSR1") and has_dual:
+            yield cell._replace(in_jax=True)
+
+
+def _kinds_of_solve():
     """Every loss, method and dtype together. Penalties and intercepts take turns."""
     for number, (loss, dtype) in enumerate(itertools.product(LOSSES, ACCURACY)):
         for turn, method in enumerate(METHODS, start=number):

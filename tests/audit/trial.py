@@ -56,7 +56,9 @@ def solve(cell, case, **options):
     extras = extras.get(cell.loss, {}) | {"sample_weight": case.row_weights}
     A = BCOO.fromdense(case.A) if cell.form == "sparse" else case.A
     loss = getattr(jp, cell.loss)(A, case.b, intercept=cell.intercept, **extras)
-    if cell.method != "default":
+    if cell.in_jax:
+        options["method"] = jp.NewtonSR1(engine="jax")
+    elif cell.method != "default":
         options["method"] = METHODS[cell.method]
     is_wide = cell.shape[1] > cell.shape[0]
     options["max_steps"] = 60 if is_wide else 300 if cell.method in _COSTLY_STEPS else 2000
@@ -68,8 +70,9 @@ def solve(cell, case, **options):
 
 
 def seeds(cell, count):
-    """No two cells meet the same problem."""
-    return [zlib.crc32(str(cell).encode()) * 1000 + number for number in range(count)]
+    """No two cells meet the same problem, unless they differ only in their engine."""
+    name = str(cell._replace(in_jax=False))
+    return [zlib.crc32(name.encode()) * 1000 + number for number in range(count)]
 
 
 def _errors(cell, reference, values):

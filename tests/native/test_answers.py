@@ -136,3 +136,12 @@ def test_a_float32_answer_is_judged_as_it_is_returned():
     residuals = np.abs(np.float64(A) @ np.float64(solution.x) - b)
     value = np.where(residuals < 1, residuals**2 / 2, residuals - 0.5).mean()
     assert solution.value == pytest.approx(value, rel=1e-4)
+
+
+def test_a_tolerance_below_float32_is_met_in_earnest():
+    """The JAX engine stalls here. Sums in float64 reach it, since rounding `x` costs its square."""
+    A, b = (np.float32(array)[:32] for array in regression(40))  # So the weights are exact.
+    solution = jp.minimize(jp.LeastSquares(A, b), jp.L1(0.125), method=NATIVE, tol=1e-12)
+    problem = np.float64(A), np.float64(b), 0.125
+    best = lasso_value(*problem, lasso(*problem))
+    assert lasso_value(*problem, np.float64(solution.x)) == pytest.approx(best, rel=3e-12)

@@ -92,7 +92,7 @@ class Plan(Node):
         codes = checks.on_host(solution.status)
         # An unrolled solve is meant to stop early.
         least = Status.MAX_STEPS if self.unrolled_steps is None else Status.NONFINITE
-        if codes.any() and codes.max() >= least:
+        if np.count_nonzero(codes) and codes.max() >= least:
             advice = " ".join(Status(code).message for code in np.unique(codes[codes >= least]))
             warnings.warn(f"{solution}: {advice}", ConvergenceWarning, stacklevel=3)
 

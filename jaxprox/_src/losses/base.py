@@ -1,5 +1,6 @@
 """The base of all losses: a formula together with its data."""
 
+import weakref
 from collections.abc import Iterator, Mapping
 
 from jax import Array
@@ -31,6 +32,8 @@ _VERSION_1_FIELDS = {
     "_rows": "mesh",
     "_num_rows": "num_rows",
 }
+
+_as_built: weakref.WeakValueDictionary[int, "Loss"] = weakref.WeakValueDictionary()
 
 
 @public
@@ -68,6 +71,7 @@ class Loss(Formula):
         # On a copy, since the data is set once and is cheapest to read before it moves.
         enforce(replace(self, prepared_data=data))
         self.prepared_data = to_device(data)
+        _as_built[id(self)] = self
 
     def __call__(self, x: PyTree) -> Array:
         """Returns the loss at `x`."""
@@ -94,6 +98,11 @@ class Loss(Formula):
 
     def input_rules(self) -> Iterator[Rule]:
         yield from self.prepared_data.input_rules()
+
+
+def is_as_built(loss: Loss) -> bool:
+    """Whether its concrete values have passed their rules, as those of a copy may not have."""
+    return _as_built.get(id(loss)) is loss
 
 
 def formula_of(loss: Loss) -> Formula:

@@ -11,7 +11,7 @@ from jaxprox._src.data.linear_model import LinearModel, ModelShape
 from jaxprox._src.loop.optimality import default_tolerance
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.loop.stopping import StoppingRule
-from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.base import Loss, is_as_built
 from jaxprox._src.matrices.base import aligned
 from jaxprox._src.native.request import Form, Inputs, Outputs, describe
 from jaxprox._src.problem.problem import Problem
@@ -62,7 +62,10 @@ class HostSolve:
         self._has_history = limits.history_length is not None
         with np.errstate(over="ignore"):  # What overflows in float32 is then invalid.
             start = np.zeros(0) if x0 is None else self._to_flat(x0)
-            is_valid = checks.is_valid_on_host(problem) and (x0 is None or np.isfinite(start).all())
+            unchecked = problem.penalty if is_as_built(loss) else problem
+            is_valid = checks.is_valid_on_host(unchecked) and (
+                x0 is None or np.isfinite(start).all()
+            )
             request = describe(
                 np,
                 *(data, loss, problem.penalty, stop, limits.history_length),

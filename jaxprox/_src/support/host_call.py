@@ -52,8 +52,7 @@ def perform(
     """
     places: list[int] = []
     for array in buffers:
-        assert array.flags.c_contiguous
-        places += (array.ctypes.data, array.nbytes) if array.size else (0, 0)
+        places += (_address(array), array.nbytes) if array.size else (0, 0)
     arguments = task.encode(), loss.encode(), _packed(settings), len(settings), _packed(places)
     is_main = threading.current_thread() is threading.main_thread()
     is_shared = work >= _LEAST_SHARED_WORK and platform.is_eager_on_cpu()
@@ -69,6 +68,14 @@ def perform(
         raise MemoryError("jaxprox's native engine ran out of memory")
     if outcome == _INTERRUPTED:  # As a rule, Python has raised this by now.
         raise KeyboardInterrupt
+
+
+def _address(array: np.ndarray) -> int:
+    flags = array.flags
+    assert flags.c_contiguous
+    if not flags.writeable:
+        return array.ctypes.data
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))  # It is several times quicker.
 
 
 def _packed(numbers: Sequence[int]) -> bytes:

@@ -39,9 +39,9 @@ def from_host(tree: Tree) -> Tree:
     if _wants_numpy.get():
         return tree
     leaves, structure = jax.tree.flatten(tree)
-    if is_guarded() or max(leaf.size for leaf in leaves) > _SMALL_RESULT:
+    if is_guarded() or sum([leaf.size for leaf in leaves]) > _SMALL_RESULT:
         return jax.device_put(tree)
-    return jax.tree.unflatten(structure, _as_arrays(*leaves))
+    return structure.unflatten(_as_arrays(*leaves))
 
 
 @jax.jit
