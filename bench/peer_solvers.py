@@ -73,19 +73,31 @@ def _suits(peer: str, case: Case) -> bool:
     return case.logistic or peer != "liblinear"
 
 
-def time_peer(peer: str, cases: list[Case]) -> list[float]:
-    """The time to 1e-6 on each case: infinite past the cap, and NaN if the peer does not suit."""
-    context = multiprocessing.get_context("spawn")
-    pool, times = context.Pool(1), []
-    for case in cases:
-        if not _suits(peer, case):
-            times.append(np.nan)
-            continue
+def _wake() -> None:
+    """Calling this makes a new process import the peers."""
+
+
+class Peer:
+    """A peer in a process of its own, which rests between cases."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._start()
+
+    def _start(self) -> None:
+        self._pool = multiprocessing.get_context("spawn").Pool(1)
+        self._pool.apply(_wake)  # Its imports must not run beside a solve.
+
+    def time(self, case: Case) -> float:
+        """The time to 1e-6: infinite past the cap, and NaN if the peer does not suit."""
+        if not _suits(self.name, case):
+            return np.nan
         try:
-            times.append(pool.apply_async(_time, (peer, case, case.A, case.b)).get(_HANG))
+            return self._pool.apply_async(_time, (self.name, case, case.A, case.b)).get(_HANG)
         except multiprocessing.TimeoutError:
-            times.append(np.inf)
-            pool.terminate()
-            pool = context.Pool(1)
-    pool.terminate()
-    return times
+            self.close()
+            self._start()
+            return np.inf
+
+    def close(self) -> None:
+        self._pool.terminate()

@@ -9,7 +9,7 @@ import numpy as np
 import jaxprox as jp
 from bench.data import Case, cases, paper_cases
 from bench.measure import begin, best_time, first_and_warm, geometric_mean, header, ms, row, save
-from bench.peer_solvers import GLUM_COLUMNS, LONGEST_CALL, PEERS, time_peer
+from bench.peer_solvers import GLUM_COLUMNS, LONGEST_CALL, PEERS, Peer
 
 
 def solve(case: Case, tol: float | None) -> Any:
@@ -40,14 +40,16 @@ def chart(ratios: dict[Case, float]) -> None:
 
 def main() -> None:
     begin("Against liblinear, scikit-learn, skglm, celer and glum: time to 1e-6 in ms")
-    ours = [time_ours(case) for case in cases()]
-    theirs = np.transpose([time_peer(peer, cases()) for peer in PEERS])
+    peers = list(map(Peer, PEERS))
     header("data", *PEERS, "jaxprox", "ratio", "default `tol`", "first call")
     ratios = {}
-    for case, (first, warm, default), times in zip(cases(), ours, theirs, strict=True):
+    for case in cases():  # Side by side, since the machine's speed drifts.
+        (first, warm, default), times = time_ours(case), [peer.time(case) for peer in peers]
         ratios[case] = min(np.nanmin(times), LONGEST_CALL) / warm
         cells = ("" if np.isnan(seconds) else ms(seconds) for seconds in times)
         row(case, *cells, ms(warm), f"{ratios[case]:.2f}", ms(default), ms(first))
+    for peer in peers:
+        peer.close()
     print(f"\nA dash: not accurate by the time one call took {LONGEST_CALL:g} s.")
     print(f"A blank: the peer lacks the model or, for glum, there are over {GLUM_COLUMNS} columns.")
     print(f"The paper's three: {geometric_mean(ratios[case] for case in paper_cases()):.2f}.")

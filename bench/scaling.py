@@ -22,6 +22,7 @@ Matrix = np.ndarray | scipy.sparse.csr_array
 # Rows, columns and nonzeros. The first of each family is the one that the others multiply.
 FAMILIES = (
     [(1000, 2000, None), (10_000, 2000, None), (1000, 20_000, None)],
+    [(10_000, 2000, None), (100_000, 2000, None), (10_000, 20_000, None)],  # None fits in a cache.
     [
         (10_000, 100_000, 10**6),
         (100_000, 100_000, 10**6),

@@ -62,8 +62,8 @@ struct ScipyMatrix {
     require(starts.size == (by_columns ? columns : rows) + 1, "indptr has the wrong length");
   }
 
-  // Calls `visit(entry, row, place)`. Threads share the lines in bands, and `place` is that of the
-  // entry's column in a table with a row for each band.
+  // Calls `visit(entry, row, column, offset)`. Threads share the lines in bands, and `offset` is
+  // where the band's row begins in a table of columns.
   template <class Visit>
   void for_entries(const Team& team, Visit visit) const {
     const Index lines = starts.size - 1, height = parts_of(lines, bands);
@@ -84,7 +84,7 @@ struct ScipyMatrix {
       for (Index k = begin; k < end; ++k) {
         const Index place = places[k];
         require(static_cast<std::size_t>(place) < limit, "an index is out of range");
-        by_columns ? visit(k, place, offset + line) : visit(k, line, offset + place);
+        by_columns ? visit(k, place, line, offset) : visit(k, line, place, offset);
       }
     }
   }
@@ -99,6 +99,11 @@ struct ScipyMatrix {
       if (k > starts[0] && k < starts[line + 1]) descents -= places[k] <= places[k - 1];
     }
     return descents == 0;
+  }
+
+  // For compressed rows, the column of an entry that has not been checked and may not exist.
+  Index column_near(Index entry) const {
+    return std::clamp<Index>(places[std::min(entry, places.size - 1)], 0, columns - 1);
   }
 
   // A column's entries, from their counts in each band.
@@ -123,7 +128,8 @@ void count_entries(Arguments& arguments, const Team& team) {
   const auto summary = arguments.buffer<std::int64_t>(3);
   require(summary.size > 0 && summary.size < 32, "the summary has the wrong size");
   std::fill_n(counts.data, counts.size, 0);
-  matrix.for_entries(team, [&](Index, Index, Index place) { ++counts[place]; });
+  matrix.for_entries(team,
+                     [&](Index, Index, Index column, Index offset) { ++counts[offset + column]; });
   std::fill_n(summary.data, summary.size, 0);
   summary[0] = matrix.is_canonical();
   for (Index j = 0; j < matrix.columns; ++j) {
@@ -167,8 +173,15 @@ void fill_runs(Arguments& arguments, const Team& team) {
   }
   std::fill(owners.data + starts[matrix.columns], owners.data + owners.size, matrix.columns - 1);
   pad(starts[matrix.columns] * run, values.size);
-  matrix.for_entries(team, [&](Index k, Index row, Index place) {
-    const Index at = cursors[place]++;
+  // The entries of a row go to places far apart, each of which would be a wait for memory.
+  const bool looks_ahead = !matrix.by_columns && matrix.columns > 4096;
+  matrix.for_entries(team, [&](Index k, Index row, Index column, Index offset) {
+    if (looks_ahead) {
+      __builtin_prefetch(&cursors[offset + matrix.column_near(k + 32)]);
+      const Index soon = std::min(cursors[offset + matrix.column_near(k + 16)], values.size);
+      __builtin_prefetch(values.data + soon, 1), __builtin_prefetch(places.data + soon, 1);
+    }
+    const Index at = cursors[offset + column]++;
     require(at < values.size, "it changed while it was read");
     values[at] = entries[k], places[at] = static_cast<std::int32_t>(row);
   });

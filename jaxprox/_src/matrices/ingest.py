@@ -15,7 +15,7 @@ from jaxprox._src.support import host_call, library, platform
 from jaxprox._src.support.numerics import round_up
 
 _RUN_LENGTHS = (1, 2, 4, 8)
-_MOST_PADDING = 1.5
+_MOST_PADDING = 1.2
 _MOST_BANDS = 8
 _NATIVE_DENSE_FRACTION = 0.25  # The native engine gains from zeros that XLA cannot.
 _INVALID = "A is not a valid sparse matrix"
@@ -150,7 +150,7 @@ def _to_runs_natively(
     kind = np.int64 if is_wide else np.int32
     pattern = [np.require(array, kind, ("C", "A")) for array in (A.indptr, A.indices)]
     # Threads share the lines in bands, each of which needs a count for every column.
-    bands = min(max(A.indices.size // (2**16 + 8 * A.shape[1]), 1), _MOST_BANDS)
+    bands = min(max(A.indices.size // (2**16 + 4 * A.shape[1]), 1), _MOST_BANDS)
     settings = [dtype == np.float64, is_wide, *A.shape, A.format == "csc", bands]
 
     def perform(task: str, *buffers: np.ndarray) -> None:

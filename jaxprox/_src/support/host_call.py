@@ -75,7 +75,8 @@ def _address(array: np.ndarray) -> int:
     assert flags.c_contiguous
     if not flags.writeable:
         return array.ctypes.data
-    return ctypes.addressof(ctypes.c_char.from_buffer(array))  # It is several times quicker.
+    # This is several times quicker.
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
 
 
 def _packed(numbers: Sequence[int]) -> bytes:

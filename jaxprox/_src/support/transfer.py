@@ -41,7 +41,7 @@ def from_host(tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     if is_guarded() or sum([leaf.size for leaf in leaves]) > _SMALL_RESULT:
         return jax.device_put(tree)
-    return structure.unflatten(_as_arrays(*leaves))
+    return jax.tree.unflatten(structure, _as_arrays(*leaves))
 
 
 @jax.jit
