@@ -3,23 +3,36 @@
 import functools
 from typing import Any
 
+import jax
 import matplotlib.figure
 import numpy as np
 
 import jaxprox as jp
 from bench.data import Case, cases, paper_cases
-from bench.measure import begin, best_time, first_and_warm, geometric_mean, header, ms, row, save
+from bench.measure import begin, best_time, geometric_mean, header, ms, once, row, save, sufficient
 from bench.peer_solvers import GLUM_COLUMNS, LONGEST_CALL, PEERS, Peer
+
+TURNS = 5
 
 
 def solve(case: Case, tol: float | None) -> Any:
     return jp.minimize(case.loss(), jp.L1(case.lam), tol=tol).x
 
 
-def time_ours(case: Case) -> tuple[float, float, float]:
-    """The first call, the loosest sufficient tolerance, and the default tolerance."""
-    first, warm = first_and_warm(functools.partial(solve, case), case.error)
-    return first, warm, best_time(functools.partial(solve, case, None))
+def compare(case: Case, peers: list[Peer]) -> tuple[float, float, float, list[float]]:
+    """Our first call, loosest sufficient tolerance and default tolerance, and the peers' times."""
+    tol = sufficient(functools.partial(solve, case), case.error)
+    assert tol is not None, f"jaxprox is not accurate on {case}"
+    loose, default = (functools.partial(solve, case, given) for given in (tol, None))
+    jax.clear_caches()
+    first, ours = once(loose)[0], [(best_time(loose), best_time(default))]
+    theirs = [peer.time(case) for peer in peers]
+    fastest = int(np.nanargmin(theirs))
+    # The machine's speed drifts within seconds, so the two whose times make the ratio take turns.
+    for _ in range(TURNS - 1 if theirs[fastest] < 0.1 else 0):
+        ours.append((best_time(loose), best_time(default)))
+        theirs[fastest] = min(theirs[fastest], peers[fastest].time(case))
+    return first, *np.min(ours, axis=0), theirs
 
 
 def chart(ratios: dict[Case, float]) -> None:
@@ -43,8 +56,8 @@ def main() -> None:
     peers = list(map(Peer, PEERS))
     header("data", *PEERS, "jaxprox", "ratio", "default `tol`", "first call")
     ratios = {}
-    for case in cases():  # Side by side, since the machine's speed drifts.
-        (first, warm, default), times = time_ours(case), [peer.time(case) for peer in peers]
+    for case in cases():
+        first, warm, default, times = compare(case, peers)
         ratios[case] = min(np.nanmin(times), LONGEST_CALL) / warm
         cells = ("" if np.isnan(seconds) else ms(seconds) for seconds in times)
         row(case, *cells, ms(warm), f"{ratios[case]:.2f}", ms(default), ms(first))
