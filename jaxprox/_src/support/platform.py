@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 DENSE_BYTES = 2**28
 """No sparse matrix, and no part of one, is made dense beyond this size."""
@@ -42,7 +42,7 @@ def is_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-with take_current_trace():
+with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
 
 
