@@ -23,6 +23,13 @@ WEIGHTS = np.random.default_rng(0).integers(0, 4, 40)
 EXACT = {"tol": 1e-12, "max_iter": 10**6}
 
 
+@pytest.fixture
+def engine(engine, monkeypatch):
+    """On a CPU an estimator meets the JAX engine, and pads its rows, if the other is absent."""
+    if engine == "jax":
+        monkeypatch.setattr("jaxprox._src.support.library.is_available", lambda: False)
+
+
 def share_one_shape(monkeypatch):
     """Pads small data with rows that have no weight and columns of zeros, which change no fit.
 
