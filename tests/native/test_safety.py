@@ -182,6 +182,8 @@ ENDLESS = """
 @pytest.mark.parametrize("way_in", ["path", "jax.jit(path).lower(lams).compile()"])
 def test_ctrl_c_ends_a_path_that_would_take_minutes(shape, way_in):
     code = f"""
+    import signal
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     run = {way_in}
     path(lams[:2])
     print("ready", flush=True)
