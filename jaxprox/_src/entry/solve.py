@@ -14,7 +14,6 @@ from jaxprox._src.native import primitive as native
 from jaxprox._src.native.request import lam_of
 from jaxprox._src.problem.objective import to_user
 from jaxprox._src.problem.problem import Problem
-from jaxprox._src.support import platform
 from jaxprox._src.support.checks import is_valid
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.node import replace
@@ -54,10 +53,9 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree) -> Job:
 def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> Solution:
     """Runs the loop, which no derivative passes through."""
     job = lax.stop_gradient(job)
-    if job.method.prefers_batch_in_turn and platform.batches_in_turn() and bar is None:
-        # Outside `vmap`, this is `driver.iterate` too.
-        return lax.stop_gradient(batching.iterate_with_vmap_rule(job, history_length))
-    return lax.stop_gradient(driver.iterate(job, history_length, bar))
+    if bar is not None:
+        return lax.stop_gradient(driver.iterate(job, history_length, bar))
+    return lax.stop_gradient(batching.iterate(job, history_length))
 
 
 def with_derivatives(job: Job, solution: Solution) -> Solution:

@@ -1,59 +1,54 @@
-"""How a batch of `NewtonSR1` solves runs where moving in lockstep would not pay.
+"""The rule by which a solve answers `vmap`: it takes the whole batch, and runs it in a pool."""
 
-Members of a batch share no working set, so in lockstep each would pay for every size of set and
-for the longest inner solve of any. On the CPU they are far faster in turn.
-"""
+import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxprox._src.loop import driver
+from jaxprox._src.loop import driver, pool
+from jaxprox._src.loop.batch import Batch
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution
-from jaxprox._src.methods.projected_gradient import ProjectedGradient
-from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.support.precision import in_working_precision
-
-_SMALL_MATRIX = 2**16  # Entries. Below this, a solve is mostly the launching of operations.
-_GROUP_SIZE, _LEAST_GROUPS = 50, 2
-_HEAD_START = 64
-
-_traced_once = jax.jit(driver.iterate, static_argnums=1)
+from jaxprox._src.support.varying import names_an_axis
 
 
-def _head_start(job: Job) -> Solution:
-    """A few plain steps, which a group can share. They are all that an easy problem needs."""
-    limit = jnp.minimum(job.max_steps, _HEAD_START)
-    return driver.iterate(job._replace(method=ProjectedGradient(), max_steps=limit), None)
-
-
-def iterate_with_vmap_rule(job: Job, history_length: int | None) -> Solution:
-    """`driver.iterate`, with a rule of its own for `vmap`."""
-    solve = jax.custom_batching.custom_vmap(lambda job: _traced_once(job, history_length))
+def iterate(job: Job, history_length: int | None) -> Solution:
+    """`driver.iterate`, with that rule."""
+    alone = functools.partial(driver.iterate, history_length=history_length)
+    if names_an_axis(job):  # The members may then depend on each other, and must stay in place.
+        return alone(job)
+    solve = jax.custom_batching.custom_vmap(alone)
 
     @solve.def_vmap
     @in_working_precision
     def batched(size: int, varies: list[Job], jobs: Job) -> tuple[Solution, Solution]:
-        def member(index: Array) -> Job:
-            return jax.tree.map(lambda x, is_batch: x[index] if is_batch else x, jobs, varies[0])
-
-        def complete(number: Array, solutions: Solution) -> Solution:
-            index = unfinished[number]
-            solution = solve(member(index)._replace(x0=solutions.x[index]))
-            return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), solutions, solution)
-
-        entries = sum(leaf.size for leaf in jax.tree.leaves(as_linear(jobs.objective).data.matrix))
-        is_shared = not any(jax.tree.leaves(as_linear(varies[0].objective).data.matrix))
-        is_many = size >= _LEAST_GROUPS * _GROUP_SIZE
-        if is_shared and is_many and entries <= _SMALL_MATRIX and history_length is None:
-            indices = jnp.arange(size + -size % _GROUP_SIZE) % size  # Whole groups only.
-            heads = lax.map(lambda i: _head_start(member(i)), indices, batch_size=_GROUP_SIZE)
-            heads = jax.tree.map(lambda leaf: leaf[:size], heads)
-            unfinished = jnp.flatnonzero(~heads.converged, size=size)
-            solutions = lax.fori_loop(0, jnp.sum(~heads.converged), complete, heads)
-        else:
-            solutions = lax.map(lambda i: solve(member(i)), jnp.arange(size))
-        return solutions, jax.tree.map(lambda _: True, solutions)
+        return _all_batched(_iterate_batch(Batch(jobs, varies[0], size), history_length))
 
     return solve(job)
+
+
+def _iterate_batch(batch: Batch, history_length: int | None) -> Solution:
+    """A further `vmap` adds to the members, so that folds by `lam` are one batch too."""
+
+    def run(jobs: Job) -> Solution:
+        return pool.iterate(batch._replace(jobs=jobs), history_length)
+
+    solve = jax.custom_batching.custom_vmap(run)
+
+    @solve.def_vmap
+    @in_working_precision
+    def batched(size: int, varies: list[Job], jobs: Job) -> tuple[Solution, Solution]:
+        outer = Batch(jobs, varies[0], size)
+        merged = batch.within(outer)
+        if merged is None:
+            return _all_batched(lax.map(lambda i: solve(outer.members(i)), jnp.arange(size)))
+        flat = _iterate_batch(merged, history_length)
+        return _all_batched(jax.tree.map(lambda x: x.reshape(size, batch.size, *x.shape[1:]), flat))
+
+    return solve(batch.jobs)
+
+
+def _all_batched(solutions: Solution) -> tuple[Solution, Solution]:
+    return solutions, jax.tree.map(lambda _: True, solutions)

@@ -13,6 +13,7 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.support.reductions import any_of
 
 _GROWTH, _MOST_STRIDES = 4, 60
 _RAY_POINTS = 22
@@ -52,8 +53,9 @@ def walk_downhill(
         is_moving = walk.is_moving & (h.max_over_blocks((share >= 0).astype(x.dtype)) > 0)
         has_faded = is_moving & (walk.has_faded | ((share > 0) & (share < epsilon(x))))
         lowest = jnp.fmin(walk.lowest, new.value)
-        is_past = ~(new.value <= state.value + enough) & jnp.all(is_moving == walk.is_moving)
-        ends = ~jnp.any(is_moving) | is_past | (lowest < state.value - enough)
+        any_moves, any_stopped = any_of(is_moving, is_moving != walk.is_moving)
+        is_past = ~(new.value <= state.value + enough) & ~any_stopped
+        ends = ~any_moves | is_past | (lowest < state.value - enough)
         steps = jnp.minimum(_GROWTH * walk.steps, limits.max**0.9)
         left = jnp.where(ends, -1, walk.strides_left - 1)
         return _Walk(left, steps, is_moving, has_faded, lowest)
@@ -62,7 +64,7 @@ def walk_downhill(
     is_moving = steps < jnp.inf
     start = _Walk(jnp.int32(_MOST_STRIDES), steps, is_moving, is_moving & False, state.value)
     last = lax.while_loop(lambda walk: walk.strides_left > 0, stride, start)
-    return state.value - last.lowest, (last.strides_left == 0) & jnp.any(last.has_faded)
+    return state.value - last.lowest, (last.strides_left == 0) & any_of(last.has_faded)[0]
 
 
 def only_tends_to_zero(objective: Objective, first: Point, last: Point) -> Array:

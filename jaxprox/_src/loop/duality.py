@@ -48,7 +48,7 @@ def gap(objective: LinearObjective, point: Point, gradient: Array) -> Array:
     """An upper bound on `f(x) - min f`, which may be loose far from the optimum."""
     free = objective.unpenalised()
     candidate = settle(objective, point, gradient, free, jnp.array(False), jnp.inf)
-    bound = _bound(objective, point, point.prediction, candidate, jnp.array(False))
+    bound = _bound(objective, point, candidate, jnp.array(False))
     # Zero is always a dual point.
     trivial = objective.row_mean.gap(point.prediction, jnp.zeros_like(point.dual)) + point.penalty
     return jnp.maximum(jnp.fmin(bound, trivial), 0)
@@ -64,7 +64,6 @@ def certify(
     objective: LinearObjective,
     point: Point,
     gradient: Array,
-    prediction: Array,
     goal: Array,
     is_thorough: Array,
 ) -> Array:
@@ -72,9 +71,8 @@ def certify(
 
     Args:
         objective: The problem.
-        point: The point, whose own prediction may have drifted.
+        point: The point, whose prediction must be `A x` and no interpolation.
         gradient: `A' point.dual`.
-        prediction: `A x`.
         goal: A bound that is small enough.
         is_thorough: Whether the stages that read the data again may be tried.
     """
@@ -85,7 +83,7 @@ def certify(
         candidate = settle(
             objective, point, gradient, free | by_newton, search.stage > _SHRINK, goal
         )
-        bound = _bound(objective, point, prediction, candidate, by_newton)
+        bound = _bound(objective, point, candidate, by_newton)
         bound += _cost_of_rounding_x(objective, point, candidate)
         return _Search(search.stage + 1, jnp.fmin(bound, search.bound), candidate)
 
@@ -104,7 +102,6 @@ def certify(
 def _bound(
     objective: LinearObjective,
     point: Point,
-    prediction: Array,
     candidate: DualPoint,
     by_newton: Array,
 ) -> Array:
@@ -120,7 +117,7 @@ def _bound(
     # `-gradient` is a subgradient at `candidate.x`, which gives the conjugate.
     exact = dot(gradient, point.x - candidate.x) - objective.penalty(candidate.x)
     factor, rest = jnp.where(by_newton, 1, factor), jnp.where(by_newton, exact, shrunk)
-    bound = objective.row_mean.gap(prediction, factor * candidate.dual) + point.penalty + rest
+    bound = objective.row_mean.gap(point.prediction, factor * candidate.dual) + point.penalty + rest
     return jnp.where(candidate.is_settled, bound, jnp.inf)
 
 

@@ -30,7 +30,7 @@ class Ending(NamedTuple):
     """Where a solve began and ended.
 
     Attributes:
-        first: The first state.
+        first: The first point.
         last: The state to be examined.
         slope_record: That of the run.
         met: Whether the stopping rule was met there.
@@ -38,7 +38,7 @@ class Ending(NamedTuple):
         is_last_chance: Whether more steps have been tried already, or cannot be.
     """
 
-    first: State[object]
+    first: Point
     last: State[object]
     slope_record: SlopeRecord | None
     met: Array
@@ -66,7 +66,7 @@ def examine(objective: Objective, ending: Ending, allowed: Array, accepts_stall:
             lambda _: _by_descent(objective, ending, allowed),
             (unknown, jnp.array(False)),
         )
-        vanishes = descent.only_tends_to_zero(objective, ending.first.point, ending.last.point)
+        vanishes = descent.only_tends_to_zero(objective, ending.first, ending.last.point)
         return Finding(error, fades | vanishes)
     dual = duality.with_known_dual(objective)
     if dual is None:
@@ -78,12 +78,9 @@ def examine(objective: Objective, ending: Ending, allowed: Array, accepts_stall:
 
 def _by_duality(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
     point, gradient = ending.last.point, ending.last.gradient
-    # A shortened step interpolates the prediction, which can leave the error of a huge one.
-    is_interpolated = jnp.any(point.x != ending.last.proposal)
-    prediction = run_if(is_interpolated, lambda _: objective.predict(point.x), point.prediction)
     # More steps of the method are the cheaper remedy, while they last.
     is_thorough = ending.stalled | ending.is_last_chance
-    bound = duality.certify(objective, point, gradient, prediction, allowed, is_thorough)
+    bound = duality.certify(objective, point, gradient, allowed, is_thorough)
     return run_if(
         ending.stalled & ~(bound <= allowed),
         lambda bound: jnp.where(_fits_exactly(objective, point), 0, bound),
@@ -125,12 +122,12 @@ def _visible(ending: Ending, allowed: Array) -> Array:
     """The least fall of the objective that refutes an ending."""
     # Values are too rough to show less, and near a minimum of zero they are all rounding.
     rough = optimality.default_tolerance(allowed.dtype) * ending.last.point.magnitude
-    return jnp.maximum(allowed, rough + epsilon(allowed) * ending.first.point.magnitude)
+    return jnp.maximum(allowed, rough + epsilon(allowed) * ending.first.magnitude)
 
 
 def _remainder(objective: Objective, ending: Ending, lengths: Array) -> tuple[Array, Array]:
     """The bound of `optimality` and its slopes. After a stall, the rounding of `x` is excused."""
-    noise = optimality.gradient_noise(objective, ending.last, ending.first.point.x, ending.stalled)
+    noise = optimality.gradient_noise(objective, ending.last, ending.first.x, ending.stalled)
     return optimality.first_order_bound(objective, ending.last, lengths, noise)
 
 

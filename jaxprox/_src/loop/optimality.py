@@ -17,7 +17,8 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
+from jaxprox._src.support.numerics import divide, epsilon, pseudo_random
+from jaxprox._src.support.reductions import largest, reduce_together
 
 _PROBES = 4
 _PROBE_ULPS = 4
@@ -31,7 +32,7 @@ def length_scales(objective: Objective, point: Point, slope_record: SlopeRecord 
     """Where `g` has never depended on a coordinate, or `f` is zero, it borrows the longest."""
     lengths = objective.length_scales(point, slope_record)
     known = jnp.isfinite(lengths) & (lengths > 0)
-    longest = jnp.max(jnp.where(known, lengths, 0))
+    longest = largest(jnp.where(known, lengths, 0))
     return jnp.where(known, lengths, jnp.where(longest > 0, longest, 1))
 
 
@@ -52,17 +53,20 @@ def first_order_bound(
     stretch = max(1.0, 100 * x.size * epsilon(x) / default_tolerance(x.dtype))
     radii = jnp.abs(x) + lengths
     # The floor keeps the prox's argument finite where `f` is zero.
-    magnitude = jnp.maximum(point.magnitude, epsilon(x) * jnp.max(radii * jnp.abs(state.gradient)))
+    magnitude = jnp.maximum(point.magnitude, epsilon(x) * largest(radii * jnp.abs(state.gradient)))
     # At this step size, a gradient of `f / radius` moves a coordinate by `stretch` radii.
     steps = stretch * radii * divide(radii, magnitude)
     steps = h.max_over_blocks(jnp.where(steps > 0, jnp.minimum(steps, limits.max**0.9), 1))
 
     moved = h.prox(x - steps * state.gradient, steps)
     r = (x - moved) / steps
-    slack = jnp.abs(point.penalty - h(moved) - dot(r - state.gradient, x - moved))
-    slack = jnp.maximum(slack - jnp.sum(noise * jnp.abs(x - moved)), 0)
     sizes = jnp.maximum(jnp.abs(r) - noise, 0)
-    return slack + dot(sizes, jnp.abs(x)) + jnp.max(sizes * lengths), r
+    linear, excused, to_origin, farthest = reduce_together(
+        [(r - state.gradient) * (x - moved), noise * jnp.abs(x - moved), sizes * jnp.abs(x)],
+        [sizes * lengths],
+    )
+    slack = jnp.maximum(jnp.abs(point.penalty - h(moved) - linear) - excused, 0)
+    return slack + to_origin + farthest, r
 
 
 def gradient_noise(objective: Objective, state: State[object], x0: Array, wanted: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.numerics import epsilon, run_if
+from jaxprox._src.support.reductions import any_of, sums
 from jaxprox._src.support.trees import select
 
 RUNNING = -1
@@ -59,11 +60,22 @@ class _Triggers(NamedTuple):
     magnitude: Array
 
 
+class _Best(NamedTuple):
+    """What a solve falls back on if it stalls, or leaves the finite numbers."""
+
+    x: Array
+    proposal: Array
+    residual: Array
+
+    @classmethod
+    def at(cls, state: State[object], residual: Array) -> "_Best":
+        return cls(state.point.x, state.proposal, residual)
+
+
 class Run(NamedTuple):
     """The method's state, with what the loop keeps beside it.
 
-    `status` may also be `RUNNING`, `slope_record` is None for a `Loss`, and `best` is what a
-    stalled solve returns.
+    `status` may also be `RUNNING`, and `slope_record` is None for a `Loss`.
     """
 
     state: State[object]
@@ -73,8 +85,7 @@ class Run(NamedTuple):
     status: Array
     progress: _Progress
     triggers: _Triggers
-    best: State[None]
-    best_residual: Array
+    best: _Best
 
 
 def begin(job: Job, state: State[object]) -> Run:
@@ -89,26 +100,34 @@ def begin(job: Job, state: State[object]) -> Run:
     )
     progress = _Progress(jnp.int32(0), state.value, residual)
     triggers = _Triggers(jnp.asarray(job.stop.tol), epsilon(residual) * state.point.magnitude)
-    best = state.with_memory(None), residual
-    return Run(state, slope_record, residual, jnp.int32(0), status, progress, triggers, *best)
+    best = _Best.at(state, residual)
+    return Run(state, slope_record, residual, jnp.int32(0), status, progress, triggers, best)
 
 
-def step(job: Job, run: Run, stay: bool | Array = False) -> Run:
-    """Takes one step of the method, which is dropped if it is not finite or if `stay` holds."""
+def step(job: Job, run: Run) -> Run:
+    """Takes one step of the method, and judges it."""
+    return _judge(job, run, job.method.advance(job.objective, run.state))
+
+
+def differentiable_step(job: Job, run: Run, stay: Array) -> Run:
+    """`step`, which is dropped if it is not finite or if `stay` holds. It is its own best."""
     state = job.method.advance(job.objective, run.state)
     finite = _is_finite(state)
-    state = select(finite & ~jnp.asarray(stay), state, run.state)
-    return _judge(*lax.stop_gradient((job, run, state)), finite)._replace(state=state)
+    state = select(finite & ~stay, state, run.state)
+    new = _judge(*lax.stop_gradient((job, run, state)))
+    status = jnp.where(finite, new.status, jnp.int32(Status.NONFINITE))
+    best = _Best.at(lax.stop_gradient(state), new.residual)
+    return new._replace(state=state, status=status, best=best)
 
 
-def review(job: Job, first: State[object], run: Run) -> Run:
+def review(job: Job, first: Point, run: Run) -> Run:
     """Examines a run that has stopped. It gets its final status, or goes on with a higher aim."""
     met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
-    last = select(stalled, run.best, run.state.with_memory(None))
+    last, residual = _last_state(job.objective, run)
     is_last_chance = (run.triggers.residual < job.stop.tol) | (run.num_steps >= job.max_steps)
     is_last_chance |= not job.stop.measures_error
     ending = Ending(first, last, run.slope_record, met, stalled, is_last_chance)
-    allowed = job.stop.allowed_error(first.point, last.point)
+    allowed = job.stop.allowed_error(first, last.point)
     error, has_no_minimum = examine(job.objective, ending, allowed, job.stop.measures_error)
     # Rounding alone can make an error vanish.
     is_confirmed = (error <= allowed) & (met | (job.stop.tol >= 8 * epsilon(error)))
@@ -124,7 +143,6 @@ def review(job: Job, first: State[object], run: Run) -> Run:
     aim = run.residual * jnp.clip(jnp.nan_to_num(allowed / error) / 2, 0.03, 0.5)
     aim = jnp.where(met, jnp.where(aim > 0, aim, -1), run.triggers.residual)
     magnitude = jnp.where(run.status == _VANISHING, -1, run.triggers.magnitude)
-    residual = jnp.where(stalled, run.best_residual, run.residual)
     return run._replace(
         state=last.with_memory(run.state.memory),
         residual=residual,
@@ -139,7 +157,22 @@ def finish(job: Job, run: Run) -> Solution:
     return Solution(x, value, run.status, run.num_steps, run.residual, None)
 
 
-def _judge(job: Job, run: Run, state: State[object], finite: Array) -> Run:
+def _last_state(objective: Objective, run: Run) -> tuple[State[None], Array]:
+    """The state to examine, and its residual."""
+    falls_back = (run.status == int(Status.STALLED)) | (run.status == int(Status.NONFINITE))
+    x, proposal, residual = select(falls_back, run.best, _Best.at(run.state, run.residual))
+
+    def evaluate(state: State[None]) -> State[None]:
+        point = objective.evaluate(x)
+        return state._replace(point=point, gradient=objective.gradient_at(point), proposal=proposal)
+
+    # A shortened step interpolates the prediction, which can leave the error of a huge one.
+    (is_interpolated,) = any_of(x != proposal)
+    return run_if(falls_back | is_interpolated, evaluate, run.state.with_memory(None)), residual
+
+
+def _judge(job: Job, run: Run, state: State[object]) -> Run:
+    finite = _is_finite(state)
     slope_record = job.objective.record_slopes(state.point, state.gradient, run.slope_record)
     residual = job.stop.measure(job.objective, run.state, state, slope_record)
     count, before = run.num_steps + 1, run.progress
@@ -156,7 +189,7 @@ def _judge(job: Job, run: Run, state: State[object], finite: Array) -> Run:
     )
     has_moved = _has_moved(run.state.point, state.point)
     is_level = state.value <= before.lowest_value + 4 * rounding
-    is_best = lower | (is_level & (has_moved | (residual < run.best_residual)))
+    is_best = lower | (is_level & (has_moved | (residual < run.best.residual)))
     # A method that needed many steps to get here is given longer.
     patience = jnp.minimum(job.method.patience + progress.at_step // 2, job.method.max_patience)
     # Leaving an outlier's row behind takes dozens of steps that show only in its prediction.
@@ -168,19 +201,16 @@ def _judge(job: Job, run: Run, state: State[object], finite: Array) -> Run:
         (count >= job.max_steps, Status.MAX_STEPS),
         (state.point.magnitude < run.triggers.magnitude, _VANISHING),
     )
-    best, best_residual = select(
-        is_best, (state.with_memory(None), residual), (run.best, run.best_residual)
-    )
-    return Run(
-        state, slope_record, residual, count, status, progress, run.triggers, best, best_residual
-    )
+    best = select(is_best, _Best.at(state, residual), run.best)
+    best = select(finite, best, _Best.at(run.state, run.residual))
+    return Run(state, slope_record, residual, count, status, progress, run.triggers, best)
 
 
 def _has_moved(old: Point, new: Point) -> Array:
     """Whether the prediction has changed by more than rounding can explain."""
     sizes = jnp.abs(old.prediction)
     least = _LEAST_MOVE * sizes + epsilon(sizes) ** 0.5 * jnp.mean(sizes)
-    return jnp.any(jnp.abs(new.prediction - old.prediction) > least)
+    return jnp.max(jnp.abs(new.prediction - old.prediction) - least) > 0
 
 
 def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:
@@ -198,11 +228,11 @@ def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:
         allowed = jnp.maximum(tol, 4 * epsilon(value)) * point.magnitude
         return select(value <= point.value + allowed, (sparse, value), answer)
 
-    return run_if(jnp.any(sparse != point.x), prefer_sparse, (point.x, point.value))
+    return run_if(any_of(sparse != point.x)[0], prefer_sparse, (point.x, point.value))
 
 
 def _is_finite(state: State[object]) -> Array:
-    return jnp.isfinite(state.value + jnp.sum(state.gradient + state.point.x))
+    return jnp.isfinite(state.value + sums(state.gradient + state.point.x)[0])
 
 
 def _first_that_holds(*cases: tuple[Array, int]) -> Array:

@@ -1,6 +1,7 @@
 """Dense matrices."""
 
 import functools
+from itertools import pairwise
 from typing import Self
 
 import jax
@@ -21,11 +22,12 @@ from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.support import platform
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Structure
-from jaxprox._src.support.numerics import matmul
+from jaxprox._src.support.numerics import matmul, round_up
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.types import HostOrDevice
 
 _NUM_BLOCKS = 256
+_SMALLEST_SET = 64
 
 
 @storable
@@ -95,12 +97,13 @@ class Dense(Matrix):
 
     def capacities(self) -> list[int]:
         rows, columns = self.shape
-        sizes = platform.tuning().capacities
+        tuning = platform.tuning()
         # A lasso uses no more columns than there are rows, so larger sets are rarely needed.
-        pairs = zip(sizes, (0, *sizes), strict=False)
-        return [
-            size for size, previous in pairs if 1.5 * size <= columns and previous <= 1.5 * rows
-        ]
+        enough = max(round_up(min(3 * rows, columns) // 2, least_unit=32), _SMALLEST_SET)
+        sizes = [min(enough, tuning.capacities[0])]
+        if rows * columns >= tuning.large_entries:
+            sizes += [size for below, size in pairwise(tuning.capacities) if below < 1.5 * rows]
+        return [size for size in sizes if 1.5 * size <= columns]
 
     def take(self, columns: Columns) -> "Dense":
         array = jnp.asarray(self.array)

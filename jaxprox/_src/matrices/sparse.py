@@ -16,6 +16,7 @@ from jaxprox._src.support.node import replace
 from jaxprox._src.support.types import HostOrDevice
 
 _BLOCK = 1024
+_SPARSE_COST = 8  # Of an entry in a product, against a dense one.
 
 
 @storable
@@ -79,8 +80,12 @@ class Sparse(Matrix):
         return replace(self, values=self.values**2).add_rmatvec(total, weights)
 
     def capacities(self) -> list[int]:
-        # Spare places cost no products, so the smallest set would save nothing.
-        return [size for size in platform.tuning().capacities[1:] if 1.5 * size <= self.shape[1]]
+        tuning = platform.tuning()
+        sizes = [size for size in tuning.capacities if 1.5 * size <= self.shape[1]]
+        # Spare places cost no products, so the smallest set would save little.
+        if self.values.size * _SPARSE_COST >= tuning.large_entries:
+            return sizes[1:] or sizes
+        return sizes[:2][-1:]
 
     def take(self, columns: Columns) -> Matrix:
         return _Selection(self, columns)

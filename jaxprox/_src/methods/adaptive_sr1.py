@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxprox._src.methods.base import Method
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.secant import Secant
-from jaxprox._src.steps.sr1_step import FIRST_RHO, SR1Memory, follow_line_search, sr1_step
+from jaxprox._src.steps.sr1_step import FIRST_RHO, SR1Memory, sr1_step, zero_memory_step
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.checks import Rule, as_scalar, enforce, fraction
 from jaxprox._src.support.naming import public
@@ -42,4 +42,4 @@ class AdaptiveSR1(Method[SR1Memory]):
         return SR1Memory(Secant.first(state), jnp.asarray(rho, state.gradient.dtype))
 
     def advance(self, objective: Objective, state: State[SR1Memory]) -> State[SR1Memory]:
-        return sr1_step(objective, state, follow_line_search if self.rho is None else None)
+        return (sr1_step if self.rho is None else zero_memory_step)(objective, state)

@@ -35,8 +35,8 @@ class Method(Checked, abc.ABC, Generic[Memory]):
     # The steps without progress that count as a stall: at first, and however long the solve.
     patience: ClassVar[int] = 50
     max_patience: ClassVar[int] = 2**30
-    # Whether the members of a batch share so little that a CPU should solve them one by one.
-    prefers_batch_in_turn: ClassVar[bool] = False
+    # Whether a solve is a few costly steps, each with its own choice of columns.
+    has_long_steps: ClassVar[bool] = False
 
     def init(self, problem: Problem, x0: PyTree = None) -> State[Memory]:
         """Returns the state at `x0`, which is projected first if it is infeasible."""
@@ -75,6 +75,10 @@ class Method(Checked, abc.ABC, Generic[Memory]):
     @abc.abstractmethod
     def advance(self, objective: Objective, state: State[Memory]) -> State[Memory]:
         """One step."""
+
+    def must_go_alone(self, state: State[Memory]) -> Array:
+        """Whether a member of a batch needs what `advance` leaves out in lockstep."""
+        return jnp.array(False)
 
 
 @compiled

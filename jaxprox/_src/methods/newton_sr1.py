@@ -47,7 +47,7 @@ class NewtonSR1(Method[Array]):
 
     patience, max_patience = 5, 10
     can_unroll = False
-    prefers_batch_in_turn = True
+    has_long_steps = True
     engine: Engine = "auto"
 
     def __init__(self, engine: Engine = "auto") -> None:
@@ -81,6 +81,13 @@ class NewtonSR1(Method[Array]):
         sparsified = objective.with_sparsifying_penalty()
         return new if sparsified is None else _hasten_if_creeping(sparsified, state, new)
 
+    def must_go_alone(self, state: State[Array]) -> Array:
+        return _is_creeping(state)
+
+
+def _is_creeping(state: State[Array]) -> Array:
+    return state.memory <= 2.0**-_SLOW_STEPS
+
 
 def _continuation_step(objective: LinearObjective, state: State[Array]) -> State[Array]:
     h = objective.sparsifying_penalty
@@ -111,4 +118,6 @@ def _hasten_if_creeping(
     def hasten(state: State[Array]) -> State[Array]:
         return solve_on_support(objective, state).with_memory(jnp.ones_like(count))
 
-    return run_if(count <= 2.0**-_SLOW_STEPS, hasten, new.with_memory(count))
+    new = new.with_memory(count)
+    # That is dear, and other lanes would have to wait for it.
+    return run_if(_is_creeping(new), hasten, new) if objective.lockstep.is_last else new

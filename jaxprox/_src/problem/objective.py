@@ -18,6 +18,7 @@ from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.support.lockstep import Lockstep
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -44,9 +45,11 @@ class Objective(Composite):
 
     Attributes:
         layout: How a flat vector maps to the user's pytree.
+        lockstep: The other members of a batch, if they take each step beside this one.
     """
 
     layout: Layout
+    lockstep = Lockstep()
 
     # The variable.
 

@@ -3,17 +3,21 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox._src.data.linear_model import LinearModel
 from jaxprox._src.losses.row_mean import Curvature
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.support import platform
 from jaxprox._src.support.numerics import divide, epsilon, matmul
 from jaxprox._src.support.trees import Layout
+from jaxprox._src.support.types import HostOrDevice
 
 _LEAST_CURVATURE = 0.01
 _DAMPING = 2e-7  # Of the diagonal: about the rounding of a Gram matrix in float32.
+_NUM_ANCHORS = int(__import__("os").environ.get("R", 4))
+_TALL = 16  # Rows a column. With fewer, a product with the data costs little more than a blend.
 
 
 class Centring(NamedTuple):
@@ -52,6 +56,23 @@ class Gram(NamedTuple):
         return matmul(self.matrix, d)
 
 
+class Blend(NamedTuple):
+    """The Hessian as a weighted sum of a few matrices, which all lanes share."""
+
+    anchors: Gram  # With a leading axis on both fields.
+    weights: Array
+
+    @property
+    def diagonal(self) -> Array:
+        return matmul(self.weights, self.anchors.diagonal)
+
+    def apply(self, d: Array) -> Array:
+        return matmul(self.weights, self.anchors.apply(d))
+
+    def formed(self) -> Gram:
+        return Gram(jnp.tensordot(self.weights, self.anchors.matrix, 1), self.diagonal)
+
+
 class MatrixFree(NamedTuple):
     """The Hessian as two products with the data."""
 
@@ -75,27 +96,78 @@ def floored_curvature(objective: LinearObjective, point: Point) -> Curvature:
     return curvature._replace(diagonal=jnp.maximum(curvature.diagonal, least))
 
 
-def centred_hessian(objective: LinearObjective, point: Point) -> tuple[Gram | MatrixFree, Centring]:
+def fits_every_lane(objective: LinearObjective, num_rows: int = 0) -> bool:
+    """Whether each lane may hold a square matrix for the variable, and this many more rows."""
+    lockstep, layout = objective.lockstep, objective.layout
+    entries = lockstep.num_lanes * layout.size * (layout.size + num_rows)
+    return not lockstep.shares_matrix or entries * layout.dtype.itemsize <= platform.HESSIAN_BYTES
+
+
+def centred_hessian(
+    objective: LinearObjective, point: Point
+) -> tuple[Gram | Blend | MatrixFree, Centring]:
     """A positive definite stand-in for the Hessian of `g` in centred variables, and the centring.
 
     It is floored and damped, and a Gram matrix is only as precise as float32.
     """
-    data, curvature = objective.data, floored_curvature(objective, point)
+    data, form = objective.data, objective.least_squares_form()
+    is_common = form is not None and objective.lockstep.shares_weights
+    curvature = (
+        Curvature(jnp.asarray(data.weights)) if is_common else floored_curvature(objective, point)
+    )
     matrix, row_weights = data.matrix, curvature.diagonal.reshape(len(point.dual), -1).mean(axis=1)
-    total = jnp.sum(row_weights)
-    means = divide(matrix.rmatvec(row_weights), total) if data.has_intercept else None
-    centring = Centring(means, objective.layout)
+    total, means = jnp.sum(row_weights), _means(objective, row_weights)
+    centring, (rows, columns) = Centring(means, objective.layout), matrix.shape
     if curvature.off_diagonal is None and matrix.suits_gram():
-        # Unit columns and weights keep data of any scale within the range of float32.
-        lengths = jnp.sqrt(data.column_squares)
-        gram = matrix.gram(divide(row_weights, total), means, divide(1, lengths))
-        gram = total * lengths[:, None] * gram * lengths[None, :]
-        if data.has_intercept:
-            gram = jnp.pad(gram, (0, 1)).at[-1, -1].set(total)
-        diagonal = jnp.diag(gram)
-        return Gram(gram + jnp.diag(_DAMPING * diagonal), diagonal), centring
+        if is_common or fits_every_lane(objective, rows):
+            return _gram(objective, row_weights, means, data.column_squares), centring
+        if rows >= _TALL * columns:
+            blend = _blend(objective, row_weights)
+            return (blend.formed() if fits_every_lane(objective) else blend), centring
     squares = matrix.column_squares(row_weights)
     if means is not None:
         squares = jnp.maximum(squares - total * means**2, 8 * epsilon(squares) * squares)
     diagonal = objective.flat(objective.model_shape.for_each_output(squares), at_intercept=total)
     return MatrixFree(objective, curvature, centring, diagonal), centring
+
+
+def _means(objective: LinearObjective, row_weights: Array) -> Array | None:
+    if not objective.data.has_intercept:
+        return None
+    return divide(objective.data.matrix.rmatvec(row_weights), jnp.sum(row_weights))
+
+
+def _gram(
+    objective: LinearObjective, row_weights: Array, means: Array | None, squares: HostOrDevice
+) -> Gram:
+    # Unit columns and weights keep data of any scale within the range of float32.
+    total, lengths = jnp.sum(row_weights), jnp.sqrt(squares)
+    gram = objective.data.matrix.gram(divide(row_weights, total), means, divide(1, lengths))
+    gram = total * lengths[:, None] * gram * lengths[None, :]
+    if means is not None:
+        gram = jnp.pad(gram, (0, 1)).at[-1, -1].set(total)
+    diagonal = jnp.diag(gram)
+    return Gram(gram + jnp.diag(_DAMPING * diagonal), diagonal)
+
+
+def _blend(objective: LinearObjective, row_weights: Array) -> Blend:
+    """Forms the Hessians of a few lanes, each the least like those before, and interpolates.
+
+    Once no more members are left than that, each has its own.
+    """
+    lockstep, total = objective.lockstep, jnp.sum(row_weights)
+    shares = lockstep.gather(divide(row_weights, total))
+    squares = lockstep.max(jnp.asarray(objective.data.column_squares))
+
+    def add_anchor(nearest: Array, _: None) -> tuple[Array, tuple[Gram, Array]]:
+        anchor = shares[jnp.argmax(nearest)]
+        distances = jnp.sum(jnp.abs(shares - anchor[None]), axis=1)
+        gram = _gram(objective, anchor, _means(objective, anchor), squares)
+        return jnp.minimum(nearest, distances), (gram, distances)
+
+    far = jnp.full(len(shares), jnp.inf, total.dtype)
+    anchors, distances = lax.scan(add_anchor, far, length=min(_NUM_ANCHORS, len(shares)))[1]
+    own = distances[:, lockstep.lane]
+    # Between its two nearest anchors, a lane's Hessian is right to first order.
+    closeness = jnp.where(own <= jnp.sort(own)[1], 1 / (own + epsilon(own)), 0)
+    return Blend(anchors, total * closeness / jnp.sum(closeness))

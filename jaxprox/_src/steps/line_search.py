@@ -16,7 +16,7 @@ from jaxprox._src.support.numerics import dot, epsilon
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.trees import select
 
-_DELTA = 1e-3
+SUFFICIENT_SHARE = 1e-3
 _SHORTEST = 1e-30
 _LONGEST_LEAP = 5
 
@@ -119,7 +119,7 @@ def armijo(
     state: State[Memory],
     target: Array,
     model_curvature: Array,
-    delta: chex.Numeric = _DELTA,
+    delta: chex.Numeric = SUFFICIENT_SHARE,
     beta: chex.Numeric | None = None,
 ) -> State[Memory]:
     """Moves along `d = target - x` by Armijo's rule, for two matrix products in all.
@@ -148,7 +148,7 @@ def descend(
     objective: Composite,
     state: State[Memory],
     metric: ProxMetric,
-    delta: chex.Numeric = _DELTA,
+    delta: chex.Numeric = SUFFICIENT_SHARE,
     beta: chex.Numeric | None = None,
 ) -> State[Memory]:
     """One step in `metric`: the scaled prox, then `armijo`."""

@@ -127,13 +127,10 @@ def _root_tangent(model: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     return a, -drift / _mismatch_and_slope(a, model)[1]
 
 
-def symmetric_rank_one(
-    s: Array, z: Array, gamma: Array, step_size: Array, scaling: float | Array = 1.0
-) -> RankOne:
+def symmetric_rank_one(s: Array, z: Array, gamma: Array, step_size: Array) -> RankOne:
     """The metric `B / step_size`, where `B = I + w w' / w's` maps `s` to `gamma z = w + s`.
 
-    `s` and `z` belong to the variable `x / scaling`. Where `w's` is lost in rounding, as for
-    `s = 0`, the update is left out.
+    Where `w's` is lost in rounding, as for `s = 0`, the update is left out.
     """
     w = gamma * z - s
     ws = dot(w, s)
@@ -141,4 +138,4 @@ def symmetric_rank_one(
     usable = (jnp.abs(ws) > 4 * epsilon(s) * dot(s, s)) & (ratio > 0) & jnp.isfinite(ratio)
     u = jnp.where(usable, w * lax.rsqrt(jnp.where(usable, jnp.abs(ws) * step_size, 1)), 0)
     sign = jnp.where(ws > 0, 1, -1).astype(s.dtype)
-    return RankOne(Diagonal(step_size * scaling**2), u / scaling, sign, jnp.where(usable, ratio, 1))
+    return RankOne(Diagonal(step_size), u, sign, jnp.where(usable, ratio, 1))

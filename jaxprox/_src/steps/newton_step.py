@@ -9,18 +9,17 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.steps.hessian import Gram, centred_hessian
+from jaxprox._src.steps.hessian import Gram, MatrixFree, centred_hessian, fits_every_lane
 from jaxprox._src.steps.line_search import armijo
 from jaxprox._src.steps.normal_equations import or_least
 from jaxprox._src.steps.polish import polish
-from jaxprox._src.steps.sr1_step import SR1Memory
 from jaxprox._src.steps.state import Memory, State
-from jaxprox._src.steps.subproblem import QuadraticModel, inner_solve
+from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, solve_roughly
 from jaxprox._src.support.numerics import divide, dot, run_if
 from jaxprox._src.support.trees import select
 
@@ -39,38 +38,21 @@ def newton_step(
     `polish` may help. A loss of margins then also takes a radial step.
     """
     hessian, centring = centred_hessian(objective, state.point)
-    jacobi = lax.rsqrt(or_least(objective.penalty.max_over_blocks(hessian.diagonal)))
-    origin = state._replace(gradient=centring.gradient(state.gradient))
-    model = QuadraticModel(objective.penalty, origin, hessian)
+    h, x, lockstep = objective.penalty, state.point.x, objective.lockstep
+    units = 1 / or_least(h.max_over_blocks(hessian.diagonal))
+    model = QuadraticModel(h, x, centring.gradient(state.gradient), hessian, units)
 
-    forcing, before_step = _MATRIX_FREE_FORCING, None
-    sparsifying = is_sparsifying(objective.coef_penalty)
-    if isinstance(hessian, Gram):
-        forcing = gram_forcing
-        if sparsifying and objective.penalty.separable:
-            before_step = functools.partial(_polish_when_due, model, hessian.matrix, jacobi)
-    last = inner_solve(
-        model,
-        model.first_state(),
-        step_size=jnp.ones_like(state.value),
-        forcing=forcing,
-        max_steps=_MOST_INNER_STEPS,
-        scaling=jacobi,
-        before_step=before_step,
-    ).point
+    shortcut, sparsifying = None, is_sparsifying(objective.coef_penalty)
+    if isinstance(hessian, Gram) and fits_every_lane(objective) and sparsifying and h.separable:
+        # A factorisation costs about as much as this many steps.
+        shortcut = Shortcut(functools.partial(polish, model, hessian.matrix), 3 + x.size // 10)
+    forcing = _MATRIX_FREE_FORCING if isinstance(hessian, MatrixFree) else gram_forcing
+    last, curvature = solve_roughly(model, forcing, _MOST_INNER_STEPS, lockstep, shortcut)
 
-    move = model.move_to(last)
-    target = last.x + (centring.move(move) - move)  # Only the intercept changes, so zeros stay.
-    new = armijo(objective, state, target, model.curvature_to(last))
+    move = last - x
+    target = last + (centring.move(move) - move)  # Only the intercept changes, so zeros stay.
+    new = armijo(objective, state, target, curvature)
     return _radial_step(objective, new) if objective.formula.margin_based and sparsifying else new
-
-
-def _polish_when_due(
-    model: QuadraticModel, hessian: Array, scaling: Array, count: Array, state: State[SR1Memory]
-) -> State[SR1Memory]:
-    period = 3 + scaling.size // 10  # A factorisation costs about as much as this many steps.
-    is_due = count % period == period - 1
-    return run_if(is_due, functools.partial(polish, model, hessian, scaling), state)
 
 
 def _radial_step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.numerics import divide, dot, epsilon, safe_sqrt
+from jaxprox._src.support.numerics import divide, epsilon, safe_sqrt
+from jaxprox._src.support.reductions import sums
 
 
 def _bounded(step: Array) -> Array:
@@ -20,9 +21,9 @@ def first_step_size(state: State[object]) -> Array:
 
     It would bring a linear model of `f` to zero, but it moves `x` by no more than its norm.
     """
-    x, slope = state.point.x, safe_sqrt(dot(state.gradient, state.gradient))
-    distances = jnp.array([divide(state.point.magnitude, slope), safe_sqrt(dot(x, x))])
-    distance = jnp.min(jnp.where(distances > 0, distances, jnp.inf))
+    slope, norm = map(safe_sqrt, sums(state.gradient**2, state.point.x**2))
+    distances = divide(state.point.magnitude, slope), norm
+    distance = jnp.minimum(*(jnp.where(d > 0, d, jnp.inf) for d in distances))
     return _bounded(divide(jnp.where(jnp.isfinite(distance), distance, 1), slope, otherwise=1.0))
 
 
@@ -47,23 +48,19 @@ class Secant(NamedTuple):
         return cls(zeros, zeros, first_step_size(state) if step is None else step)
 
     def following(
-        self,
-        old: State[object],
-        new: State[object],
-        moved_only: bool = False,
-        scaling: float | Array = 1.0,
+        self, old: State[object], new: State[object], moved_only: bool = False
     ) -> "Secant":
-        """The next secant, for the variable `x / scaling`.
+        """The next secant.
 
         Negative curvature is reflected, and curvature that is negligible beside the last
         step's is raised. `moved_only` leaves out of `y` the coordinates that stayed still.
         """
-        s, y = (new.point.x - old.point.x) / scaling, (new.gradient - old.gradient) * scaling
+        s, y = new.point.x - old.point.x, new.gradient - old.gradient
         y = jnp.where(s == 0, 0, y) if moved_only else y
-        curvature = divide(dot(s, y), dot(s, s))
+        curvature = divide(*sums(s * y, s * s))
         least = jnp.maximum(jnp.abs(curvature), epsilon(s) ** 0.5 / self.step)
         z = y + (least - curvature) * s
-        step = divide(dot(s, z), dot(z, z))
+        step = divide(*sums(s * z, z * z))
         # No move means a step too short to register, or a line search that failed.
         guess = self.step * jnp.where(new.step_size == 1, 4, 1e-3)
         return Secant(s, z, _bounded(jnp.where(step > 0, step, guess)))

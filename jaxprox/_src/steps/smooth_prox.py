@@ -10,12 +10,14 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.problem.objective import LeastSquaresForm, Objective
+from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
+from jaxprox._src.steps.secant import Secant
+from jaxprox._src.steps.sr1_step import FIRST_RHO, SR1Memory, sr1_step
 from jaxprox._src.steps.state import State
-from jaxprox._src.steps.subproblem import inner_solve
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
-from jaxprox._src.support.numerics import dot, matmul
+from jaxprox._src.support.numerics import dot, epsilon, matmul
 
 _LARGEST_GRAM = 2048
 _FORCING = 0.01
@@ -69,6 +71,26 @@ class _ProxProblem(Composite):
         return self._objective.gradient_at(point)
 
 
+def _by_sr1_steps(problem: _ProxProblem, start: State[object], step_size: Array) -> Array:
+    """Takes steps until the prox-gradient move has shrunk by the factor `_FORCING`."""
+
+    def squared_move(state: State[object]) -> Array:
+        x = state.point.x
+        move = problem.penalty.prox(x - step_size * state.gradient, step_size) - x
+        return dot(move, move)
+
+    def advance(loop: InnerLoop[SR1Memory]) -> InnerLoop[SR1Memory]:
+        state, count = sr1_step(problem, loop.state), loop.num_steps + 1
+        going = (squared_move(state) > goal) & (state.step_size > 0) & (count < _MOST_INNER_STEPS)
+        return InnerLoop(going, count, state)
+
+    x = start.point.x
+    goal = jnp.maximum(_FORCING**2 * squared_move(start), epsilon(x) ** 2 * dot(x, x))
+    start = start._replace(point=start.point._replace(penalty=problem.penalty(x)))
+    memory = SR1Memory(Secant.first(start, step_size), jnp.asarray(FIRST_RHO, x.dtype))
+    return run_inner_loop(advance, start.with_memory(memory)).point.x
+
+
 def _weighted_products(objective: Objective, form: LeastSquaresForm) -> tuple[Operator, Operator]:
     """Products with `W^(1/2) A` and with its transpose."""
     roots = jnp.sqrt(form.weights)
@@ -98,9 +120,7 @@ def smooth_prox(
     """
     x, form = start.point.x, objective.least_squares_form()
     if form is None:
-        problem = _ProxProblem(objective, _ProximalTerm(anchor, rho))
-        start = start._replace(point=start.point._replace(penalty=problem.penalty(x)))
-        return inner_solve(problem, start, 1 / rho, _FORCING, _MOST_INNER_STEPS).point.x
+        return _by_sr1_steps(_ProxProblem(objective, _ProximalTerm(anchor, rho)), start, 1 / rho)
     forward, backward = _weighted_products(objective, form)
     rhs = rho * (anchor - x) - start.gradient
     if spectrum is None:

@@ -4,7 +4,6 @@ Reference:
     Becker and Fadili, "A quasi-Newton proximal splitting method", NIPS 2012.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,16 +11,15 @@ from jax import Array
 
 from jaxprox._src.problem.composite import Composite
 from jaxprox._src.steps.line_search import descend
+from jaxprox._src.steps.lowered_metric import Lowered
 from jaxprox._src.steps.metrics import symmetric_rank_one
 from jaxprox._src.steps.secant import Secant
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.naming import storable
+from jaxprox._src.support.reductions import sums
 
 FIRST_RHO = 0.8
 _LEAST_RHO, _MOST_RHO = 0.1, 0.95
-
-RhoRule = Callable[[Array, Secant, Array], Array]
-"""Maps `rho`, the new secant and the line search's `t` to the next `rho`."""
 
 
 @storable
@@ -32,28 +30,29 @@ class SR1Memory(NamedTuple):
     rho: Array
 
 
-def follow_line_search(rho: Array, secant: Secant, t: Array) -> Array:
+def follow_line_search(rho: Array, t: Array) -> Array:
     """Raises `rho` after a full step, and lowers it after a shortened one."""
     return jnp.where(t == 1, rho + 0.3 * (1 - rho), 0.7 * rho)
 
 
-def sr1_step(
-    objective: Composite,
-    state: State[SR1Memory],
-    next_rho: RhoRule | None = follow_line_search,
-    scaling: float | Array = 1.0,
-) -> State[SR1Memory]:
-    """One step on the variable `x / scaling`.
+def bounded(rho: Array) -> Array:
+    return jnp.clip(rho, _LEAST_RHO, _MOST_RHO)
 
-    With a rule for `rho`, curvature is measured only on the coordinates that moved. With None,
-    `rho` stays and all coordinates count, as in the reference.
-    """
+
+def sr1_step(objective: Composite, state: State[SR1Memory]) -> State[SR1Memory]:
+    """One adaptive step: `rho` follows the line search, and only coordinates that moved count."""
+    secant, rho = state.memory
+    s, y, step = secant
+    ss, sy = sums(s * s, s * y)
+    new = descend(objective, state, Lowered.fitted(s, y, ss, step, sy, rho, 1.0))
+    secant = secant.following(state, new, moved_only=True)
+    return new.with_memory(SR1Memory(secant, bounded(follow_line_search(rho, new.step_size))))
+
+
+def zero_memory_step(objective: Composite, state: State[SR1Memory]) -> State[SR1Memory]:
+    """The step of the reference: `rho` stays, all coordinates count, and the prox is exact."""
     secant, rho = state.memory
     gamma = rho * secant.step
     # The published metric divided by `gamma`, which then maps `s` to `y`.
-    metric = symmetric_rank_one(secant.s, secant.y, gamma, step_size=gamma, scaling=scaling)
-    new = descend(objective, state, metric)
-    secant = secant.following(state, new, moved_only=next_rho is not None, scaling=scaling)
-    if next_rho is not None:
-        rho = jnp.clip(next_rho(rho, secant, new.step_size), _LEAST_RHO, _MOST_RHO)
-    return new.with_memory(SR1Memory(secant, rho))
+    new = descend(objective, state, symmetric_rank_one(secant.s, secant.y, gamma, step_size=gamma))
+    return new.with_memory(SR1Memory(secant.following(state, new), rho))

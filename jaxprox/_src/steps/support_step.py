@@ -14,7 +14,7 @@ from jaxprox._src.steps.hessian import floored_curvature
 from jaxprox._src.steps.line_search import backtrack
 from jaxprox._src.steps.normal_equations import gradient_rounding, on_support
 from jaxprox._src.steps.state import Memory, State
-from jaxprox._src.steps.subproblem import InnerLoop, run_inner_loop
+from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.trees import select
 

@@ -10,13 +10,15 @@ from jaxprox._src.matrices.selection import with_best_columns
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State, state_at
-from jaxprox._src.steps.subproblem import InnerLoop, run_inner_loop
-from jaxprox._src.support.numerics import dot, epsilon
+from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
+from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.reductions import sums
 
 # The factors by which the prox-gradient move must shrink: in one Newton subproblem, and over all
 # the Newton steps on a working set that has room or is crowded.
 _SUBPROBLEM_FORCING, _SET_FORCING, _CROWDED_FORCING = 0.1, 0.2, 5e-4
 _MOST_NEWTON_STEPS = 5
+_FEW_LANES = 0.25  # No more Newton steps are taken for this share of them.
 _ROOM = 1.25  # A set needs this many places for each column in use.
 _LEAST_NEW_COLUMNS, _LEAST_WANTED = 4, 64
 
@@ -26,8 +28,13 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
 
     The penalty must be `Sparsifying`.
     """
-    scores = _scores(objective, state)
-    needed, wanted = _set_sizes(scores, objective.coef_penalty.separable)
+    scores, lockstep = _scores(objective, state), objective.lockstep
+    if lockstep.shares_matrix:
+        # Each lane's worst violator ties for the first new place, so that none is starved.
+        scores = lockstep.max(jnp.where(scores > 0, scores / _worst(scores), scores))
+    has_ties = lockstep.shares_matrix or not objective.coef_penalty.separable
+    needed, wanted = _set_sizes(scores, has_ties)
+    needed = lockstep.max(needed)  # Or each capacity would run for the sake of a few lanes.
     update = functools.partial(_improve_columns, objective, _squared_move(objective, state))
     return with_best_columns(objective.data.matrix, scores, needed, wanted, update, state)
 
@@ -45,8 +52,7 @@ def prox_move(objective: LinearObjective, state: State[object]) -> Array:
 
 
 def _squared_move(objective: LinearObjective, state: State[object]) -> Array:
-    move = prox_move(objective, state)
-    return dot(move, move)
+    return sums(prox_move(objective, state) ** 2)[0]
 
 
 def _scores(objective: LinearObjective, state: State[None]) -> Array:
@@ -60,7 +66,12 @@ def _scores(objective: LinearObjective, state: State[None]) -> Array:
     return objective.model_shape.max_by_column(scores)
 
 
-def _set_sizes(scores: Array, separable: bool) -> tuple[Array, Array]:
+def _worst(scores: Array) -> Array:
+    """The highest score of a column that is not in use, if it is positive."""
+    return jnp.max(jnp.where(scores < jnp.inf, scores, 0), initial=jnp.finfo(scores.dtype).tiny)
+
+
+def _set_sizes(scores: Array, has_ties: bool) -> tuple[Array, Array]:
     """The fewest columns that allow progress, and the number worth having.
 
     The first picks the capacity. The second limits a sparse gather; a dense one fills every place.
@@ -70,9 +81,8 @@ def _set_sizes(scores: Array, separable: bool) -> tuple[Array, Array]:
     new = jnp.maximum(
         ((_ROOM - 1) * used.astype(scores.dtype)).astype(jnp.int32), _LEAST_NEW_COLUMNS
     )
-    if not separable:  # The worst group must fit whole.
-        worst = jnp.max(jnp.where(scores < jnp.inf, scores, 0))
-        new = jnp.maximum(new, count(scores == worst))
+    if has_ties:  # The worst group must fit whole, and so must the worst of every lane.
+        new = jnp.maximum(new, count(scores == _worst(scores)))
     violating = count(scores > 0)
     needed = jnp.minimum(used + new, violating)
     wanted = jnp.minimum(jnp.maximum(used + used // 2, _LEAST_WANTED), violating + new)
@@ -92,15 +102,19 @@ def _improve_columns(
     penalty = objective.sparsifying_penalty.restricted_to_columns(columns.indices, coef)
     # The restriction still holds the penalty on all the columns.
     restricted = as_linear(restriction.objective).with_coef_penalty(penalty)
+    lockstep = objective.lockstep
 
     def advance(loop: InnerLoop[None]) -> InnerLoop[None]:
         new, count = newton_step(restricted, loop.state, _SUBPROBLEM_FORCING), loop.num_steps + 1
         # A rough solve leaves spurious nonzeros, which would call for a larger set in vain.
-        crowded = jnp.count_nonzero(new.point.x) > int(new.point.x.size / _ROOM)
+        in_use = (new.point.x != 0).astype(jnp.float32)
+        in_use = lockstep.max(in_use) if lockstep.shares_matrix else in_use
+        crowded = sums(in_use)[0] > int(in_use.size / _ROOM)
         squared_goal = first_squared_move * jnp.where(crowded, _CROWDED_FORCING, _SET_FORCING) ** 2
         falling = loop.state.value - new.value > epsilon(new.value) * new.point.magnitude
         unfinished = _squared_move(restricted, new) > squared_goal
-        return InnerLoop(falling & unfinished & (count < _MOST_NEWTON_STEPS), count, new)
+        going = lockstep.share(falling & unfinished) > _FEW_LANES
+        return InnerLoop(going & (count < _MOST_NEWTON_STEPS), count, new)
 
     point = state.point._replace(x=restriction.take(state.point.x))
     # A sparse matrix blanks its spare columns, and so changes their gradient.

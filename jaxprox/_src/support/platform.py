@@ -8,28 +8,34 @@ from jax.extend.core import get_opaque_trace_state
 DENSE_BYTES = 2**28
 """No sparse matrix, and no part of one, is made dense beyond this size."""
 
+LANE_BYTES = 2**23
+"""A batch may always use this much for the members that are taking a step."""
+
+HESSIAN_BYTES = 2**22
+"""Members that share a matrix have Hessians of their own only if all of those fit in this."""
+
 
 class Tuning(NamedTuple):
     """What suits one kind of device.
 
     Attributes:
-        chunk_length: Steps between two tests for an early exit.
         tall_ratio: A dense matrix with this many rows per column is stored by columns.
         dense_fraction: A sparse matrix with this share of nonzeros is stored dense.
-        capacities: The sizes of working sets. Each that a matrix can use is compiled.
+        capacities: The sizes of working sets. Each that a matrix uses is compiled.
+        large_entries: With fewer entries a matrix has one size of set, as more would not repay that.
         gram_columns: Up to this many dense columns, the Hessian is formed.
     """
 
-    chunk_length: int
     tall_ratio: float
     dense_fraction: float
-    capacities: tuple[int, ...] = (64, 384, 2048, 16384)
+    capacities: tuple[int, ...] = (384, 2048, 16384)
+    large_entries: int = 2**23
     gram_columns: int = 512
 
 
-_CPU = Tuning(chunk_length=16, tall_ratio=4.0, dense_fraction=0.1)
+_CPU = Tuning(tall_ratio=4.0, dense_fraction=0.1)
 # Not measured. Accelerators choose their own layouts, and scatter slowly.
-_ACCELERATOR = Tuning(chunk_length=16, tall_ratio=float("inf"), dense_fraction=0.02)
+_ACCELERATOR = Tuning(tall_ratio=float("inf"), dense_fraction=0.02)
 
 
 def keeps_on_host(size: int) -> bool:

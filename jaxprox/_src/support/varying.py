@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.support.traced import Traced
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.user_code import (
     UserFunction,
@@ -73,6 +74,13 @@ def _axes(value: object) -> Axes:
 def varies(tree: PyTree) -> bool:
     """Whether the type of any array says that it differs between devices."""
     return any(_axes(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+
+
+def names_an_axis(tree: PyTree) -> bool:
+    """Whether any of a user's traced code communicates along an axis, or asks its place on one."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    steps = (step for part in parts if isinstance(part, Traced) for step in equations(part.program))
+    return any(step.primitive.name.startswith((*_COLLECTIVES, "axis_index")) for step in steps)
 
 
 def _change(x: Array, shown: Axes = _NONE, hidden: Axes = _NONE) -> Array:

@@ -1,0 +1,114 @@
+"""A batch of jobs: what its members share, and how many of them may step at once."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.loop.run import Job
+from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.support import platform
+from jaxprox._src.support.lockstep import LANES, Lockstep
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.types import PyTree
+
+Result = TypeVar("Result")
+
+import os
+_VECTORS_A_LANE = int(os.environ.get("V",20))  # About what a step or a review holds at its peak.
+_LEAST_LANES, _MEMBERS_A_LANE = 8, 8
+_FEW_MEMBERS = 4  # So few cannot waste enough to repay compiling another width.
+_MOST_NARROWING = 32
+
+
+class Batch(NamedTuple):
+    """`size` jobs as one. A leaf that `varies` has a leading axis, and the others are shared."""
+
+    jobs: Job
+    varies: Job
+    size: int
+
+    def members(self, indices: Array) -> Job:
+        """One job for a scalar index. For a vector, the `jobs` of a smaller batch."""
+        return jax.tree.map(lambda x, own: x[indices] if own else x, self.jobs, self.varies)
+
+    def map(self, function: Callable[..., Result], jobs: Job, *operands: PyTree) -> Result:
+        """Applies `function(job, *operands)` to some of the members, side by side."""
+        leaves, structure = jax.tree.flatten(jobs)
+        axes = [0 if own else None for own in jax.tree.leaves(self.varies)]
+
+        def of_leaves(leaves: list[Array], *operands: PyTree) -> Result:
+            return function(jax.tree.unflatten(structure, leaves), *operands)
+
+        return jax.vmap(of_leaves, (axes, *[0] * len(operands)), axis_name=LANES)(leaves, *operands)
+
+    def within(self, outer: "Batch") -> "Batch | None":
+        """One flat batch, where each job of `outer` is a batch like this one.
+
+        None if that would repeat a large array, which one of the two shares.
+        """
+        sizes = outer.size, self.size
+        flags = jax.tree.leaves(outer.varies), jax.tree.leaves(self.varies)
+        leaves, structure = jax.tree.flatten(outer.jobs)
+        merged = []
+        for leaf, *has_axis in zip(leaves, *flags, strict=True):
+            shape = leaf.shape[sum(has_axis) :]
+            if sum(has_axis) == 1 and math.prod(shape) > self._lane_entries:
+                return None
+            if any(has_axis):
+                spread = jnp.expand_dims(leaf, [i for i, has in enumerate(has_axis) if not has])
+                leaf = jnp.broadcast_to(spread, sizes + shape).reshape(math.prod(sizes), *shape)
+            merged.append(leaf)
+        varies = jax.tree.unflatten(structure, map(max, *flags))
+        return Batch(jax.tree.unflatten(structure, merged), varies, math.prod(sizes))
+
+    def widths(self) -> list[int]:
+        """The numbers of lanes that the batch narrows through, as its members finish."""
+        if self._is_faster_in_turn():
+            return [1]
+        itemsize = self.jobs.x0.dtype.itemsize
+        pairs = list(zip(*map(jax.tree.leaves, (self.jobs, self.varies)), strict=True))
+        shared = sum(leaf.size * leaf.dtype.itemsize for leaf, own in pairs if not own)
+        own = sum(leaf.size * leaf.dtype.itemsize for leaf, own in pairs if own) // self.size
+        affordable = max(2 * shared, platform.LANE_BYTES) // (own + itemsize * self._lane_entries)
+        widest = min(max(affordable + self.size // _MEMBERS_A_LANE, _LEAST_LANES), self.size)
+        widest = int(os.environ.get("W", widest))
+        if widest <= _FEW_MEMBERS:
+            return [widest]
+        count = math.ceil(math.log(widest) / math.log(_MOST_NARROWING) - 1e-9)
+        return [round(widest ** (1 - stage / count)) for stage in range(count + 1)]
+
+    def in_lockstep(self, job: Job, num_lanes: int, is_last: bool) -> Job:
+        """Tells a member that it has company."""
+        shares_matrix, shares_weights = self._shares("matrix"), self._shares("matrix", "weights")
+        lockstep = Lockstep(num_lanes, shares_matrix, shares_weights, is_last)
+        return job._replace(objective=replace(job.objective, lockstep=lockstep))
+
+    def _shares(self, *fields: str) -> bool:
+        """Whether this is a `Loss`, and all members have these fields of its data in common."""
+        objective = self.varies.objective
+        if not isinstance(objective, LinearObjective):
+            return False
+        return not any(jax.tree.leaves([getattr(objective.data, name) for name in fields]))
+
+    def _is_faster_in_turn(self) -> bool:
+        """Members that have few columns in common gain nothing from a CPU's products."""
+        if not (self.jobs.method.has_long_steps and platform.batches_in_turn()):
+            return False
+        objective = self.jobs.objective
+        if not (isinstance(objective, LinearObjective) and self._shares("matrix")):
+            return True
+        matrix = objective.data.matrix
+        return not (matrix.is_dense and (self._shares("targets") or matrix.suits_gram()))
+
+    @property
+    def _lane_entries(self) -> int:
+        """The numbers that a member needs while it takes a step, beside its own data."""
+        objective = self.jobs.objective
+        if not isinstance(objective, LinearObjective):
+            return _VECTORS_A_LANE * objective.layout.size
+        outputs, rows = math.prod(objective.formula.output_shape), objective.data.weights.shape[-1]
+        return _VECTORS_A_LANE * (objective.layout.size + rows * outputs)

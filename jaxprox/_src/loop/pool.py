@@ -1,0 +1,147 @@
+"""Runs a batch on a fixed number of lanes, which unfinished members take turns to fill.
+
+A plain `vmap` of the loop would make every member take as many steps as the hardest, and would
+let the discarded steps of finished ones prolong every inner loop. Here a round gathers members that
+have work to do, advances them side by side, and puts them back. Spare lanes repeat those members,
+so they cost no inner step and cannot mislead what the lanes agree on. As the members dwindle the
+pool narrows, and the last go on alone.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.loop import driver
+from jaxprox._src.loop.batch import Batch
+from jaxprox._src.loop.run import RUNNING, Job, Run, begin, finish, review, step
+from jaxprox._src.loop.solution import History, Solution
+from jaxprox._src.matrices.base import IN_BOUNDS
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.trees import Tree, select
+
+_STEPS_A_ROUND = 8  # Unless the method's steps are long. They share one gather and one loop test.
+
+
+class _Pool(NamedTuple):
+    """Every member's run and history, and whether its status is final."""
+
+    runs: Run
+    histories: History | None
+    is_final: Array
+
+
+class _Lanes(NamedTuple):
+    """The member in each lane, and the same with spare lanes sent past the end of the batch."""
+
+    members: Array
+    places: Array
+
+    @classmethod
+    def filled(cls, is_due: Array, width: int) -> "_Lanes":
+        first = lax.top_k(is_due.astype(jnp.float32), width)[1]
+        lanes, count = jnp.arange(width, dtype=jnp.int32), _count(is_due)
+        return cls(first[lax.rem(lanes, count)], jnp.where(lanes < count, first, len(is_due)))
+
+    def take(self, whole: Tree) -> Tree:
+        return jax.tree.map(lambda leaf: leaf.at[self.members].get(**IN_BOUNDS), whole)
+
+    def put(self, whole: Tree, part: Tree) -> Tree:
+        return jax.tree.map(lambda old, new: old.at[self.places].set(new, mode="drop"), whole, part)
+
+
+def iterate(batch: Batch, history_length: int | None) -> Solution:
+    """`driver.iterate` for every member."""
+    widths, everyone = batch.widths(), jnp.arange(batch.size)
+    if widths[0] <= 1:
+        return lax.map(lambda i: driver.iterate(batch.members(i), history_length), everyone)
+
+    def start(job: Job, _: Array) -> tuple[Point, _Pool]:
+        first = job.method.first_state(job.objective, job.x0)
+        history = driver.blank_history(job, history_length)
+        return first.point, _Pool(begin(job, first), history, jnp.array(False))
+
+    def run_and_review(pool: _Pool) -> _Pool:
+        for width, narrower in itertools.zip_longest(widths, widths[1:], fillvalue=0):
+            pool = _run_in_lanes(batch, width, narrower, pool) if width > 1 else _run_alone(batch, pool)
+        work = functools.partial(_review, batch, firsts)
+        return _in_rounds(_awaits_review, widths[0], 0, work, pool)
+
+    firsts, pool = batch.map(start, batch.jobs, everyone)
+    pool = lax.while_loop(lambda pool: ~jnp.all(pool.is_final), run_and_review, pool)
+    return replace(batch.map(finish, batch.jobs, pool.runs), history=pool.histories)
+
+
+def _count(is_due: Array) -> Array:
+    return jnp.sum(is_due, dtype=jnp.int32)
+
+
+def _in_rounds(
+    is_due: Callable[[_Pool], Array],
+    width: int,
+    most_left: int,
+    work: Callable[[_Lanes, _Pool], _Pool],
+    pool: _Pool,
+) -> _Pool:
+    """Works on members that are due, `width` at a time, until at most `most_left` of them are."""
+    return lax.while_loop(
+        lambda pool: _count(is_due(pool)) > most_left,
+        lambda pool: work(_Lanes.filled(is_due(pool), width), pool),
+        pool,
+    )
+
+
+def _run_in_lanes(batch: Batch, width: int, narrower: int, pool: _Pool) -> _Pool:
+    """Takes steps until the members that still run suit a `narrower` pool, if there is one."""
+    method, is_last = batch.jobs.method, narrower == 0
+
+    def is_due(pool: _Pool) -> Array:
+        stays = True if is_last else ~jax.vmap(method.must_go_alone)(pool.runs.state)
+        return (pool.runs.status == RUNNING) & stays
+
+    def take_steps(job: Job, run: Run) -> tuple[Run, History]:
+        job = batch.in_lockstep(job, width, is_last)
+
+        def guarded_step(run: Run, _: None) -> tuple[Run, History]:
+            running, new = run.status == RUNNING, step(job, run)
+            new = new if method.has_long_steps else select(running, new, run)
+            return new, driver.history_entry(new, running)
+
+        return lax.scan(guarded_step, run, length=1 if method.has_long_steps else _STEPS_A_ROUND)
+
+    def work(lanes: _Lanes, pool: _Pool) -> _Pool:
+        old, histories = lanes.take(pool.runs), pool.histories
+        new, entries = batch.map(take_steps, batch.members(lanes.members), old)
+        if histories is not None:
+            steps = old.num_steps[:, None] + jnp.arange(entries.value.shape[1], dtype=jnp.int32)[None]
+            histories = driver.recorded(histories, (lanes.places[:, None], steps), entries)
+        return pool._replace(runs=lanes.put(pool.runs, new), histories=histories)
+
+    # A CPU pays for each lane and an accelerator for each round. This wastes the same for both.
+    return _in_rounds(is_due, width, math.isqrt(width * narrower), work, pool)
+
+
+def _run_alone(batch: Batch, pool: _Pool) -> _Pool:
+    def work(lanes: _Lanes, pool: _Pool) -> _Pool:
+        (member,), whole = lanes.members, (pool.runs, pool.histories)
+        own = jax.tree.map(lambda leaf: leaf[member], whole)
+        own = driver.run_until_stopped(batch.members(member), own)
+        return _Pool(*jax.tree.map(lambda old, new: old.at[member].set(new), whole, own), pool.is_final)
+
+    return _in_rounds(lambda pool: pool.runs.status == RUNNING, 1, 0, work, pool)
+
+
+def _awaits_review(pool: _Pool) -> Array:
+    return (pool.runs.status != RUNNING) & ~pool.is_final
+
+
+def _review(batch: Batch, firsts: Point, lanes: _Lanes, pool: _Pool) -> _Pool:
+    new = batch.map(review, batch.members(lanes.members), *lanes.take((firsts, pool.runs)))
+    runs, is_final = lanes.put((pool.runs, pool.is_final), (new, new.status != RUNNING))
+    return _Pool(runs, pool.histories, is_final)
