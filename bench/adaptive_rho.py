@@ -1,5 +1,7 @@
 """`AdaptiveSR1` against the best published `rho`, and against other rules for `rho`."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,19 +13,23 @@ from bench.paper import RHOS
 from bench.steps import shown, steps_to_accuracy
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.secant import Secant
-from jaxprox._src.steps.sr1_step import RhoRule, SR1Memory, sr1_step
+from jaxprox._src.steps.sr1_step import SR1Memory, bounded, sr1_step
 from jaxprox._src.steps.state import State
 
 PAPER_LIMIT, OTHER_LIMIT = 20_000, 2000
 
 
 class WithRule(jp.AdaptiveSR1):
-    def __init__(self, next_rho: RhoRule) -> None:
+    """The rule maps `rho`, the new secant and the line search's `t` to the next `rho`."""
+
+    def __init__(self, next_rho: Callable[[Array, Secant, Array], Array]) -> None:
         self.next_rho = next_rho
         super().__init__()
 
     def advance(self, objective: Objective, state: State[SR1Memory]) -> State[SR1Memory]:
-        return sr1_step(objective, state, self.next_rho)
+        new = sr1_step(objective, state)
+        rho = self.next_rho(state.memory.rho, new.memory.secant, new.step_size)
+        return new.with_memory(new.memory._replace(rho=bounded(rho)))
 
 
 def constant(rho: Array, secant: Secant, t: Array) -> Array:

@@ -17,8 +17,8 @@ from jaxprox._src.support.types import PyTree
 
 Result = TypeVar("Result")
 
-import os
-_VECTORS_A_LANE = int(os.environ.get("V",20))  # About what a step or a review holds at its peak.
+
+_VECTORS_A_LANE = 20  # About what a step or a review holds at its peak.
 _LEAST_LANES, _MEMBERS_A_LANE = 8, 8
 _FEW_MEMBERS = 4  # So few cannot waste enough to repay compiling another width.
 _MOST_NARROWING = 32
@@ -75,7 +75,10 @@ class Batch(NamedTuple):
         own = sum(leaf.size * leaf.dtype.itemsize for leaf, own in pairs if own) // self.size
         affordable = max(2 * shared, platform.LANE_BYTES) // (own + itemsize * self._lane_entries)
         widest = min(max(affordable + self.size // _MEMBERS_A_LANE, _LEAST_LANES), self.size)
-        widest = int(os.environ.get("W", widest))
+        if (
+            self.jobs.method.has_long_steps
+        ):  # Some need far fewer, and others then take their lanes.
+            widest = min(widest, max(self.size // 2, 2 * _LEAST_LANES))
         if widest <= _FEW_MEMBERS:
             return [widest]
         count = math.ceil(math.log(widest) / math.log(_MOST_NARROWING) - 1e-9)

@@ -7,10 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.loop.run import RUNNING, Job, Run, begin, differentiable_step, finish, review, step
+from jaxprox._src.loop.run import (
+    RUNNING,
+    Job,
+    Run,
+    begin,
+    differentiable_step,
+    finish,
+    review,
+    step,
+)
 from jaxprox._src.loop.solution import History, Solution, Status
+from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import epsilon, run_if
+from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.trees import select
 
 Loop = tuple[Run, History | None]

@@ -18,7 +18,8 @@ from jaxprox._src.steps.normal_equations import (
     or_least,
     rough_rounding,
 )
-from jaxprox._src.support.numerics import divide, epsilon, run_if
+from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.numerics import divide, epsilon
 
 _MOST_ROUNDS = 10
 

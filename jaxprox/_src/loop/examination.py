@@ -21,7 +21,8 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.numerics import divide, epsilon, run_if
+from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.numerics import divide, epsilon
 
 _FADED = 1e-2  # Of the mean slope.
 

@@ -69,9 +69,14 @@ def iterate(batch: Batch, history_length: int | None) -> Solution:
 
     def run_and_review(pool: _Pool) -> _Pool:
         for width, narrower in itertools.zip_longest(widths, widths[1:], fillvalue=0):
-            pool = _run_in_lanes(batch, width, narrower, pool) if width > 1 else _run_alone(batch, pool)
+            pool = (
+                _run_in_lanes(batch, width, narrower, pool)
+                if width > 1
+                else _run_alone(batch, pool)
+            )
         work = functools.partial(_review, batch, firsts)
-        return _in_rounds(_awaits_review, widths[0], 0, work, pool)
+        # A review holds about twice as many vectors as a step.
+        return _in_rounds(_awaits_review, -(-widths[0] // 2), 0, work, pool)
 
     firsts, pool = batch.map(start, batch.jobs, everyone)
     pool = lax.while_loop(lambda pool: ~jnp.all(pool.is_final), run_and_review, pool)
@@ -119,7 +124,9 @@ def _run_in_lanes(batch: Batch, width: int, narrower: int, pool: _Pool) -> _Pool
         old, histories = lanes.take(pool.runs), pool.histories
         new, entries = batch.map(take_steps, batch.members(lanes.members), old)
         if histories is not None:
-            steps = old.num_steps[:, None] + jnp.arange(entries.value.shape[1], dtype=jnp.int32)[None]
+            steps = (
+                old.num_steps[:, None] + jnp.arange(entries.value.shape[1], dtype=jnp.int32)[None]
+            )
             histories = driver.recorded(histories, (lanes.places[:, None], steps), entries)
         return pool._replace(runs=lanes.put(pool.runs, new), histories=histories)
 
@@ -132,7 +139,9 @@ def _run_alone(batch: Batch, pool: _Pool) -> _Pool:
         (member,), whole = lanes.members, (pool.runs, pool.histories)
         own = jax.tree.map(lambda leaf: leaf[member], whole)
         own = driver.run_until_stopped(batch.members(member), own)
-        return _Pool(*jax.tree.map(lambda old, new: old.at[member].set(new), whole, own), pool.is_final)
+        return _Pool(
+            *jax.tree.map(lambda old, new: old.at[member].set(new), whole, own), pool.is_final
+        )
 
     return _in_rounds(lambda pool: pool.runs.status == RUNNING, 1, 0, work, pool)
 

@@ -17,8 +17,9 @@ from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.normal_equations import NormalEquations
+from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.conjugate_gradients import Operator
-from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
+from jaxprox._src.support.numerics import divide, dot, epsilon
 
 # Rows with less than these shares of the mean slope are taken, in turn, to be the ones that fade.
 _SHARES = (jnp.inf, 1e-3, 1e-7)

@@ -14,8 +14,9 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.numerics import epsilon, run_if
-from jaxprox._src.support.reductions import any_of, sums
+from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.reductions import any_of, reduce_together, sums
 from jaxprox._src.support.trees import select
 
 RUNNING = -1
@@ -177,8 +178,8 @@ def _judge(job: Job, run: Run, state: State[object]) -> Run:
     residual = job.stop.measure(job.objective, run.state, state, slope_record)
     count, before = run.num_steps + 1, run.progress
 
+    largest_term, has_moved = _compare_predictions(run.state.point, state.point)
     # A search can lower the value for ever by picking the luckiest rounding of a large prediction.
-    largest_term = jnp.max(jnp.abs(state.point.dual * state.point.prediction))
     rounding = 4 * epsilon(residual) * (state.point.magnitude + largest_term)
     lower = state.value < before.lowest_value - rounding
     closer = residual < 0.9 * before.lowest_residual
@@ -187,7 +188,6 @@ def _judge(job: Job, run: Run, state: State[object]) -> Run:
         jnp.where(lower, state.value, before.lowest_value),
         jnp.where(closer, residual, before.lowest_residual),
     )
-    has_moved = _has_moved(run.state.point, state.point)
     is_level = state.value <= before.lowest_value + 4 * rounding
     is_best = lower | (is_level & (has_moved | (residual < run.best.residual)))
     # A method that needed many steps to get here is given longer.
@@ -206,11 +206,12 @@ def _judge(job: Job, run: Run, state: State[object]) -> Run:
     return Run(state, slope_record, residual, count, status, progress, run.triggers, best)
 
 
-def _has_moved(old: Point, new: Point) -> Array:
-    """Whether the prediction has changed by more than rounding can explain."""
+def _compare_predictions(old: Point, new: Point) -> tuple[Array, Array]:
+    """The largest term of `dual'prediction`, and whether more than rounding has changed any."""
     sizes = jnp.abs(old.prediction)
-    least = _LEAST_MOVE * sizes + epsilon(sizes) ** 0.5 * jnp.mean(sizes)
-    return jnp.max(jnp.abs(new.prediction - old.prediction) - least) > 0
+    excess = jnp.abs(new.prediction - old.prediction) - _LEAST_MOVE * sizes
+    total, term, move = reduce_together([sizes], [jnp.abs(new.dual * new.prediction), excess])
+    return term, move > epsilon(sizes) ** 0.5 * total / sizes.size
 
 
 def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.normal_equations import NormalEquations, gradient_rounding
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.numerics import divide, epsilon, pseudo_random, run_if
+from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.numerics import divide, epsilon, pseudo_random
 
 _MOST_STEPS = 200
 _SHORTENING, _SHORTEST = 0.25, 0.25**12

@@ -1,7 +1,6 @@
 """Dense matrices."""
 
 import functools
-from itertools import pairwise
 from typing import Self
 
 import jax
@@ -27,7 +26,6 @@ from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.types import HostOrDevice
 
 _NUM_BLOCKS = 256
-_SMALLEST_SET = 64
 
 
 @storable
@@ -97,13 +95,14 @@ class Dense(Matrix):
 
     def capacities(self) -> list[int]:
         rows, columns = self.shape
-        tuning = platform.tuning()
         # A lasso uses no more columns than there are rows, so larger sets are rarely needed.
-        enough = max(round_up(min(3 * rows, columns) // 2, least_unit=32), _SMALLEST_SET)
-        sizes = [min(enough, tuning.capacities[0])]
-        if rows * columns >= tuning.large_entries:
-            sizes += [size for below, size in pairwise(tuning.capacities) if below < 1.5 * rows]
-        return [size for size in sizes if 1.5 * size <= columns]
+        tuning = platform.tuning()
+        enough = max(round_up(3 * rows // 2, least_unit=32), tuning.capacities[0])
+        sizes = sorted({min(size, enough) for size in tuning.capacities if 1.5 * size <= columns})
+        if len(sizes) > 1 and rows * sizes[1] ** 2 < tuning.least_saving:
+            del sizes[0]
+        is_large = rows * columns >= tuning.least_saving
+        return [size for size in sizes if is_large or size <= tuning.gram_columns]
 
     def take(self, columns: Columns) -> "Dense":
         array = jnp.asarray(self.array)
@@ -120,6 +119,11 @@ class Dense(Matrix):
         # In any other order, XLA hoists a scaled copy of the matrix out of the caller's loop.
         scaled = (centred * jnp.outer(scales, jnp.sqrt(weights))).astype(jnp.float32)
         return matmul(scaled, scaled.T).astype(self.dtype)
+
+    def in_single_precision(self, scales: Array) -> "Dense":
+        """With each column multiplied by its scale, which must bring it within range."""
+        along = jnp.expand_dims(scales, int(self.by_columns))
+        return Dense((self.array * along).astype(jnp.float32), self.by_columns)
 
     def specs(self, axes: tuple[str, ...]) -> PartitionSpec:
         return PartitionSpec(None, axes) if self.by_columns else PartitionSpec(axes)
@@ -173,5 +177,6 @@ def _batched_squares(
     """A batch that shares the matrix shares its squares too."""
     matrix_axis, weights_axis = (0 if is_batch else None for is_batch in jax.tree.leaves(varies))
     if matrix_axis is None:
-        return Dense(matrix.array**2, matrix.by_columns).rmatvec(weights.T).T, True
+        one = jnp.sign(jnp.fmax(jnp.max(weights), 1))  # As the signs above.
+        return Dense((one * matrix.array) ** 2, matrix.by_columns).rmatvec(weights.T).T, True
     return jax.vmap(_summed_squares, (0, weights_axis))(matrix, weights), True

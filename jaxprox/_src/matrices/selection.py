@@ -9,12 +9,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.matrices.base import Columns, Matrix
-from jaxprox._src.support.numerics import Carry, run_if
+from jaxprox._src.matrices.base import Columns
+from jaxprox._src.support.branching import Carry, run_if
 
 
 def with_best_columns(
-    matrix: Matrix,
+    capacities: list[int],
     scores: Array,
     needed: Array,
     wanted: Array,
@@ -27,7 +27,7 @@ def with_best_columns(
     the whole matrix.
     """
     smaller = -1
-    for capacity in matrix.capacities():
+    for capacity in capacities:
 
         def on_best(carry: Carry, capacity: int = capacity) -> Carry:
             # On the CPU, `top_k` is fast only in float32.

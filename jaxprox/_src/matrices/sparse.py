@@ -80,12 +80,11 @@ class Sparse(Matrix):
         return replace(self, values=self.values**2).add_rmatvec(total, weights)
 
     def capacities(self) -> list[int]:
+        # Spare places cost no products, so a small set would save little.
         tuning = platform.tuning()
-        sizes = [size for size in tuning.capacities if 1.5 * size <= self.shape[1]]
-        # Spare places cost no products, so the smallest set would save little.
-        if self.values.size * _SPARSE_COST >= tuning.large_entries:
-            return sizes[1:] or sizes
-        return sizes[:2][-1:]
+        sizes = [size for size in tuning.capacities[1:] if 1.5 * size <= self.shape[1]]
+        is_large = _SPARSE_COST * self.values.size >= tuning.least_saving
+        return (sizes[1:] or sizes)[: None if is_large else 1]
 
     def take(self, columns: Columns) -> Matrix:
         return _Selection(self, columns)

@@ -14,9 +14,10 @@ from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.support_step import solve_on_support
 from jaxprox._src.steps.working_set import prox_move, working_set_step
+from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import epsilon, run_if
+from jaxprox._src.support.numerics import epsilon
 
 # A step raises `lam` to this share of the gradient's dual norm, and by at most this factor.
 _CONTINUATION_SHARE, _MOST_CONTINUATION = 0.07, 1e4

@@ -15,13 +15,14 @@ from jaxprox._src.support.checks import Rule, as_floats, nonnegative
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.reductions import sums
 from jaxprox._src.support.trees import broadcast_like
 from jaxprox._src.support.types import PyTree
 
 
 def soft_threshold(v: Array, threshold: chex.Numeric) -> Array:
     """Moves `v` towards zero by `threshold`, and no further."""
-    return jnp.where(jnp.abs(v) < threshold, 0, v - jnp.sign(v) * threshold)
+    return jnp.where(jnp.abs(v) < threshold, 0, v - jnp.where(v < 0, -threshold, threshold))
 
 
 @public
@@ -50,7 +51,8 @@ class L1(Sparsifying):
         sizes = jax.tree.map(jnp.abs, x)
         if self.weights is not None:
             sizes = optax.tree.mul(sizes, broadcast_like("weights", self.weights, x))
-        value = times(self.lam, times(self._l1_share, optax.tree.sum(sizes)))
+        total = optax.tree.sum(jax.tree.map(lambda leaf: sums(leaf)[0], sizes))
+        value = times(self.lam, times(self._l1_share, total))
         return value + indicator(optax.tree.min(x) >= 0, x) if self.positive else value
 
     def prox(self, v: PyTree, step: Step) -> PyTree:

@@ -45,6 +45,9 @@ class FunctionObjective(Objective):
     def predict(self, x: Array) -> Array:
         return x
 
+    def evaluate(self, x: Array, prediction: Array | None = None) -> Point:
+        return super().evaluate(x)
+
     def phi(self, prediction: Array) -> Array:
         return self._function(self.layout.unflatten(prediction)).astype(prediction.dtype)
 

@@ -35,8 +35,9 @@ from jaxprox._src.problem.objective import (
     Shared,
 )
 from jaxprox._src.problem.slope_record import SlopeRecord
+from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import matmul, run_if
+from jaxprox._src.support.numerics import matmul
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -192,7 +193,9 @@ class LinearObjective(Objective):
             return solve(self.restricted_to(columns))
 
         blank = jnp.zeros_like(support)
-        return with_best_columns(self.data.matrix, used, count, count, on_columns, blank)
+        return with_best_columns(
+            self.data.matrix.capacities(), used, count, count, on_columns, blank
+        )
 
     def least_squares_form(self) -> LeastSquaresForm | None:
         if type(self.formula).row_loss is not LeastSquares.row_loss:

@@ -7,16 +7,18 @@ from jax import Array, lax
 
 from jaxprox._src.data.linear_model import LinearModel
 from jaxprox._src.losses.row_mean import Curvature
+from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.support import platform
-from jaxprox._src.support.numerics import divide, epsilon, matmul
+from jaxprox._src.support.numerics import divide, dot, epsilon, matmul
+from jaxprox._src.support.reductions import sums
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import HostOrDevice
 
 _LEAST_CURVATURE = 0.01
 _DAMPING = 2e-7  # Of the diagonal: about the rounding of a Gram matrix in float32.
-_NUM_ANCHORS = int(__import__("os").environ.get("R", 4))
+_NUM_ANCHORS = 4
 _TALL = 16  # Rows a column. With fewer, a product with the data costs little more than a blend.
 
 
@@ -89,6 +91,35 @@ class MatrixFree(NamedTuple):
         )
 
 
+class Factored(NamedTuple):
+    """The Hessian as two products with columns in float32, which all lanes share.
+
+    Attributes:
+        columns: The data, with each column divided by its length.
+        lengths: Those lengths.
+        shares: Each row's part of the `total` curvature.
+        means: As in `Centring`.
+    """
+
+    columns: Dense
+    lengths: Array
+    shares: Array
+    total: Array
+    means: Array | None
+    diagonal: Array
+
+    def apply(self, d: Array) -> Array:
+        coef = d[: len(self.lengths)]
+        size = jnp.sqrt(sums(self.diagonal * d * d)[0] / self.total)
+        unit = divide(self.lengths * coef, size).astype(jnp.float32)
+        change = self.columns.matvec(unit)
+        if self.means is not None:
+            change -= dot(self.shares, change)
+        image = self.columns.rmatvec(self.shares * change).astype(d.dtype) * self.lengths * size
+        image = jnp.concatenate([image, d[len(coef) :]])
+        return self.total * image + _DAMPING * self.diagonal * d
+
+
 def floored_curvature(objective: LinearObjective, point: Point) -> Curvature:
     """A row with slope but next to no curvature would send the step to infinity."""
     curvature = objective.curvature(point)
@@ -128,6 +159,12 @@ def centred_hessian(
     if means is not None:
         squares = jnp.maximum(squares - total * means**2, 8 * epsilon(squares) * squares)
     diagonal = objective.flat(objective.model_shape.for_each_output(squares), at_intercept=total)
+    if curvature.off_diagonal is None and matrix.suits_gram():
+        lengths = jnp.sqrt(objective.lockstep.max(jnp.asarray(data.column_squares)))
+        shares = divide(row_weights, total).astype(jnp.float32)
+        return Factored(
+            matrix.in_single_precision(divide(1, lengths)), lengths, shares, total, means, diagonal
+        ), centring
     return MatrixFree(objective, curvature, centring, diagonal), centring
 
 

@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.steps.metrics import ProxMetric
 from jaxprox._src.steps.state import Memory, State
-from jaxprox._src.support.numerics import dot, epsilon
+from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.precision import in_working_precision
+from jaxprox._src.support.reductions import sums
 from jaxprox._src.support.trees import select
 
 SUFFICIENT_SHARE = 1e-3
@@ -77,7 +78,7 @@ def accepts(old: Point, new: Point, highest_value: Array, most_curvature: Array)
 
     Values resolve `x` to only half the digits that gradients do.
     """
-    secant_curvature = dot(new.dual - old.dual, new.prediction - old.prediction)
+    (secant_curvature,) = sums((new.dual - old.dual) * (new.prediction - old.prediction))
     is_noise = jnp.abs(new.value - highest_value) <= _noise(new)
     passes = jnp.where(is_noise, secant_curvature <= most_curvature, new.value <= highest_value)
     return passes & jnp.isfinite(new.value + secant_curvature)
@@ -134,7 +135,7 @@ def armijo(
             parabola rules out.
     """
     old = state.point
-    change = dot(state.gradient, target - old.x) + objective.penalty(target) - old.penalty
+    change = sums(state.gradient * (target - old.x))[0] + objective.penalty(target) - old.penalty
     attempt = functools.partial(_armijo_attempt, beta is None)
     delta, beta = (jnp.asarray(x, target.dtype) for x in (delta, 0.5 if beta is None else beta))
     line = _Line(target, objective.predict(target), change, model_curvature)
@@ -154,4 +155,4 @@ def descend(
     """One step in `metric`: the scaled prox, then `armijo`."""
     x = state.point.x
     target = metric.scaled_prox_step(objective.penalty, x, state.gradient)
-    return armijo(objective, state, target, dot(target - x, metric.apply(target - x)), delta, beta)
+    return armijo(objective, state, target, metric.curvature(target - x), delta, beta)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.problem.composite import Proximable
-from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.reductions import sums
 
 _NEWTON_STEPS = 4  # With fewer, solves take more steps than with the exact root.
@@ -43,12 +43,15 @@ class Lowered(NamedTuple):
         u = jnp.where(usable, length * (gamma * y - s / units), 0)
         return cls(gamma * units, u, jnp.where(usable, ratio, 1))
 
-    def apply(self, d: Array) -> Array:
-        return d / self.steps - dot(self.u, d) * self.u
+    def curvature(self, d: Array) -> Array:
+        plain, lowering = sums(d * d / self.steps, self.u * d)
+        return jnp.maximum(plain - lowering**2, self.ratio * plain)
 
     def scaled_prox_step(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
+        v = x - self.steps * gradient
+
         def candidate(a: Array) -> Array:
-            return penalty.prox(x - self.steps * (gradient - a * self.u), self.steps)
+            return penalty.prox(v + a * self.steps * self.u, self.steps)
 
         def refine(search: Array, _: None) -> tuple[Array, None]:
             lower, upper, a = search

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxprox._src.problem.composite import Proximable
 from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.precision import in_working_precision
+from jaxprox._src.support.reductions import sums
 from jaxprox._src.support.sealed import sealed
 
 _MOST_ROOT_STEPS = 100
@@ -28,8 +29,11 @@ class Metric(Protocol):
         """Returns `B d`."""
 
 
-class ProxMetric(Metric, Protocol):
+class ProxMetric(Protocol):
     """A metric whose scaled prox needs no inner solve."""
+
+    def curvature(self, d: Array) -> Array:
+        """Returns `d'Bd`."""
 
     def scaled_prox_step(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
         """Returns the minimiser `p` of the model."""
@@ -42,6 +46,9 @@ class Diagonal(NamedTuple):
 
     def apply(self, d: Array) -> Array:
         return d / self.steps
+
+    def curvature(self, d: Array) -> Array:
+        return sums(d * d / self.steps)[0]
 
     def scaled_prox_step(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
         return penalty.prox(x - self.steps * gradient, self.steps)
@@ -58,13 +65,16 @@ class RankOne(NamedTuple):
             supply it, since they can compute it without cancellation.
     """
 
-    base: ProxMetric
+    base: "Diagonal | RankOne"
     u: Array
     sign: Array
     ratio: Array
 
     def apply(self, d: Array) -> Array:
         return self.base.apply(d) + self.sign * dot(self.u, d) * self.u
+
+    def curvature(self, d: Array) -> Array:
+        return self.base.curvature(d) + self.sign * dot(self.u, d) ** 2
 
     def scaled_prox_step(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
         model = self, penalty, x, gradient

@@ -5,22 +5,20 @@ Reference:
     SIAM Journal on Optimization 24 (2014).
 """
 
-import functools
-
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.steps import polish
 from jaxprox._src.steps.hessian import Gram, MatrixFree, centred_hessian, fits_every_lane
 from jaxprox._src.steps.line_search import armijo
 from jaxprox._src.steps.normal_equations import or_least
-from jaxprox._src.steps.polish import polish
 from jaxprox._src.steps.state import Memory, State
-from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, solve_roughly
-from jaxprox._src.support.numerics import divide, dot, run_if
+from jaxprox._src.steps.subproblem import QuadraticModel, solve_roughly
+from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.numerics import divide, dot
 from jaxprox._src.support.trees import select
 
 _MOST_INNER_STEPS = 1000
@@ -43,9 +41,13 @@ def newton_step(
     model = QuadraticModel(h, x, centring.gradient(state.gradient), hessian, units)
 
     shortcut, sparsifying = None, is_sparsifying(objective.coef_penalty)
-    if isinstance(hessian, Gram) and fits_every_lane(objective) and sparsifying and h.separable:
-        # A factorisation costs about as much as this many steps.
-        shortcut = Shortcut(functools.partial(polish, model, hessian.matrix), 3 + x.size // 10)
+    if sparsifying and h.separable and not isinstance(hessian, MatrixFree):
+        is_formed = isinstance(hessian, Gram) and fits_every_lane(objective)
+        shortcut = (
+            polish.by_cholesky(model, hessian.matrix)
+            if is_formed
+            else polish.by_conjugate_gradients(model)
+        )
     forcing = _MATRIX_FREE_FORCING if isinstance(hessian, MatrixFree) else gram_forcing
     last, curvature = solve_roughly(model, forcing, _MOST_INNER_STEPS, lockstep, shortcut)
 

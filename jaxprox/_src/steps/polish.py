@@ -1,42 +1,76 @@
-"""A direct solve on the support, for subproblems that SR1 steps alone would creep through."""
+"""Newton steps on the support, for subproblems that SR1 steps alone would creep through.
+
+They minimise the model with every sign held, and stop coefficients at zero. The penalty must be
+separable, and quadratic on each orthant.
+"""
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxprox._src.steps.subproblem import QuadraticModel, Trial
+from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, Trial
 from jaxprox._src.support.cholesky import cholesky_solve
-from jaxprox._src.support.numerics import matmul
+from jaxprox._src.support.numerics import divide
 from jaxprox._src.support.reductions import sums
 
 _DAMPING = 1e-6  # The support can hold more columns than the Hessian has rank.
-_LENGTHS = np.append(0, 0.25 ** np.arange(11))
+_SHORTENING = 0.25
+_CONJUGATE_STEPS, _CONJUGATE_PERIOD = 10, 4
+
+_Solver = Callable[[Array, Array, Array], Array]
+"""Solves `(scales * B * scales + diag(shifts)) u = rhs`, given `scales`, `shifts` and `rhs`."""
 
 
-def polish(model: QuadraticModel, hessian: Array, trial: Trial) -> Trial:
-    """Minimises the model with every sign held, and stops coefficients at zero.
+def by_cholesky(model: QuadraticModel, hessian: Array) -> Shortcut:
+    """`hessian` is the model's metric as a matrix."""
 
-    `hessian` is the model's metric as a matrix. The penalty must be separable, and quadratic on
-    each orthant.
-    """
+    def solve(scales: Array, shifts: Array, rhs: Array) -> Array:
+        return cholesky_solve(scales[:, None] * hessian * scales[None, :] + jnp.diag(shifts), rhs)
+
+    period = 3 + len(hessian) // 10  # A factorisation costs about as much as this many steps.
+    return Shortcut(functools.partial(_polish, model, solve, 11), period)
+
+
+def by_conjugate_gradients(model: QuadraticModel) -> Shortcut:
+    """For where a factor for each lane would take too much memory."""
+
+    def solve(scales: Array, shifts: Array, rhs: Array) -> Array:
+        def iterate(loop: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+            u, r, p = loop
+            image = scales * model.metric.apply(scales * p) + shifts * p
+            square, curvature = sums(r * r, p * image)
+            length = jnp.where(curvature > 0, square / curvature, 0)
+            r -= length * image
+            return (u + length * p, r, r + divide(sums(r * r)[0], square) * p), None
+
+        start: tuple[Array, ...] = jnp.zeros_like(rhs), rhs, rhs
+        return lax.scan(iterate, start, length=_CONJUGATE_STEPS)[0][0]
+
+    return Shortcut(functools.partial(_polish, model, solve, 2), _CONJUGATE_PERIOD)
+
+
+def _polish(model: QuadraticModel, solve: _Solver, num_lengths: int, trial: Trial) -> Trial:
     x = trial.x
     penalty_gradient, ridges = jax.jvp(jax.grad(model.penalty), (x,), (jnp.ones_like(x),))
     scales = jnp.where(x != 0, jnp.sqrt(model.units), 0)
-    matrix = scales[:, None] * hessian * scales[None, :]
-    matrix += jnp.diag(jnp.where(x != 0, ridges * model.units + _DAMPING, 1))
+    shifts = jnp.where(x != 0, ridges * model.units + _DAMPING, 1)
     slopes = model.gradient + trial.image + penalty_gradient
-    d = -scales * cholesky_solve(matrix, scales * slopes)
-    d = jnp.where(jnp.isfinite(d), d, 0)
+    d = -scales * solve(scales, shifts, scales * slopes)
 
     def attempt(t: Array) -> tuple[Array, Trial]:
         new = jnp.where((x + t * d) * penalty_gradient < 0, 0, x + t * d)
         move = new - x
-        image = matmul(move, hessian)
+        image = model.metric.apply(move)
         (change,) = sums(move * (slopes + (image + ridges * move) / 2))
-        return change, Trial(new, trial.image + image)
+        return jnp.where(change < 0, change, 0), Trial(new, trial.image + image)
 
     # Side by side, the attempts are one matrix product and need no loop.
-    changes, trials = jax.vmap(attempt)(_LENGTHS.astype(x.dtype))
-    best = jnp.argmin(jnp.where(changes <= 0, changes, jnp.inf))
-    return Trial(trials.x[best], trials.image[best])
+    changes, trials = jax.vmap(attempt)((_SHORTENING ** np.arange(num_lengths)).astype(x.dtype))
+    best = jnp.argmin(changes)
+    return jax.tree.map(
+        lambda new, old: jnp.where(changes[best] < 0, new[best], old), trials, trial
+    )

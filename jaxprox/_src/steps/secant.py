@@ -57,10 +57,11 @@ class Secant(NamedTuple):
         """
         s, y = new.point.x - old.point.x, new.gradient - old.gradient
         y = jnp.where(s == 0, 0, y) if moved_only else y
-        curvature = divide(*sums(s * y, s * s))
+        ss, sy, yy = sums(s * s, s * y, y * y)
+        curvature = divide(sy, ss)
         least = jnp.maximum(jnp.abs(curvature), epsilon(s) ** 0.5 / self.step)
         z = y + (least - curvature) * s
-        step = divide(*sums(s * z, z * z))
+        step = divide(least * ss, yy + (least - curvature) * (least * ss + sy))
         # No move means a step too short to register, or a line search that failed.
         guess = self.step * jnp.where(new.step_size == 1, 4, 1e-3)
         return Secant(s, z, _bounded(jnp.where(step > 0, step, guess)))

@@ -17,12 +17,11 @@ from jaxprox._src.steps.lowered_metric import Lowered
 from jaxprox._src.steps.metrics import Metric
 from jaxprox._src.steps.sr1_step import FIRST_RHO, bounded, follow_line_search
 from jaxprox._src.steps.state import Memory, State
+from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.lockstep import Lockstep
-from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
+from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.reductions import sums
-
-# Lanes go on while they have been this busy, so a hard subproblem does not hold up the others.
-_LEAST_BUSY, _GRACE_STEPS = 0.25, 10
+from jaxprox._src.support.trees import select
 
 
 class QuadraticModel(NamedTuple):
@@ -57,12 +56,15 @@ class _Iterate(NamedTuple):
     trial: Trial
     metric: Lowered
     rho: Array
+    can_improve: Array
+
+
+class _Loop(NamedTuple):
     going: Array
-
-
-class _Tally(NamedTuple):
-    steps: Array
-    busy_steps: Array
+    num_steps: Array
+    iterate: _Iterate
+    answer: Trial
+    is_done: Array
 
 
 def solve_roughly(
@@ -80,27 +82,26 @@ def solve_roughly(
     start = Trial(model.origin, jnp.zeros_like(model.origin))
     first, size = sums(_squared_moves(model, start), model.origin**2 / model.units)
 
-    def advance(loop: tuple[_Iterate, _Tally]) -> tuple[_Iterate, _Tally]:
-        old, (count, busy) = loop
+    def advance(loop: _Loop) -> _Loop:
+        old, count = loop.iterate, loop.num_steps + 1
         if shortcut is not None:
-            is_due = (count % shortcut.period == shortcut.period - 1) & old.going
+            is_due = count % shortcut.period == 0
             old = old._replace(trial=run_if(is_due, shortcut.improve, old.trial))
         new, is_full = _step(model, old)
         (move,) = sums(_squared_moves(model, new.trial))
-        # Ending on a full step keeps the zeros exact.
-        done = ~(move > epsilon(move) ** 2 * size) | ((move <= forcing**2 * first) & is_full)
-        going = new.going & ~done
-        return new._replace(going=going), _Tally(count + 1, busy + lockstep.share(old.going))
+        new = new._replace(can_improve=new.can_improve & (move > epsilon(move) ** 2 * size))
+        # A lane that is done goes on with the others, but only a full step keeps the zeros exact.
+        is_done = loop.is_done | ~new.can_improve | ((move <= forcing**2 * first) & is_full)
+        answer = new.trial
+        if lockstep.num_lanes > 1:
+            answer = select(is_full | ~loop.is_done, answer, loop.answer)
+        return _Loop(lockstep.many(~is_done) & (count < max_steps), count, new, answer, is_done)
 
-    def goes_on(loop: tuple[_Iterate, _Tally]) -> Array:
-        last, (count, busy) = loop
-        is_worthwhile = _LEAST_BUSY * (count - _GRACE_STEPS).astype(busy.dtype) < busy
-        return lockstep.any(last.going) & (count < max_steps) & is_worthwhile
-
-    rho = jnp.asarray(FIRST_RHO, first.dtype)
+    rho, yes = jnp.asarray(FIRST_RHO, first.dtype), jnp.array(True)
     metric = Lowered(rho * model.units, jnp.zeros_like(start.x), jnp.ones_like(rho))
-    begun = _Iterate(start, metric, rho, jnp.array(True)), _Tally(jnp.int32(0), jnp.float32(0))
-    x, image = lax.while_loop(goes_on, advance, begun)[0].trial
+    begun = _Loop(yes, jnp.int32(0), _Iterate(start, metric, rho, yes), start, ~yes)
+    last = lax.while_loop(lambda loop: loop.going, advance, begun)
+    x, image = last.answer if lockstep.num_lanes > 1 else last.iterate.trial
     return x, dot(x - model.origin, image)
 
 
@@ -110,7 +111,7 @@ def _squared_moves(model: QuadraticModel, trial: Trial) -> Array:
 
 
 def _step(model: QuadraticModel, old: _Iterate) -> tuple[_Iterate, Array]:
-    """One step, unless this lane has finished, and whether it was a full one."""
+    """One step, unless it is past improving, and whether it was a full one."""
     (x, so_far), metric, units = old.trial, old.metric, model.units
     target = metric.scaled_prox_step(model.penalty, x, model.gradient + so_far)
     s = target - x
@@ -122,7 +123,7 @@ def _step(model: QuadraticModel, old: _Iterate) -> tuple[_Iterate, Array]:
     # The model falls at least as `sy t^2 / 2 - descent t` does. Its values would cancel.
     descent = jnp.maximum(plain - lowering**2, metric.ratio * plain)
     t = jnp.where(sy <= 2 * (1 - SUFFICIENT_SHARE) * descent, 1, descent / sy)
-    t = jnp.where(old.going & jnp.isfinite(yy + descent), t, 0)
+    t = jnp.where(old.can_improve & jnp.isfinite(yy + descent), t, 0)
     trial = Trial(
         jnp.where(t == 1, target, jnp.where(t > 0, x + t * s, x)),
         jnp.where(t > 0, so_far + t * image, so_far),

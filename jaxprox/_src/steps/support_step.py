@@ -11,10 +11,10 @@ from jax import Array
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.hessian import floored_curvature
+from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.steps.line_search import backtrack
 from jaxprox._src.steps.normal_equations import gradient_rounding, on_support
 from jaxprox._src.steps.state import Memory, State
-from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.trees import select
 

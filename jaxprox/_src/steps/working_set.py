@@ -8,9 +8,9 @@ from jax import Array
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import with_best_columns
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
+from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State, state_at
-from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.reductions import sums
 
@@ -18,7 +18,6 @@ from jaxprox._src.support.reductions import sums
 # the Newton steps on a working set that has room or is crowded.
 _SUBPROBLEM_FORCING, _SET_FORCING, _CROWDED_FORCING = 0.1, 0.2, 5e-4
 _MOST_NEWTON_STEPS = 5
-_FEW_LANES = 0.25  # No more Newton steps are taken for this share of them.
 _ROOM = 1.25  # A set needs this many places for each column in use.
 _LEAST_NEW_COLUMNS, _LEAST_WANTED = 4, 64
 
@@ -36,7 +35,13 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
     needed, wanted = _set_sizes(scores, has_ties)
     needed = lockstep.max(needed)  # Or each capacity would run for the sake of a few lanes.
     update = functools.partial(_improve_columns, objective, _squared_move(objective, state))
-    return with_best_columns(objective.data.matrix, scores, needed, wanted, update, state)
+    return with_best_columns(capacities(objective), scores, needed, wanted, update, state)
+
+
+def capacities(objective: LinearObjective) -> list[int]:
+    """The sizes of set to compile. A union of several members' columns outgrows a small one."""
+    sizes = objective.data.matrix.capacities()
+    return (sizes[1:] or sizes) if objective.lockstep.shares_matrix else sizes
 
 
 def _step_sizes(objective: LinearObjective) -> Array:
@@ -113,7 +118,7 @@ def _improve_columns(
         squared_goal = first_squared_move * jnp.where(crowded, _CROWDED_FORCING, _SET_FORCING) ** 2
         falling = loop.state.value - new.value > epsilon(new.value) * new.point.magnitude
         unfinished = _squared_move(restricted, new) > squared_goal
-        going = lockstep.share(falling & unfinished) > _FEW_LANES
+        going = lockstep.many(falling & unfinished)
         return InnerLoop(going & (count < _MOST_NEWTON_STEPS), count, new)
 
     point = state.point._replace(x=restriction.take(state.point.x))

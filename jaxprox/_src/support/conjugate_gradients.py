@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.support.numerics import divide, dot, epsilon, run_if
+from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.numerics import divide, dot, epsilon
 
 Operator = Callable[[Array], Array]
 

@@ -8,6 +8,8 @@ from jaxprox._src.support.node import Node
 LANES = "jaxprox_lanes"
 """The name of the `vmap` axis along which they lie."""
 
+_FEW = 0.2
+
 
 class Lockstep(Node):
     """The lanes of a step, each holding one member. By default there is one, and no `vmap`.
@@ -41,13 +43,12 @@ class Lockstep(Node):
     def max(self, values: Array) -> Array:
         return values if self.num_lanes == 1 else lax.pmax(values, LANES)
 
-    def share(self, holds: Array) -> Array:
-        """The fraction of the lanes in which something holds."""
-        count = holds.astype(jnp.float32)
-        return count if self.num_lanes == 1 else lax.pmean(count, LANES)
+    def many(self, holds: Array) -> Array:
+        """Whether it holds in so many lanes that an inner loop should go on for their sake.
 
-    def any(self, holds: Array) -> Array:
-        return holds if self.num_lanes == 1 else self.share(holds) > 0
+        A few hard members thus make less progress in a step, and do not hold up the rest.
+        """
+        return holds if self.num_lanes == 1 else lax.pmean(holds.astype(jnp.float32), LANES) > _FEW
 
     def gather(self, values: Array) -> Array:
         """Those of every lane, along a new first axis."""

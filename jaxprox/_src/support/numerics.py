@@ -1,13 +1,8 @@
-"""Small numerical and control-flow tools."""
-
-from collections.abc import Callable
-from typing import TypeVar
+"""Small numerical tools."""
 
 import chex
 import jax.numpy as jnp
 from jax import Array, lax
-
-Carry = TypeVar("Carry")
 
 
 def epsilon(array: chex.Array) -> float:
@@ -47,14 +42,3 @@ def pseudo_random(like: Array, seed: Array) -> Array:
     """A fixed vector with no pattern, between -1 and 1. A random generator compiles slowly."""
     places = jnp.arange(1, like.size + 1, dtype=like.dtype)
     return jnp.sin(places**2 * (seed + 1).astype(like.dtype))
-
-
-def run_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """Applies `update` where `condition` holds.
-
-    This is a loop of at most one trip. Under `vmap`, `lax.cond` would always run, and would
-    copy the data that `update` closes over once for each member.
-    """
-    return lax.while_loop(
-        lambda loop: loop[0], lambda loop: (jnp.array(False), update(loop[1])), (condition, carry)
-    )[1]

@@ -22,14 +22,14 @@ class Tuning(NamedTuple):
         tall_ratio: A dense matrix with this many rows per column is stored by columns.
         dense_fraction: A sparse matrix with this share of nonzeros is stored dense.
         capacities: The sizes of working sets. Each that a matrix uses is compiled.
-        large_entries: With fewer entries a matrix has one size of set, as more would not repay that.
+        least_saving: A size is left out unless it saves this many multiplications a product.
         gram_columns: Up to this many dense columns, the Hessian is formed.
     """
 
     tall_ratio: float
     dense_fraction: float
-    capacities: tuple[int, ...] = (384, 2048, 16384)
-    large_entries: int = 2**23
+    capacities: tuple[int, ...] = (64, 384, 2048, 16384)
+    least_saving: int = 2**23
     gram_columns: int = 512
 
 

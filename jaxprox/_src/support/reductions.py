@@ -3,31 +3,48 @@
 Each on its own is up to four kernels, which must be compiled, and then launched at every step.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LONGEST = 2**15  # Beyond this, a running sum is slower than a tree, and in float32 too rough.
+# By the bytes of an entry. Beyond this, a running sum is slower than a tree, or too rough.
+_LONGEST = {8: 2**15, 4: 2**14}
+_SHORT, _FOLDS = 2**10, 8
 
 
+@functools.partial(jax.jit, inline=True)
 def reduce_together(added: Sequence[Array], compared: Sequence[Array]) -> list[Array]:
     """The sum of each of `added`, and then the maximum of each of `compared`. All are floats."""
     vectors = (*added, *compared)
-    if vectors[0].size > _LONGEST:
+    kind = jax.typeof(vectors[0])
+    longest = _LONGEST.get(kind.dtype.itemsize if added else 8, 0)
+    # Over devices, a joint reduction would gather its parts, where a plain one is an all-reduce.
+    if not (1 < kind.size <= longest and kind.sharding.mesh.empty):
         return [*map(jnp.sum, added), *map(jnp.max, compared)]
+    if len(vectors) == 1:
+        # XLA splits a lone reduction into stages, but not a pair of which both results are read.
+        total, top = reduce_together(vectors, vectors)
+        wanted, other = (total, top) if added else (top, total)
+        return [jnp.where(jnp.isnan(top), other, wanted)]
     operations = [lax.add] * len(added) + [lax.max] * len(compared)
-    neutral = np.array([0] * len(added) + [-np.inf] * len(compared), vectors[0].dtype)
+    neutral = np.array([0] * len(added) + [-np.inf] * len(compared), kind.dtype)
 
     def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(op(a, b) for op, a, b in zip(operations, left, right, strict=True))
 
-    # XLA splits the reduction of a lone vector into stages, but not that of a pair.
-    if len(vectors) == 1:
-        return reduce_together([*added] * 2, [*compared] * 2)[:1]
-    return list(lax.reduce(vectors, tuple(neutral), combine, (0,)))
+    def along_first_axis(arrays: Iterable[Array]) -> list[Array]:
+        return list(lax.reduce(tuple(arrays), tuple(neutral), combine, (0,)))
+
+    flat = [vector.ravel() for vector in vectors]
+    if kind.size > _SHORT:  # A CPU does not vectorise a running sum, but it does this first stage.
+        whole = kind.size - kind.size % _FOLDS
+        folded = along_first_axis(vector[:whole].reshape(_FOLDS, -1) for vector in flat)
+        flat = [jnp.append(part, v[whole:]) for part, v in zip(folded, flat, strict=True)]
+    return along_first_axis(flat)
 
 
 @jax.custom_jvp
