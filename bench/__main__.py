@@ -8,6 +8,8 @@ NAMES = [
     "cold_start",
     "paths",
     "batches",
+    "accelerator",
+    "host_waits",
     "scaling",
     "contention",
     "gradients",

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from sklearn.linear_model import Lasso
 
 import jaxprox as jp
-from bench.data import objective
-from bench.measure import begin, header, loosest, ms, row
+from bench.data import ACCURACY, objective
+from bench.measure import begin, header, in_turns, loosest, ms, once, row, sufficient
 from bench.peer_solvers import estimator
+from bench.workloads import PATCH_LAM, patches
 
 COUNT, ROWS, COLUMNS = 1000, 100, 200
 LOOPED = ("scikit-learn", "skglm", "celer")
@@ -26,7 +28,7 @@ def generate(shared: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @functools.partial(jax.jit, static_argnames="axis")
-def batch(A: Any, b: Any, lams: Any, method: Any, tol: float, axis: int | None) -> Any:
+def batch(A: Any, b: Any, lams: Any, method: Any, tol: float | None, axis: int | None) -> Any:
     def solve(A: Any, b: Any, lam: Any) -> Any:
         return jp.minimize(jp.LeastSquares(A, b), jp.L1(lam), method=method, tol=tol).x
 
@@ -63,11 +65,41 @@ def many_problems(shared: bool) -> None:
         row("shared" if shared else "separate", *cells)
 
 
+def sparse_codes(learned: bool) -> None:
+    """scikit-learn takes all the patches in one fit, and so shares its Gram matrix too."""
+    atoms, rows = patches(learned)
+
+    def peer(tol: float) -> np.ndarray:
+        model = Lasso(PATCH_LAM, fit_intercept=False, precompute=True, tol=tol, max_iter=10**6)
+        return model.fit(atoms, rows.T).coef_
+
+    def values(xs: Any) -> np.ndarray:
+        return ((xs @ atoms.T - rows) ** 2).mean(axis=1) / 2 + PATCH_LAM * abs(xs).sum(axis=1)
+
+    optima = values(peer(1e-12))
+
+    def error(xs: Any) -> float:
+        return (values(np.asarray(xs)) / optima - 1).max()
+
+    tol = sufficient(peer, error)
+    arguments = jax.device_put((atoms, rows, np.full(len(rows), PATCH_LAM)))
+    for name, method in (("default", None), ('`engine="jax"`', jp.NewtonSR1(engine="jax"))):
+        ours = functools.partial(batch, *arguments, method, None, axis=None)
+        first, xs = once(ours)
+        assert error(xs) <= ACCURACY
+        own, theirs = in_turns(ours, functools.partial(peer, tol))
+        cells = ms(theirs), name, ms(own), f"{theirs / own:.1f}", f"{first:.1f}"
+        row("learned" if learned else "other patches", *cells)
+
+
 def main() -> None:
     begin("Batches: time to 1e-6 in ms")
     header("`A`", *LOOPED, "method", "jaxprox", "ratio", "first call (s)")
     for shared in (True, False):
         many_problems(shared)
+    header("atoms", "scikit-learn", "method", "jaxprox", "ratio", "first call (s)")
+    for learned in (True, False):
+        sparse_codes(learned)
 
 
 if __name__ == "__main__":

@@ -44,6 +44,13 @@ def best_time(call: Callable[[], Any], budget: float = 1.0) -> float:
     return min(times)
 
 
+def in_turns(*calls: Callable[[], Any], rounds: int = 5, budget: float = 0.3) -> list[float]:
+    """The least time of each. They alternate, so that a slow spell of the machine hits all."""
+    return list(
+        np.min([[best_time(call, budget) for call in calls] for _ in range(rounds)], axis=0)
+    )
+
+
 def loosest(
     solve: Callable[[float], Any], error: Callable[[Any], float], cap: float = np.inf
 ) -> tuple[float, float]:

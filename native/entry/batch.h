@@ -1,7 +1,9 @@
 // Runs a batch as chains of solves. Within a chain each starts from the last, and the chains share
-// the cores and any matrix that they have in common.
+// the cores and any matrix that they have in common, and for least squares its Gram matrix.
 #pragma once
 
+#include <numeric>
+#include <optional>
 #include <string_view>
 
 #include "entry/member.h"
@@ -26,6 +28,7 @@ class Batch {
     const auto shared = is_shared
                             ? read_matrix<Scalar>(request_, 0, team_, length(chains) >= kManyChains)
                             : nullptr;
+    if (shared && suits_shared_gram(length(chains))) share_gram(shared->get());
     team_.run(length(chains), kInfinity, [&](Index number) {
       const Indices& chain = chains[number];
       const auto own = is_shared ? nullptr : read_matrix<Scalar>(request_, chain[0], team_, false);
@@ -34,7 +37,7 @@ class Batch {
   }
 
  private:
-  static constexpr Index kManyChains = 16;
+  static constexpr Index kManyChains = 16, kLargestSharedGram = 2048, kUsualSet = 48;
 
   Member<Scalar> member(Index number) const { return {request_, number, call_.loss}; }
 
@@ -57,6 +60,29 @@ class Batch {
     return chains;
   }
 
+  // All chains must have the same Hessian, and would form more of it between them than there is.
+  bool suits_shared_gram(Index num_chains) const {
+    const Index columns = request_.columns;
+    return std::string_view(call_.loss) == "LeastSquares" && num_chains >= kManyChains &&
+           request_.varies_along(kWeights) == 0 && columns <= kLargestSharedGram &&
+           columns * columns <= num_chains * kUsualSet * kUsualSet;
+  }
+
+  void share_gram(const Matrix& matrix) {
+    Vector weights = member(0).loss(kWeights, team_)->weights;
+    weights = scaled(1 / total(weights), weights);
+    Indices all(matrix.columns());
+    std::iota(all.begin(), all.end(), 0);
+    const auto selection = matrix.select();
+    selection->add(all);
+    Vector squares(all.size());
+    matrix.weighted_squares(weights.data(), squares.data());
+    squares = inverse_lengths_of(std::move(squares));
+    for (double& entry : squares) entry = square(1 / entry);
+    gram_.emplace().reset(std::move(weights));
+    gram_->extend(*selection, squares, request_.has_intercept);
+  }
+
   void run_chain(const Indices& chain, const StoredMatrix<Scalar>* matrix) {
     const Member<Scalar> first = member(chain[0]);
     const auto loss = first.loss(kWeights, team_), held_out = first.loss(kHeldOutWeights, team_);
@@ -71,7 +97,7 @@ class Batch {
         std::fill_n(history.data, history.size, static_cast<Scalar>(kNaN));
         const double lam = current.lams()[place];
         if (problem && current.is_valid() && lam >= 0 && lam < kInfinity) {
-          if (!solver) solver.emplace(*problem, first.options(), start);
+          if (!solver) solver.emplace(*problem, first.options(), start, gram_ ? &*gram_ : nullptr);
           solve(*solver, current, place, held_out.get());
         } else {
           current.write(place, start, {Status::kInvalid, 0, kNaN, kNaN, kNaN}, kNaN);
@@ -103,6 +129,7 @@ class Batch {
   Call& call_;
   Request request_;
   const Team& team_;
+  std::optional<Gram> gram_;
   bool finds_lambda_max_;  // As the score, after a solve with an overwhelming `lam`.
 };
 

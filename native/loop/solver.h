@@ -41,8 +41,10 @@ class Solver {
  public:
   using Listener = std::function<void(const Report&)>;
 
-  Solver(const Problem& problem, const Options& options, const SparseVariable& start)
-      : options_(options), set_(problem), method_(set_) {
+  // `shared` is null, or a Gram matrix of all the columns that may save forming one.
+  Solver(const Problem& problem, const Options& options, const SparseVariable& start,
+         const Gram* shared)
+      : options_(options), set_(problem), method_(set_, shared) {
     set_.start_at(start);
   }
 

@@ -60,6 +60,21 @@ class Gram {
     mirror(first);
   }
 
+  // `extend`, by reading these columns of a Gram matrix with the same weights.
+  void extend(const Gram& whole, const Indices& columns) {
+    const Index first = size(), count = length(columns);
+    if (count > stride_) widen(count);
+    for (Index i = first; i < count; ++i) {
+      const Index column = columns[i];
+      means_.push_back(whole.means_[column]), scales_.push_back(whole.scales_[column]);
+      diagonal_.push_back(whole.diagonal_[column]);
+      const float* from = whole.row(column);
+      float* to = row(i);
+      for (Index j = 0; j < count; ++j) to[j] = from[columns[j]];
+      for (Index j = 0; j < first; ++j) row(j)[i] = to[j];
+    }
+  }
+
   void keep(const Indices& slots) {
     Indices renamed(size(), -1);
     keep_places(scales_, slots), keep_places(means_, slots), keep_places(diagonal_, slots);

@@ -34,7 +34,9 @@ inline double step_work(const Objective& objective) {
 // of the curvature stay near those that it was formed with.
 class Hessian {
  public:
-  explicit Hessian(const Objective& objective) : objective_(objective) {}
+  // `shared` may be null. Else it is on all columns, of which the objective has `columns`.
+  Hessian(const Objective& objective, const Indices& columns, const Gram* shared)
+      : objective_(objective), columns_(columns), shared_(shared) {}
 
   const Vector& diagonal() const { return diagonal_; }
   // Null if the Hessian is applied through the data.
@@ -57,16 +59,17 @@ class Hessian {
       return;
     }
     curvature_.reset();
-    const double drift =
-        gram_.size() == 0 ? kInfinity : sum_by_quarters(length(weights), [&](Index i) {
-          return std::abs(weights[i] - gram_.weights()[i]);
-        });
+    const double drift = gram_.size() == 0 ? kInfinity : distance(weights, gram_.weights());
     if (drift > (must_be_fresh ? kNoDrift : tolerable_drift())) {
       gram_.reset(std::move(weights));
     } else {
       is_stale_ = drift > kNoDrift;
     }
-    gram_.extend(objective_.matrix, objective_.mean_squares, objective_.has_intercept);
+    if (shared_ != nullptr && distance(gram_.weights(), shared_->weights()) <= kSameWeights) {
+      gram_.extend(*shared_, columns_);
+    } else {
+      gram_.extend(objective_.matrix, objective_.mean_squares, objective_.has_intercept);
+    }
     means_ = gram_.means();
     diagonal_.assign(objective_.size(), total_);
     for (Index slot = 0; slot < gram_.size(); ++slot) diagonal_[slot] *= gram_.diagonal(slot);
@@ -114,8 +117,12 @@ class Hessian {
 
  private:
   static constexpr double kNoDrift = 1e-9, kDriftPerStep = 0.03, kMostDrift = 0.3;
-  static constexpr double kTrivialWork = 2e5;
+  static constexpr double kSameWeights = 1e-12, kTrivialWork = 2e5;
   static constexpr Index kSmallGram = 512, kLargestGram = 2048;
+
+  static double distance(const Vector& a, const Vector& b) {
+    return sum_by_quarters(length(a), [&](Index i) { return std::abs(a[i] - b[i]); });
+  }
 
   // A large one must be cheaper to apply than the data, which also bounds its memory.
   bool suits_gram() const {
@@ -161,6 +168,8 @@ class Hessian {
   }
 
   const Objective& objective_;
+  const Indices& columns_;
+  const Gram* shared_;
   Gram gram_;
   std::optional<Curvature> curvature_;
   Vector means_, diagonal_;

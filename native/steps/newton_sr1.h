@@ -12,7 +12,8 @@ class NewtonSR1 {
   // The steps without progress that count as a stall: at first, and however long the solve.
   static constexpr int kPatience = 5, kMostPatience = 10;
 
-  explicit NewtonSR1(WorkingSet& set) : set_(set), hessian_(set.objective()) {}
+  NewtonSR1(WorkingSet& set, const Gram* shared)
+      : set_(set), hessian_(set.objective(), set.columns(), shared) {}
 
   // Prepares for a new `lam`. The working set and the Hessian are kept.
   void begin() {

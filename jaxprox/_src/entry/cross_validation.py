@@ -1,5 +1,6 @@
 """Cross-validation over `lam`, with folds as sample weights."""
 
+import functools
 from types import ModuleType
 from typing import NamedTuple
 
@@ -20,15 +21,17 @@ from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.native.host import HostSolve
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.problem import Problem
-from jaxprox._src.support import checks
+from jaxprox._src.support import checks, platform
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.node import replace
+from jaxprox._src.support.node import Node, replace
 from jaxprox._src.support.progress import Bar, progress_bar
 from jaxprox._src.support.transfer import from_host
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
 _Splits = list[tuple[np.ndarray, np.ndarray]]
+
+_MOST_FOLDS_AT_ONCE = 10  # Each holds a whole path.
 
 
 @public
@@ -95,7 +98,7 @@ def cross_validate(
         if host := plan.on_host(problem.with_lam(1.0), null, lams):
             summary, solutions = _on_host(host, np.asarray(data.weights), splits, lams, bar)
         else:
-            summary, solutions = _fold_by_fold(problem, plan, null, splits, lams, bar)
+            summary, solutions = _in_groups(problem, plan, null, splits, lams, bar)
     plan.warn_if_unconverged(solutions)
     return summary
 
@@ -120,20 +123,46 @@ def _on_host(
         return from_host(_summary(np, np.asarray(lams), scores, solutions.status)), solutions
 
 
-def _fold_by_fold(
+def _in_groups(
     problem: Problem, plan: Plan, x0: PyTree, splits: _Splits, lams: HostOrDevice, bar: Bar | None
 ) -> tuple[CrossValidation, Solution]:
-    results = []
-    for fold, (train, test) in enumerate(splits):
-        scores, fits, least_weight = _score_fold(problem, plan, x0, lams, train, test)
-        _require_weight(fold, least_weight)
+    """The folds of a group are one batch. All groups are as large, so that they compile once."""
+    most = 1 if bar is not None or platform.batches_in_turn() else _MOST_FOLDS_AT_ONCE
+    num_groups = -(-len(splits) // most)
+    size, results = -(-len(splits) // num_groups), []
+    for first in range(0, len(splits), size):
+        folds = range(first, min(first + size, len(splits)))
+        padded = [splits[min(fold, folds[-1])] for fold in range(first, first + size)]
+        scores, fits, least_weights = _score_folds(problem, plan, x0, lams, *np.stack(padded, 1))
+        if checks.is_concrete(least_weights):
+            for fold, least_weight in zip(folds, checks.on_host(least_weights), strict=False):
+                _require_weight(fold, least_weight)
         results.append((scores, fits))
         if bar is not None:
-            bar.show(fold + 1)
-    return _summarise(lams, results)
+            bar.show(folds.stop)
+    return _summarise(lams, results, _Count(len(splits)))
+
+
+class _Count(Node):
+    def __init__(self, folds: int) -> None:
+        self.folds = folds
 
 
 @compiled
+def _score_folds(
+    problem: Problem,
+    plan: Plan,
+    x0: PyTree,
+    lams: HostOrDevice,
+    train: HostOrDevice,
+    test: HostOrDevice,
+) -> tuple[Array, Solution, Array]:
+    score = functools.partial(_score_fold, problem, plan, x0, lams)
+    if len(train) == 1:  # A batch of one would be traced twice.
+        return jax.tree.map(lambda leaf: leaf[None], score(train[0], test[0]))
+    return jax.vmap(score)(train, test)
+
+
 def _score_fold(
     problem: Problem,
     plan: Plan,
@@ -156,9 +185,11 @@ def _score_fold(
 
 @compiled
 def _summarise(
-    lams: HostOrDevice, results: list[tuple[Array, Solution]]
+    lams: HostOrDevice, results: list[tuple[Array, Solution]], count: _Count
 ) -> tuple[CrossValidation, Solution]:
-    scores, solutions = jax.tree.map(lambda *folds: jnp.stack(folds), *results)
+    scores, solutions = jax.tree.map(
+        lambda *groups: jnp.concatenate(groups)[: count.folds], *results
+    )
     return _summary(jnp, jnp.asarray(lams), scores, solutions.status), solutions
 
 

@@ -46,7 +46,12 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree) -> Job:
     method, stop = cast(plan.method, start.dtype), plan.stop.in_dtype(start.dtype)
     valid = is_valid(problem, method, stop) & jnp.isfinite(start).all()
     return Job(
-        objective.open_closures(start), method, stop, start, valid, jnp.asarray(plan.max_steps)
+        objective.open_closures(start).prepared(),
+        method,
+        stop,
+        start,
+        valid,
+        jnp.asarray(plan.max_steps),
     )
 
 

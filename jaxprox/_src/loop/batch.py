@@ -114,4 +114,5 @@ class Batch(NamedTuple):
         if not isinstance(objective, LinearObjective):
             return _VECTORS_A_LANE * objective.layout.size
         outputs, rows = math.prod(objective.formula.output_shape), objective.data.weights.shape[-1]
-        return _VECTORS_A_LANE * (objective.layout.size + rows * outputs)
+        products = outputs * objective.data.matrix.product_size if self._shares("matrix") else 0
+        return _VECTORS_A_LANE * (objective.layout.size + rows * outputs) + products

@@ -69,11 +69,10 @@ def iterate(batch: Batch, history_length: int | None) -> Solution:
 
     def run_and_review(pool: _Pool) -> _Pool:
         for width, narrower in itertools.zip_longest(widths, widths[1:], fillvalue=0):
-            pool = (
-                _run_in_lanes(batch, width, narrower, pool)
-                if width > 1
-                else _run_alone(batch, pool)
-            )
+            if width > 1:
+                pool = _run_in_lanes(batch, width, narrower, pool)
+            else:
+                pool = _run_alone(batch, pool)
         work = functools.partial(_review, batch, firsts)
         # A review holds about twice as many vectors as a step.
         return _in_rounds(_awaits_review, -(-widths[0] // 2), 0, work, pool)
@@ -139,9 +138,8 @@ def _run_alone(batch: Batch, pool: _Pool) -> _Pool:
         (member,), whole = lanes.members, (pool.runs, pool.histories)
         own = jax.tree.map(lambda leaf: leaf[member], whole)
         own = driver.run_until_stopped(batch.members(member), own)
-        return _Pool(
-            *jax.tree.map(lambda old, new: old.at[member].set(new), whole, own), pool.is_final
-        )
+        runs, histories = jax.tree.map(lambda old, new: old.at[member].set(new), whole, own)
+        return _Pool(runs, histories, pool.is_final)
 
     return _in_rounds(lambda pool: pool.runs.status == RUNNING, 1, 0, work, pool)
 

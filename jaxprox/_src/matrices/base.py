@@ -76,6 +76,15 @@ class Matrix(Node, abc.ABC):
     def column_squares(self, weights: Array) -> Array:
         """Returns the diagonal of `A' diag(weights) A`."""
 
+    def prepared(self) -> "Matrix":
+        """The same matrix, with any traced work done that many products will repay."""
+        return self
+
+    @property
+    def product_size(self) -> int:
+        """The temporary numbers that a product takes for each vector, beside its result."""
+        return 0
+
     def capacities(self) -> list[int]:
         """The numbers of columns that are worth gathering, in ascending order."""
         return []
@@ -90,6 +99,10 @@ class Matrix(Node, abc.ABC):
 
     def gram(self, weights: Array, means: Array | None, scales: Array) -> Array:
         """Returns `C' diag(weights) C` for `C = (A - means) * scales`, as precise as float32."""
+        raise NotImplementedError
+
+    def in_single_precision(self, scales: Array) -> "Matrix":
+        """If it `suits_gram`: `A * scales` in float32, whose range they must bring it into."""
         raise NotImplementedError
 
     def specs(self, axes: tuple[str, ...]) -> PartitionSpec:

@@ -121,7 +121,6 @@ class Dense(Matrix):
         return matmul(scaled, scaled.T).astype(self.dtype)
 
     def in_single_precision(self, scales: Array) -> "Dense":
-        """With each column multiplied by its scale, which must bring it within range."""
         along = jnp.expand_dims(scales, int(self.by_columns))
         return Dense((self.array * along).astype(jnp.float32), self.by_columns)
 

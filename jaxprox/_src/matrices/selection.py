@@ -6,10 +6,11 @@ the whole matrix, which keeps the answer right however many columns are needed.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.matrices.base import Columns
+from jaxprox._src.matrices.base import Columns, Matrix
 from jaxprox._src.support.branching import Carry, run_if
 
 
@@ -41,3 +42,19 @@ def with_best_columns(
     if smaller < 0:
         return update(None, carry)
     return run_if(smaller < needed, lambda carry: update(None, carry), carry)
+
+
+@jax.custom_batching.custom_vmap
+def union_if_shared(matrix: Matrix, wanted: Array) -> Array:
+    """A mask of columns. Members of a batch that share the matrix all get the union of theirs."""
+    return wanted
+
+
+@union_if_shared.def_vmap
+def _union(
+    size: int, varies: list[Matrix | bool], matrix: Matrix, wanted: Array
+) -> tuple[Array, bool]:
+    *own_matrix, own_mask = jax.tree.leaves(varies)
+    if any(own_matrix):
+        return wanted, own_mask
+    return union_if_shared(matrix, jnp.any(wanted, axis=0)), False

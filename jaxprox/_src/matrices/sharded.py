@@ -99,6 +99,11 @@ class Stacked(Matrix):
     def column_squares(self, weights: Array) -> Array:
         return self._summed(lambda A, weights: A.column_squares(weights), weights)
 
+    def prepared(self) -> "Stacked":
+        split = self.rows.split
+        prepare = self.rows.map(lambda A: stack(unstack(A).prepared()), split, split)
+        return Stacked(prepare(self.blocks), self.rows)
+
     def capacities(self) -> list[int]:
         return jax.eval_shape(unstack, self.blocks).capacities()
 

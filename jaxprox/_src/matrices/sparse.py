@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +20,31 @@ _BLOCK = 1024
 _SPARSE_COST = 8  # Of an entry in a product, against a dense one.
 
 
+class _Entries(NamedTuple):
+    """A matrix in coordinate format. Padding has a row past the last, and so is dropped."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
 @storable
 class Sparse(Matrix):
     """A sparse matrix whose columns are cut into runs of equal length, padded with zeros.
 
-    A product then needs one indexed access an entry, where coordinate format needs two.
+    A product then needs one indexed access an entry, where coordinate format needs two. `A' r` is
+    a gather and a sorted segment sum. `A x` is a scatter, which suits a CPU; elsewhere its
+    additions are atomic and collide, so a solve first sorts the entries by row.
 
     Attributes:
         values: The entries, one run a row.
         rows: The row of each entry.
         columns: The column of each run, in ascending order.
         starts: Column `j` owns the runs `starts[j]` up to `starts[j + 1]`.
+        by_rows: The sorted entries. Only a `prepared` matrix has them.
     """
+
+    by_rows: "_Entries | None" = None
 
     def __init__(
         self,
@@ -55,7 +69,8 @@ class Sparse(Matrix):
         return self.values.dtype
 
     def matvec(self, x: Array) -> Array:
-        return self.add_matvec(jnp.zeros((self.num_rows, *x.shape[1:]), x.dtype), x)
+        zeros = jnp.zeros((self.num_rows, *x.shape[1:]), x.dtype)
+        return lax.platform_dependent(zeros, x, cpu=self.add_matvec, default=self._add_by_rows)
 
     def rmatvec(self, r: Array) -> Array:
         return self.add_rmatvec(jnp.zeros((self.shape[1], *r.shape[1:]), r.dtype), r)
@@ -74,10 +89,20 @@ class Sparse(Matrix):
         columns = self.columns
         if is_long_sum(self.num_rows, self.dtype):
             columns, runs = _partial_sums(columns, jnp.asarray(runs), len(total))
-        return total.at[columns].add(runs, **IN_BOUNDS)
+        return total.at[columns].add(runs, indices_are_sorted=columns is self.columns, **IN_BOUNDS)
 
     def add_column_squares(self, total: Array, weights: Array) -> Array:
         return replace(self, values=self.values**2).add_rmatvec(total, weights)
+
+    def prepared(self) -> Self:
+        """A CPU never reads the sorted entries, and the compiler then drops the sort."""
+        entries = self._entries()
+        order = jnp.argsort(entries.rows).astype(jnp.int32)
+        return replace(self, by_rows=_Entries._make(a.at[order].get(**IN_BOUNDS) for a in entries))
+
+    @property
+    def product_size(self) -> int:
+        return self.values.size
 
     def capacities(self) -> list[int]:
         # Spare places cost no products, so a small set would save little.
@@ -112,8 +137,25 @@ class Sparse(Matrix):
         runs = np.einsum("ij,ij->i", self.values * row_weights, self.values)
         return np.bincount(self.columns, runs, self.shape[1]).astype(weights.dtype)
 
+    def _entries(self) -> _Entries:
+        values, rows = jnp.asarray(self.values), jnp.asarray(self.rows)
+        runs, places = (lax.broadcasted_iota(jnp.int32, rows.shape, axis) for axis in (0, 1))
+        # Any other zero may be a user's, and have a derivative.
+        is_padding = (runs >= self.starts[-1]) | ((places > 0) & (rows == 0) & (values == 0))
+        columns = lax.broadcast_in_dim(self.columns, rows.shape, (0,))
+        rows = jnp.where(is_padding, self.num_rows, rows)
+        return _Entries(rows.ravel(), columns.ravel(), values.ravel())
+
+    def _add_by_rows(self, total: Array, x: Array) -> Array:
+        rows, columns, values = self.by_rows or self._entries()
+        terms = jnp.expand_dims(values, range(1, x.ndim)) * x.at[columns].get(**IN_BOUNDS)
+        return total.at[rows].add(terms, indices_are_sorted=self.by_rows is not None, mode="drop")
+
     def _values_for(self, operand: Array) -> HostOrDevice:
         return self.values if operand.ndim == 1 else self.values[..., None]
+
+
+_Adder = Callable[[Sparse, Array, Array], Array]
 
 
 def _partial_sums(columns: HostOrDevice, terms: Array, num_columns: int) -> tuple[Array, Array]:
@@ -125,7 +167,11 @@ def _partial_sums(columns: HostOrDevice, terms: Array, num_columns: int) -> tupl
 
 
 class _Selection(Matrix):
-    """Some columns of a `Sparse`. Products loop over blocks of their runs, however many."""
+    """Some columns of a `Sparse`.
+
+    A CPU copies their runs, and loops over as many blocks as those fill. An accelerator would wait
+    for the host at each block, so it takes products with the whole matrix.
+    """
 
     def __init__(self, whole: Sparse, columns: Columns) -> None:
         firsts = whole.starts[columns.indices]
@@ -140,12 +186,13 @@ class _Selection(Matrix):
             block = jnp.where(real[:, None], whole.values[runs], 0), whole.rows[runs], owners
             return jax.tree.map(lambda array, new: array.at[number].set(new), blocks, block)
 
-        self.size = whole.num_rows, ends.size
+        self.whole, self.columns, self.size = whole, columns, (whole.num_rows, ends.size)
         self.num_blocks = -(-ends[-1] // _BLOCK)
         shape = -(-whole.values.shape[0] // _BLOCK), _BLOCK, whole.values.shape[1]
         indices = jnp.zeros(shape, jnp.int32)
-        room = jnp.zeros(shape, whole.dtype), indices, indices[..., 0]
-        self.blocks = lax.fori_loop(jnp.int32(0), self.num_blocks, copy_block, room)
+        room: tuple[Array, ...] = jnp.zeros(shape, whole.dtype), indices, indices[..., 0]
+        copy = functools.partial(lax.fori_loop, jnp.int32(0), self.num_blocks, copy_block)
+        self.blocks = lax.platform_dependent(room, cpu=copy, default=lambda room: room)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -156,17 +203,33 @@ class _Selection(Matrix):
         return self.blocks[0].dtype
 
     def matvec(self, x: Array) -> Array:
-        return self._total(Sparse.add_matvec, x, self.shape[0])
+        def by_whole(x: Array) -> Array:
+            zeros = jnp.zeros((self.whole.shape[1], *x.shape[1:]), x.dtype)
+            places = zeros.at[self.columns.indices]
+            return self.whole.matvec(places.set(self._live(x), unique_indices=True, **IN_BOUNDS))
+
+        by_blocks = functools.partial(self._total, Sparse.add_matvec, self.shape[0])
+        return lax.platform_dependent(x, cpu=by_blocks, default=by_whole)
 
     def rmatvec(self, r: Array) -> Array:
-        return self._total(Sparse.add_rmatvec, r, self.shape[1])
+        return self._by_column(Sparse.add_rmatvec, self.whole.rmatvec, r)
 
     def column_squares(self, weights: Array) -> Array:
-        return self._total(Sparse.add_column_squares, weights, self.shape[1])
+        return self._by_column(Sparse.add_column_squares, self.whole.column_squares, weights)
 
-    def _total(
-        self, add: Callable[[Sparse, Array, Array], Array], operand: Array, size: int
-    ) -> Array:
+    def _live(self, by_column: Array) -> Array:
+        return jnp.where(
+            lax.broadcast_in_dim(self.columns.live, by_column.shape, (0,)), by_column, 0
+        )
+
+    def _by_column(self, add: _Adder, of_whole: Callable[[Array], Array], by_row: Array) -> Array:
+        return lax.platform_dependent(
+            by_row,
+            cpu=functools.partial(self._total, add, self.shape[1]),
+            default=lambda by_row: self._live(of_whole(by_row)[self.columns.indices]),
+        )
+
+    def _total(self, add: _Adder, size: int, operand: Array) -> Array:
         def add_block(number: Array, total: Array) -> Array:
             values, rows, columns = (array.at[number].get(**IN_BOUNDS) for array in self.blocks)
             no_starts = columns[:0]  # The products do not read them.

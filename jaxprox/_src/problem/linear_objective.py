@@ -17,7 +17,7 @@ from jaxprox._src.losses.base import Loss, formula_of
 from jaxprox._src.losses.least_squares import LeastSquares
 from jaxprox._src.losses.row_mean import Curvature, RowMean
 from jaxprox._src.matrices.base import Columns
-from jaxprox._src.matrices.selection import with_best_columns
+from jaxprox._src.matrices.selection import union_if_shared, with_best_columns
 from jaxprox._src.penalties import traced
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.equivalent import as_sparsifying
@@ -171,6 +171,9 @@ class LinearObjective(Objective):
     def length_scales(self, point: Point, record: SlopeRecord | None) -> Array:
         return self.prediction_scale(point) * lax.rsqrt(self.mean_squares())
 
+    def prepared(self) -> Self:
+        return replace(self, data=replace(self.data, matrix=self.data.matrix.prepared()))
+
     def zero_negligible(self, x: Array, point: Point, tol: chex.Numeric) -> Array:
         if not is_sparsifying(self.coef_penalty):
             return x
@@ -186,16 +189,15 @@ class LinearObjective(Objective):
         return Restriction(part, self.model_shape.coordinates(columns.indices), self.layout.size)
 
     def on_support(self, support: Array, solve: Callable[[Restriction], Array]) -> Array:
-        used = self.model_shape.max_by_column(support)
-        count = jnp.sum(used != 0, dtype=jnp.int32)
+        matrix = self.data.matrix
+        used = union_if_shared(matrix, self.model_shape.max_by_column(support) != 0)
+        count = jnp.sum(used, dtype=jnp.int32)
 
         def on_columns(columns: Columns | None, _: Array) -> Array:
             return solve(self.restricted_to(columns))
 
         blank = jnp.zeros_like(support)
-        return with_best_columns(
-            self.data.matrix.capacities(), used, count, count, on_columns, blank
-        )
+        return with_best_columns(matrix.capacities(), used, count, count, on_columns, blank)
 
     def least_squares_form(self) -> LeastSquaresForm | None:
         if type(self.formula).row_loss is not LeastSquares.row_loss:

@@ -121,6 +121,10 @@ class Objective(Composite):
 
     # Structure that a solve can exploit. By default there is none.
 
+    def prepared(self) -> Self:
+        """The same objective, made ready for many products."""
+        return self
+
     def zero_negligible(self, x: Array, point: Point, tol: chex.Numeric) -> Array:
         """If the penalty gives zeros, clears each entry too small to tell from zero at `point`."""
         return x

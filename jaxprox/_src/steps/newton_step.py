@@ -12,7 +12,8 @@ from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps import polish
-from jaxprox._src.steps.hessian import Gram, MatrixFree, centred_hessian, fits_every_lane
+from jaxprox._src.steps.gram import Gram
+from jaxprox._src.steps.hessian import MatrixFree, centred_hessian, fits_every_lane
 from jaxprox._src.steps.line_search import armijo
 from jaxprox._src.steps.normal_equations import or_least
 from jaxprox._src.steps.state import Memory, State
@@ -32,7 +33,7 @@ def newton_step(
 ) -> State[Memory]:
     """Roughly minimises a quadratic model of `g` plus `h`, and searches towards the result.
 
-    If the Hessian is formed, the model's prox-gradient move must shrink by `gram_forcing`, and
+    If the columns are few, the model's prox-gradient move must shrink by `gram_forcing`, and
     `polish` may help. A loss of margins then also takes a radial step.
     """
     hessian, centring = centred_hessian(objective, state.point)
@@ -42,12 +43,9 @@ def newton_step(
 
     shortcut, sparsifying = None, is_sparsifying(objective.coef_penalty)
     if sparsifying and h.separable and not isinstance(hessian, MatrixFree):
-        is_formed = isinstance(hessian, Gram) and fits_every_lane(objective)
-        shortcut = (
-            polish.by_cholesky(model, hessian.matrix)
-            if is_formed
-            else polish.by_conjugate_gradients(model)
-        )
+        shortcut = polish.by_conjugate_gradients(model)
+        if isinstance(hessian, Gram) and fits_every_lane(objective):
+            shortcut = polish.by_cholesky(model, hessian.matrix)
     forcing = _MATRIX_FREE_FORCING if isinstance(hessian, MatrixFree) else gram_forcing
     last, curvature = solve_roughly(model, forcing, _MOST_INNER_STEPS, lockstep, shortcut)
 

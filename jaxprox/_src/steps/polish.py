@@ -69,7 +69,7 @@ def _polish(model: QuadraticModel, solve: _Solver, num_lengths: int, trial: Tria
         return jnp.where(change < 0, change, 0), Trial(new, trial.image + image)
 
     # Side by side, the attempts are one matrix product and need no loop.
-    changes, trials = jax.vmap(attempt)((_SHORTENING ** np.arange(num_lengths)).astype(x.dtype))
+    changes, trials = jax.vmap(attempt)(jnp.asarray(_SHORTENING ** np.arange(num_lengths), x.dtype))
     best = jnp.argmin(changes)
     return jax.tree.map(
         lambda new, old: jnp.where(changes[best] < 0, new[best], old), trials, trial
