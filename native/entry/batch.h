@@ -7,6 +7,7 @@
 #include <string_view>
 
 #include "entry/member.h"
+#include "steps/active_set.h"
 
 namespace jaxprox {
 
@@ -37,7 +38,7 @@ class Batch {
   }
 
  private:
-  static constexpr Index kManyChains = 16, kLargestSharedGram = 2048, kUsualSet = 48;
+  static constexpr Index kManyChains = 16, kUsualSet = 48;
 
   Member<Scalar> member(Index number) const { return {request_, number, call_.loss}; }
 
@@ -64,7 +65,7 @@ class Batch {
   bool suits_shared_gram(Index num_chains) const {
     const Index columns = request_.columns;
     return std::string_view(call_.loss) == "LeastSquares" && num_chains >= kManyChains &&
-           request_.varies_along(kWeights) == 0 && columns <= kLargestSharedGram &&
+           request_.varies_along(kWeights) == 0 && columns <= ActiveSet::kMostColumns &&
            columns * columns <= num_chains * kUsualSet * kUsualSet;
   }
 
@@ -97,13 +98,26 @@ class Batch {
         std::fill_n(history.data, history.size, static_cast<Scalar>(kNaN));
         const double lam = current.lams()[place];
         if (problem && current.is_valid() && lam >= 0 && lam < kInfinity) {
-          if (!solver) solver.emplace(*problem, first.options(), start, gram_ ? &*gram_ : nullptr);
+          if (!solver) {
+            const Options options = first.options();
+            solver.emplace(*problem, options, best_start(*problem, options, start, lam),
+                           gram_ ? &*gram_ : nullptr);
+          }
           solve(*solver, current, place, held_out.get());
         } else {
           current.write(place, start, {Status::kInvalid, 0, kNaN, kNaN, kNaN}, kNaN);
         }
       }
     }
+  }
+
+  // The user's start is kept if it is a warm one, or if the steps from it are to be seen.
+  SparseVariable best_start(const Problem& problem, const Options& options,
+                            const SparseVariable& start, double lam) const {
+    const bool is_free = start.columns.empty() && request_.history_length == 0;
+    if (!gram_ || !is_free || options.max_steps <= 0 || !problem.penalty.groups.empty())
+      return start;
+    return ActiveSet(problem, *gram_, lam).solve();
   }
 
   void solve(Solver& solver, const Member<Scalar>& current, Index place, const Loss* held_out) {

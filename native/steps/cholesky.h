@@ -22,6 +22,7 @@ class Cholesky {
     if (size_ == stride_) widen();
     for (Index i = 0; i < size_; ++i) row(i)[size_] = column[i];
     row(size_)[size_] = std::sqrt(pivot);
+    reciprocals_[size_] = 1 / row(size_)[size_];
     ++size_;
     return true;
   }
@@ -40,6 +41,7 @@ class Cholesky {
         const double a = from[i + k], b = spare[i + k];
         to[i + k - 1] = c * a + s * b, spare[i + k] = c * b - s * a;
       });
+      reciprocals_[i - 1] = 1 / to[i - 1];
     }
     --size_;
   }
@@ -48,8 +50,8 @@ class Cholesky {
     solve_lower(b);
     for (Index i = size_ - 1; i >= 0; --i) {
       const double* r = row(i);
-      b[i] =
-          (b[i] - sum(size_ - i - 1, [&](Index k) { return r[i + 1 + k] * b[i + 1 + k]; })) / r[i];
+      b[i] -= sum(size_ - i - 1, [&](Index k) { return r[i + 1 + k] * b[i + 1 + k]; });
+      b[i] *= reciprocals_[i];
     }
     return b;
   }
@@ -63,7 +65,7 @@ class Cholesky {
     for (Index top = 0; top < size_; top += 4) {
       const Index end = std::min(top + 4, size_);
       for (Index i = top; i < end; ++i) {
-        b[i] /= row(i)[i];
+        b[i] *= reciprocals_[i];
         for (Index k = i + 1; k < end; ++k) b[k] -= b[i] * row(i)[k];
       }
       if (end == size_) break;
@@ -81,9 +83,12 @@ class Cholesky {
     Vector wider(stride * stride);
     for (Index i = 0; i < size_; ++i) std::copy_n(row(i), size_, &wider[i * stride]);
     entries_ = std::move(wider), stride_ = stride;
+    reciprocals_.resize(stride);
   }
 
   Vector entries_;
+  Vector
+      reciprocals_;  // Of the diagonal. In a substitution, each division would wait for the last.
   Index size_ = 0, stride_ = 0;
 };
 

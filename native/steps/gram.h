@@ -17,6 +17,9 @@ class Gram {
   const Vector& weights() const { return weights_; }
   double damping() const { return damping_; }
   const Vector& means() const { return means_; }
+  double scale(Index slot) const { return scales_[slot]; }
+  // Undamped, and for columns of unit length.
+  const float* row(Index i) const { return &entries_[i * stride_]; }
   double diagonal(Index slot) const { return diagonal_[slot] / square(scales_[slot]); }
 
   // Starts again with no columns. The weights sum to 1.
@@ -102,6 +105,23 @@ class Gram {
     });
   }
 
+  // Takes these multiples of `row(slot)` from `out`, in float32.
+  void subtract_rows(const Indices& slots, const Vector& factors, float* out) const {
+    const Index count = length(slots);
+    for (Index k = 0; k < count; k += 4) {
+      std::array<const float*, 4> from{};
+      std::array<float, 4> by{};
+      for (Index i = 0; i < 4; ++i) {
+        from[i] = row(slots[std::min(k + i, count - 1)]);
+        by[i] = k + i < count ? static_cast<float>(factors[k + i]) : 0;
+      }
+      for_each(size(), [=](Index j) {
+        out[j] -=
+            (by[0] * from[0][j] + by[1] * from[1][j]) + (by[2] * from[2][j] + by[3] * from[3][j]);
+      });
+    }
+  }
+
   // A factor is worth its cost once the steps taken without it have cost as much.
   bool can_afford_factor(const Vector& x, const Vector& ridges, double work_since) {
     unspent_work_ += work_since;
@@ -155,14 +175,15 @@ class Gram {
   }
 
  private:
+  using Entries = std::vector<float, Aligned<float>>;
+
   float* row(Index i) { return &entries_[i * stride_]; }
-  const float* row(Index i) const { return &entries_[i * stride_]; }
 
   void forget_factor() { factor_.clear(), factored_.clear(), ridges_.clear(); }
 
   void widen(Index count) {
     const Index stride = (parts_of(count + count / 4, 16) | 1) * 16;
-    std::vector<float> wider(stride * stride);
+    Entries wider(stride * stride);
     for (Index i = 0; i < size(); ++i) std::copy_n(row(i), size(), &wider[i * stride]);
     entries_ = std::move(wider), stride_ = stride;
   }
@@ -178,7 +199,7 @@ class Gram {
   }
 
   Vector weights_, means_, scales_, diagonal_;
-  std::vector<float> entries_;
+  Entries entries_;
   Index stride_ = 0;
   Cholesky factor_;
   Indices factored_;

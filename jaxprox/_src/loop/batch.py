@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 _VECTORS_A_LANE = 20  # About what a step or a review holds at its peak.
 _LEAST_LANES, _MEMBERS_A_LANE = 8, 8
 _FEW_MEMBERS = 4  # So few cannot waste enough to repay compiling another width.
-_MOST_NARROWING = 32
+_NARROWING, _NARROWING_OF_LONG_STEPS = 32, 256  # At most, from one width to the next.
 
 
 class Batch(NamedTuple):
@@ -81,7 +81,8 @@ class Batch(NamedTuple):
             widest = min(widest, max(self.size // 2, 2 * _LEAST_LANES))
         if widest <= _FEW_MEMBERS:
             return [widest]
-        count = math.ceil(math.log(widest) / math.log(_MOST_NARROWING) - 1e-9)
+        narrowing = _NARROWING_OF_LONG_STEPS if self.jobs.method.has_long_steps else _NARROWING
+        count = math.ceil(math.log(widest) / math.log(narrowing) - 1e-9)
         return [round(widest ** (1 - stage / count)) for stage in range(count + 1)]
 
     def in_lockstep(self, job: Job, num_lanes: int, is_last: bool) -> Job:
