@@ -31,7 +31,11 @@ def _waits(operation: ir.Operation) -> bool:
         names = [op.name.removeprefix("stablehlo.") for op in test]
         counts = names == ["constant", "compare", "return"]
         return not (counts and "LT" in str(test[1].attributes["comparison_direction"]))
-    return operation.name in ("stablehlo.case", "stablehlo.if") and len(operation.regions) > 1
+    if operation.name != "stablehlo.case" or len(operation.regions) == 1:
+        return False
+    return (
+        getattr(operation.operands[0].owner, "name", "") != "stablehlo.constant"
+    )  # Or it names the platform.
 
 
 def places_that_wait(function: Callable[..., Any], *args: Any) -> int:
@@ -50,7 +54,7 @@ def places_that_wait(function: Callable[..., Any], *args: Any) -> int:
 @contextlib.contextmanager
 def _counting(events: list[None]) -> Iterator[None]:
     """Code traced inside takes an accelerator's branches, and reports every wait as it runs."""
-    while_loop, fori_loop, cond = lax.while_loop, lax.fori_loop, lax.cond
+    while_loop, fori_loop, cond, switch = lax.while_loop, lax.fori_loop, lax.cond, lax.switch
 
     def counted(flag: Any) -> Any:
         jax.debug.callback(lambda _: events.append(None), flag)
@@ -72,6 +76,7 @@ def _counting(events: list[None]) -> Iterator[None]:
         while_loop=counted_while,
         fori_loop=counted_fori,
         cond=lambda flag, *rest: cond(counted(flag), *rest),
+        switch=lambda index, *rest: switch(counted(index), *rest),
         platform_dependent=lambda *args, default, **_: default(*args),
     ):
         yield

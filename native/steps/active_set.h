@@ -91,7 +91,7 @@ class ActiveSet {
     for (std::int32_t j = 0; j < static_cast<std::int32_t>(count_); ++j) {
       const float mirrored = mirror * pull[j];
       const float excess = (pull[j] > mirrored ? pull[j] : mirrored) - limits[j] - kLeastViolation;
-      const std::int32_t key = (__builtin_bit_cast(std::int32_t, excess) & -kMostColumns) | j;
+      const std::int32_t key = (same_bits<std::int32_t>(excess) & -kMostColumns) | j;
       worst = key > worst ? key : worst;
     }
     return worst < 0 ? -1 : worst % kMostColumns;

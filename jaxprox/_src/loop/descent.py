@@ -13,7 +13,7 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.numerics import divide, epsilon
-from jaxprox._src.support.reductions import any_of
+from jaxprox._src.support.reductions import any_of, anywhere
 
 _GROWTH, _MOST_STRIDES = 4, 60
 _RAY_POINTS = 22
@@ -64,7 +64,7 @@ def walk_downhill(
     is_moving = steps < jnp.inf
     start = _Walk(jnp.int32(_MOST_STRIDES), steps, is_moving, is_moving & False, state.value)
     last = lax.while_loop(lambda walk: walk.strides_left > 0, stride, start)
-    return state.value - last.lowest, (last.strides_left == 0) & any_of(last.has_faded)[0]
+    return state.value - last.lowest, (last.strides_left == 0) & anywhere(last.has_faded)
 
 
 def only_tends_to_zero(objective: Objective, first: Point, last: Point) -> Array:

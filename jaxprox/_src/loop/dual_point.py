@@ -20,6 +20,7 @@ from jaxprox._src.steps.normal_equations import (
 )
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.support.reductions import anywhere
 
 _MOST_ROUNDS = 10
 
@@ -74,7 +75,7 @@ def settle(
         most_gain: It gives up if a Newton step promises to lower the objective by more.
     """
     phi, full_curvature = objective.row_mean, objective.curvature(point)
-    uses_columns = jnp.any(objective.coef(chosen.astype(gradient.dtype)) != 0)
+    uses_columns = anywhere(objective.coef(chosen.astype(gradient.dtype)) != 0)
     rough = rough_rounding(objective, point.dual, full_curvature.diagonal)
 
     def one_round(loop: _Rounds) -> _Rounds:
@@ -98,7 +99,7 @@ def settle(
             jnp.abs(old.gradient)
         )
         is_open = ~(jnp.abs(descent) <= floor)
-        is_settled = ~jnp.any(is_open | ((x == 0) & (old.x != 0)))
+        is_settled = ~anywhere(is_open | ((x == 0) & (old.x != 0)))
 
         def correct(loop: _Rounds) -> _Rounds:
             # The floors may span many decades. Each round sees to the highest that is open.
@@ -119,7 +120,7 @@ def settle(
         ended = _Rounds(jnp.int32(0), loop.is_movable, measured._replace(is_settled=is_settled))
         return run_if(~is_settled, lambda _: correct(loop), ended)
 
-    has_work = jnp.any(chosen) | reads_data
+    has_work = anywhere(chosen) | reads_data
     first = DualPoint(point.dual, gradient, point.x, ~has_work, *rough)
     rounds = _MOST_ROUNDS * has_work.astype(jnp.int32)
     start = _Rounds(rounds, jnp.ones(len(point.dual), bool), first)

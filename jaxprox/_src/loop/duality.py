@@ -21,6 +21,7 @@ from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.normal_equations import NormalEquations
 from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
+from jaxprox._src.support.reductions import anywhere
 
 # The stages of the search for a dual point, each dearer than the last.
 _SHRINK, _SHRINK_BY_ROWS, _NEWTON = range(3)
@@ -95,7 +96,7 @@ def certify(
     start = _Search(jnp.int32(_SHRINK), jnp.full_like(goal, jnp.inf), blank)
     stage, bound, candidate = lax.while_loop(is_open, try_stage, start)
     loose = jnp.where(stage > _NEWTON, _held_by_rounding(objective, candidate, goal), free)
-    is_due = (bound <= goal) & jnp.any(objective.coef(loose.astype(zeros.dtype)) != 0)
+    is_due = (bound <= goal) & anywhere(objective.coef(loose.astype(zeros.dtype)) != 0)
     return bound + _hidden_gain(objective, point, candidate, loose, is_due)
 
 

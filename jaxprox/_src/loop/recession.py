@@ -20,6 +20,7 @@ from jaxprox._src.steps.normal_equations import NormalEquations
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.reductions import anywhere
 
 # Rows with less than these shares of the mean slope are taken, in turn, to be the ones that fade.
 _SHARES = (jnp.inf, 1e-3, 1e-7)
@@ -55,7 +56,7 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
         start = jnp.int32(0), jnp.array(False)
         return lax.while_loop(lambda loop: (loop[0] < count) & ~loop[1], attempt, start)[1]
 
-    return run_if(jnp.any(direction != 0), search, jnp.array(False))
+    return run_if(anywhere(direction != 0), search, jnp.array(False))
 
 
 def _free_directions(objective: LinearObjective, toward: Array) -> Operator:
@@ -78,7 +79,7 @@ def _unseen_part(
     """`A d`, for the part `d` of a direction that has no curvature at a prediction; its error."""
     eps, phi = epsilon(direction), objective.row_mean
     curvature = phi.curvature(prediction, jax.grad(phi)(prediction))
-    uses_columns = jnp.any(objective.coef(direction) != 0)
+    uses_columns = anywhere(objective.coef(direction) != 0)
     rough = objective.flat(jnp.zeros_like(objective.coef(direction)), curvature.diagonal.sum(0))
     diagonal = run_if(uses_columns, lambda _: objective.weighted_squares(curvature.diagonal), rough)
     lengths = jnp.sqrt(diagonal)
@@ -119,7 +120,7 @@ def _fades_for_ever(objective: LinearObjective, change: Array, noise: Array, sca
             slopes = jnp.abs(slopes_at(distance))
             steepest = jnp.maximum(loop[0], slopes)
             is_tail = (slopes > 0) & (slopes < epsilon(slopes) * steepest)
-            return (steepest, loop[1] | jnp.any(is_tail)), None
+            return (steepest, loop[1] | anywhere(is_tail)), None
 
         distances = 2 ** jnp.arange(-1, _DOUBLINGS, dtype=unit.dtype) - 0.5
         return lax.scan(look, (jnp.zeros_like(unit), jnp.array(False)), distances)[0][1]

@@ -16,7 +16,7 @@ from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.numerics import epsilon
-from jaxprox._src.support.reductions import any_of, reduce_together, sums
+from jaxprox._src.support.reductions import anywhere, reduce_together, runs_often, sums
 from jaxprox._src.support.trees import select
 
 RUNNING = -1
@@ -107,7 +107,8 @@ def begin(job: Job, state: State[object]) -> Run:
 
 def step(job: Job, run: Run) -> Run:
     """Takes one step of the method, and judges it."""
-    return _judge(job, run, job.method.advance(job.objective, run.state))
+    with runs_often(not job.method.has_long_steps):
+        return _judge(job, run, job.method.advance(job.objective, run.state))
 
 
 def differentiable_step(job: Job, run: Run, stay: Array) -> Run:
@@ -168,7 +169,7 @@ def _last_state(objective: Objective, run: Run) -> tuple[State[None], Array]:
         return state._replace(point=point, gradient=objective.gradient_at(point), proposal=proposal)
 
     # A shortened step interpolates the prediction, which can leave the error of a huge one.
-    (is_interpolated,) = any_of(x != proposal)
+    is_interpolated = anywhere(x != proposal)
     return run_if(falls_back | is_interpolated, evaluate, run.state.with_memory(None)), residual
 
 
@@ -229,7 +230,7 @@ def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:
         allowed = jnp.maximum(tol, 4 * epsilon(value)) * point.magnitude
         return select(value <= point.value + allowed, (sparse, value), answer)
 
-    return run_if(any_of(sparse != point.x)[0], prefer_sparse, (point.x, point.value))
+    return run_if(anywhere(sparse != point.x), prefer_sparse, (point.x, point.value))
 
 
 def _is_finite(state: State[object]) -> Array:

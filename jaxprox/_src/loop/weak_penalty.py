@@ -14,6 +14,7 @@ from jaxprox._src.steps.normal_equations import NormalEquations, gradient_roundi
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.numerics import divide, epsilon, pseudo_random
+from jaxprox._src.support.reductions import anywhere
 
 _MOST_STEPS = 200
 _SHORTENING, _SHORTEST = 0.25, 0.25**12
@@ -61,7 +62,7 @@ def newton_fall(
 
         return lax.while_loop(is_open, shorten, _Trial(jnp.ones_like(zero), zero)).best_fall
 
-    is_due = jnp.any(objective.coef(is_loose.astype(far.dtype)) != 0)
+    is_due = anywhere(objective.coef(is_loose.astype(far.dtype)) != 0)
     return run_if(is_due, search, jnp.zeros_like(enough))
 
 

@@ -4,6 +4,7 @@ Shapes must be known when compiling, so a selection comes in one of a few capaci
 the whole matrix, which keeps the answer right however many columns are needed.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.matrices.base import Columns, Matrix
-from jaxprox._src.support.branching import Carry, run_if
+from jaxprox._src.support.branching import Carry, run_at_least
 
 
 def with_best_columns(
@@ -27,21 +28,17 @@ def with_best_columns(
     The columns have the highest scores, and the best `wanted` of them are live. None stands for
     the whole matrix.
     """
-    smaller = -1
-    for capacity in capacities:
 
-        def on_best(carry: Carry, capacity: int = capacity) -> Carry:
-            # On the CPU, `top_k` is fast only in float32.
-            best = lax.top_k(scores.astype(jnp.float32), capacity)[1]
-            live = jnp.arange(capacity, dtype=jnp.int32) < wanted
-            # In ascending order, the gather reads memory forwards.
-            return update(Columns(*lax.sort((best, live), is_stable=False)), carry)
+    def on_best(capacity: int, carry: Carry) -> Carry:
+        # On the CPU, `top_k` is fast only in float32.
+        best = lax.top_k(scores.astype(jnp.float32), capacity)[1]
+        live = jnp.arange(capacity, dtype=jnp.int32) < wanted
+        # In ascending order, the gather reads memory forwards.
+        return update(Columns(*lax.sort((best, live), is_stable=False)), carry)
 
-        carry = run_if((smaller < needed) & (needed <= capacity), on_best, carry)
-        smaller = capacity
-    if smaller < 0:
-        return update(None, carry)
-    return run_if(smaller < needed, lambda carry: update(None, carry), carry)
+    updates = [functools.partial(on_best, capacity) for capacity in capacities]
+    level = sum(((needed > capacity).astype(jnp.int32) for capacity in capacities), jnp.int32(0))
+    return run_at_least(level, [*updates, functools.partial(update, None)], carry)
 
 
 @jax.custom_batching.custom_vmap

@@ -18,6 +18,7 @@ from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.reductions import anywhere
 
 # A step raises `lam` to this share of the gradient's dual norm, and by at most this factor.
 _CONTINUATION_SHARE, _MOST_CONTINUATION = 0.07, 1e4
@@ -69,7 +70,7 @@ class NewtonSR1(Method[Array]):
         Above 1, it is the most by which the next step may raise `lam`; a warm start needs no
         continuation. Below 1, it counts the steps that gained little.
         """
-        is_warm = jnp.any(as_linear(objective).coef(state.point.x) != 0)
+        is_warm = anywhere(as_linear(objective).coef(state.point.x) != 0)
         return jnp.where(is_warm, 1, jnp.full_like(state.value, _MOST_CONTINUATION))
 
     def advance(self, objective: Objective, state: State[Array]) -> State[Array]:

@@ -18,7 +18,7 @@ from jaxprox._src.steps.line_search import armijo
 from jaxprox._src.steps.normal_equations import or_least
 from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.steps.subproblem import QuadraticModel, solve_roughly
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.branching import run_cheaply_if
 from jaxprox._src.support.numerics import divide, dot
 from jaxprox._src.support.trees import select
 
@@ -69,6 +69,6 @@ def _radial_step(objective: LinearObjective, state: State[Memory]) -> State[Memo
         new = objective.evaluate(factor * old.x, factor * old.prediction)
         return select(new.value < old.value, (new, factor * state.proposal), kept)
 
-    point, proposal = run_if(factor > _LEAST_RADIAL_FACTOR, attempt, (old, state.proposal))
+    point, proposal = run_cheaply_if(factor > _LEAST_RADIAL_FACTOR, attempt, (old, state.proposal))
     # This replaces the line search's gradient, which the compiler then drops.
     return state._replace(point=point, gradient=objective.gradient_at(point), proposal=proposal)

@@ -18,6 +18,7 @@ from jaxprox._src.losses.row_mean import Curvature
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
+from jaxprox._src.support.reductions import anywhere
 
 _FLAT_ULPS = 4
 _DAMPING_ULPS = 16
@@ -91,13 +92,13 @@ class NormalEquations(NamedTuple):
             image = objective.pull_back_if(uses_columns, dual_change) + of_penalty
             r -= length * project(scaling * image)
             gain += length * square * size / 2 * size
-            is_solved = jnp.all(jnp.abs(r) <= floor)
+            is_solved = ~anywhere(~(jnp.abs(r) <= floor))
             move, prediction = move + length * d, prediction + length * change
             steps_left = jnp.where(is_solved | is_flat | ~(gain <= most_gain), 0, steps_left - 1)
             result = NewtonMove(move, prediction, gain, is_solved, is_flat)
             return _Iterate(steps_left, r, r + dot(r, r) / square * p, result)
 
-        is_solved = jnp.all(jnp.abs(rhs) <= floor)
+        is_solved = ~anywhere(~(jnp.abs(rhs) <= floor))
         zeros = jnp.zeros_like(rhs), jnp.zeros_like(curvature.diagonal), jnp.zeros_like(size)
         limit = jnp.where(is_solved, jnp.int32(0), min(100 + 20 * rhs.size, most_steps))
         start = _Iterate(limit, rhs, rhs, NewtonMove(*zeros, is_solved, jnp.array(False)))

@@ -16,6 +16,7 @@ from jaxprox._src.steps.line_search import backtrack
 from jaxprox._src.steps.normal_equations import gradient_rounding, on_support
 from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.support.reductions import anywhere
 from jaxprox._src.support.trees import select
 
 _MOST_STEPS, _MOST_INNER_STEPS = 30, 300
@@ -29,7 +30,7 @@ def solve_on_support(objective: LinearObjective, state: State[Memory]) -> State[
     def advance(loop: InnerLoop[Memory]) -> InnerLoop[Memory]:
         x, count = loop.state.point.x, loop.num_steps + 1
         new = _step(objective, loop.state)
-        has_changed = jnp.any(jnp.abs(new.point.x - x) > _LEAST_CHANGE * jnp.abs(x))
+        has_changed = anywhere(jnp.abs(new.point.x - x) > _LEAST_CHANGE * jnp.abs(x))
         return InnerLoop(has_changed & (count < _MOST_STEPS), count, new)
 
     return run_inner_loop(advance, state)

@@ -33,7 +33,6 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
         scores = lockstep.max(jnp.where(scores > 0, scores / _worst(scores), scores))
     has_ties = lockstep.shares_matrix or not objective.coef_penalty.separable
     needed, wanted = _set_sizes(scores, has_ties)
-    needed = lockstep.max(needed)  # Or each capacity would run for the sake of a few lanes.
     update = functools.partial(_improve_columns, objective, _squared_move(objective, state))
     return with_best_columns(capacities(objective), scores, needed, wanted, update, state)
 

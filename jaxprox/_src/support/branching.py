@@ -4,6 +4,7 @@ There `lax.cond` runs both branches, and copies what they close over once for ea
 at most one trip is no cure, since XLA hoists out of it all that does not depend on its carry.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -23,19 +24,36 @@ def run_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> 
     return lax.cond(for_any, lambda old: select(for_this, update(old), old), lambda old: old, carry)
 
 
-def _alone(condition: Array) -> list[Array]:
-    """Inside the branch, a lone member's condition is a constant, and the compiler drops it."""
-    return [condition, jnp.ones_like(condition)]
+def run_cheaply_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`run_if`, for an update that costs an accelerator less than asking the host would."""
+    return lax.platform_dependent(
+        carry,
+        cpu=functools.partial(run_if, condition, update),
+        default=lambda old: select(condition, update(old), old),
+    )
+
+
+def run_at_least(level: Array, updates: Sequence[Callable[[Carry], Carry]], carry: Carry) -> Carry:
+    """Applies `updates[level]`, where any later one would serve too. A batch takes its highest."""
+    return lax.switch(_poll.bind(level)[0], updates, carry)
+
+
+def _alone(value: Array) -> list[Array]:
+    """The batch's highest value, and a member's own as a condition where that highest is true.
+
+    For a lone member that is a constant, so the compiler drops what selects by it.
+    """
+    return [value, jnp.ones_like(value)]
 
 
 def _batch(operands: Sequence[Array], _: object) -> tuple[list[Array], list[int | None]]:
-    (conditions,) = operands
-    return [_poll.bind(jnp.any(conditions))[0], conditions], [None, 0]
+    (values,) = operands
+    return [_poll.bind(jnp.max(values, initial=values.dtype.type(0)))[0], values], [None, 0]
 
 
 _poll = Primitive("jaxprox_poll")
 _poll.multiple_results = True
 _poll.def_impl(_alone)
-_poll.def_abstract_eval(lambda condition: [condition, condition])
+_poll.def_abstract_eval(lambda value: [value, value])
 mlir.register_lowering(_poll, mlir.lower_fun(_alone, multiple_results=True))
 batching.primitive_batchers[_poll] = _batch

@@ -15,6 +15,9 @@ from jax import Array, lax
 _LONGEST = {8: 2**15, 4: 2**14}
 _SHORT, _FOLDS = 2**10, 8
 
+runs_often = jax.make_user_context(False)
+"""Marks code in which long vectors too are reduced together, which is slower to compile."""
+
 
 @functools.partial(jax.jit, inline=True)
 def reduce_together(added: Sequence[Array], compared: Sequence[Array]) -> list[Array]:
@@ -22,6 +25,7 @@ def reduce_together(added: Sequence[Array], compared: Sequence[Array]) -> list[A
     vectors = (*added, *compared)
     kind = jax.typeof(vectors[0])
     longest = _LONGEST.get(kind.dtype.itemsize if added else 8, 0)
+    longest = longest if runs_often.value else min(longest, _SHORT)
     # Over devices, a joint reduction would gather its parts, where a plain one is an all-reduce.
     if not (1 < kind.size <= longest and kind.sharding.mesh.empty):
         return [*map(jnp.sum, added), *map(jnp.max, compared)]
@@ -67,3 +71,8 @@ def largest(vector: Array) -> Array:
 def any_of(*masks: Array) -> list[Array]:
     """For each mask, whether any entry holds."""
     return [top > 0 for top in reduce_together((), [mask.astype(np.float32) for mask in masks])]
+
+
+def anywhere(mask: Array) -> Array:
+    """`jnp.any`, which XLA would split into as many as four kernels."""
+    return any_of(mask)[0]
