@@ -33,9 +33,8 @@ def _waits(operation: ir.Operation) -> bool:
         return not (counts and "LT" in str(test[1].attributes["comparison_direction"]))
     if operation.name != "stablehlo.case" or len(operation.regions) == 1:
         return False
-    return (
-        getattr(operation.operands[0].owner, "name", "") != "stablehlo.constant"
-    )  # Or it names the platform.
+    source = getattr(operation.operands[0].owner, "name", "")
+    return source != "stablehlo.constant"  # That would only name the platform.
 
 
 def places_that_wait(function: Callable[..., Any], *args: Any) -> int:

@@ -22,7 +22,7 @@ _WITHOUT_DUAL = (
 def all_cells():
     for cell in _kinds_of_solve():
         yield cell
-        has_dual = cell.form != "function" and cell.penalty not in ("TotalVariation1D", "L2Norm")
+        has_dual = all(cell._replace(**choice) != cell for choice in _WITHOUT_DUAL)
         if cell.method in ("default", "NewtonSR1") and has_dual:
             yield cell._replace(in_jax=True)
 
