@@ -138,15 +138,17 @@ def test_a_subclass_with_its_own_prox_gets_no_working_set():
 
 @pytest.mark.parametrize("size", [3, pytest.param(103, marks=pytest.mark.slow)])
 @pytest.mark.usefixtures("jax_engine")
-def test_members_solved_in_turn(size, monkeypatch):
+def test_a_batch_on_one_cpu(size, monkeypatch):
+    """The few have a matrix each, and are solved in turn. The many share theirs."""
     monkeypatch.setattr(platform, "batches_in_turn", lambda: True)
     data, lams = A[:, :11], np.r_[np.nan, np.geomspace(0.01, 1, size - 1)]
+    given, axis = (np.tile(data, (3, 1, 1)), 0) if size == 3 else (data, None)
 
-    def value(lam):
+    def value(lam, data):
         solution = jp.minimize(jp.LeastSquares(data, b), jp.L1(lam))
         return solution.value, solution
 
-    slopes, batch = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(lams)
+    slopes, batch = jax.jit(jax.vmap(jax.grad(value, has_aux=True), (0, axis)))(lams, given)
     assert batch.status.tolist() == [jp.Status.INVALID] + [jp.Status.CONVERGED] * (size - 1)
     expected = np.array([lasso(data, b, lam) for lam in lams[1:]])
     np.testing.assert_allclose(batch.x[1:], expected, atol=1e-6)

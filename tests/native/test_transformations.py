@@ -1,5 +1,6 @@
 """The native engine under `jit`, `vmap`, `grad` and `scan`, and how the engine is chosen."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxprox as jp
 from tests.native.cases import JAX, NATIVE, Case
-from tests.problems import lasso, regression
+from tests.problems import lasso, regression, solve_with_cvxpy
 
 A, b = regression(40, 60, active=10)
 LAMS = np.array([0.3, 2.0, 0.05, 1.0, 0.3])
@@ -193,3 +194,47 @@ def test_a_matrix_that_only_xla_wants_dense_is_an_ordinary_pytree():
     x = jp.minimize(sparse, jp.L1(0.01), method=NATIVE).x
     np.testing.assert_allclose(x, lasso(thin, np.r_[b, b], 0.01), atol=1e-6)
     jax.tree.map(np.testing.assert_allclose, sparse, dense)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("form", ["lasso", "weighted net", "positive", "sparse", "groups"])
+def test_many_targets_over_one_dictionary(form, dtype):
+    rng = np.random.default_rng(0)
+    atoms = (A + 1) * np.logspace(-0.5, 0.5, 60)
+    atoms = atoms * (rng.random(A.shape) < 0.2) if form == "sparse" else atoms
+    atoms[:, 1], atoms[:, 2] = atoms[:, 0], 0
+    targets = rng.normal(size=(24, 40)) * np.logspace(-1, 2, 24)[:, None]
+    targets[3], targets[4, 0] = 0, np.nan
+    atoms, targets = atoms.astype(dtype), targets.astype(dtype)
+    weights = rng.integers(0, 3, 40) if form == "weighted net" else None
+    ratio, has_intercept = 0.6 if form == "weighted net" else 1.0, form != "lasso"
+    penalty = jp.ElasticNet(0.05, ratio, positive=form == "positive")
+    penalty = jp.GroupLasso(0.05, np.arange(60)) if form == "groups" else penalty
+    data = sp.csr_array(atoms) if form == "sparse" else atoms
+
+    def code(b):
+        loss = jp.LeastSquares(data, b, sample_weight=weights, intercept=has_intercept)
+        return jp.minimize(loss, penalty, method=NATIVE)
+
+    batch = jax.vmap(code)(targets)
+    assert np.flatnonzero(batch.status).tolist() == [4]
+    if form != "groups" and dtype == np.float64:  # The Gram matrix alone gave most answers.
+        assert np.median(batch.num_steps) == 0
+    for number in (0, 10, 16):
+        x, intercept = cp.Variable(60, nonneg=form == "positive"), cp.Variable()
+        rows = cp.square(atoms @ x + has_intercept * intercept - targets[number]) / 2
+        shares = np.ones(40) / 40 if weights is None else weights / weights.sum()
+        charge = 0.05 * (ratio * cp.norm1(x) + (1 - ratio) / 2 * cp.sum_squares(x))
+        accuracy = 1e-6 if dtype == np.float64 else 1e-4
+        best = solve_with_cvxpy(shares @ rows + charge)
+        assert batch.value[number] == pytest.approx(best, rel=accuracy)
+
+
+def test_a_shared_gram_matrix_leaves_a_start_and_a_history_as_they_are():
+    targets = np.random.default_rng(0).normal(size=(16, 40))
+    still = jax.vmap(lambda b: fit(0.1, b=b, max_steps=0))(targets)
+    assert not still.x.any()
+    traced = jax.vmap(lambda b: fit(0.1, b=b, history=True, max_steps=20))(targets)
+    alone = fit(0.1, b=targets[0], history=True, max_steps=20)
+    np.testing.assert_allclose(traced.history.value[0], alone.history.value, rtol=1e-6)
+    np.testing.assert_allclose(traced.x, lasso(A, targets.T, 0.1), atol=1e-5)

@@ -1,5 +1,6 @@
 """A batch of jobs: what its members share, and how many of them may step at once."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -55,7 +56,7 @@ class Batch(NamedTuple):
         leaves, structure = jax.tree.flatten(outer.jobs)
         merged = []
         for leaf, *has_axis in zip(leaves, *flags, strict=True):
-            shape = leaf.shape[sum(has_axis) :]
+            shape = jnp.shape(leaf)[sum(has_axis) :]
             if sum(has_axis) == 1 and math.prod(shape) > self._lane_entries:
                 return None
             if any(has_axis):
@@ -65,24 +66,30 @@ class Batch(NamedTuple):
         varies = jax.tree.unflatten(structure, map(max, *flags))
         return Batch(jax.tree.unflatten(structure, merged), varies, math.prod(sizes))
 
+    @property
+    def is_spread(self) -> bool:
+        """Whether the members may lie on several devices, and are best left where they are.
+
+        Long steps gain more by sharing their columns than they lose by moving.
+        """
+        objective = self.jobs.objective
+        has_split_rows = isinstance(objective, LinearObjective) and objective.data.mesh is not None
+        if self.jobs.method.has_long_steps or has_split_rows:
+            return False
+        meshes = [kind.sharding.mesh for kind in self._types(own=True)]
+        return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
+
     def widths(self) -> list[int]:
         """The numbers of lanes that the batch narrows through, as its members finish."""
-        if self._is_faster_in_turn():
-            return [1]
-        itemsize = self.jobs.x0.dtype.itemsize
-        pairs = list(zip(*map(jax.tree.leaves, (self.jobs, self.varies)), strict=True))
-        shared = sum(leaf.size * leaf.dtype.itemsize for leaf, own in pairs if not own)
-        own = sum(leaf.size * leaf.dtype.itemsize for leaf, own in pairs if own) // self.size
-        affordable = max(2 * shared, platform.LANE_BYTES) // (own + itemsize * self._lane_entries)
-        widest = min(max(affordable + self.size // _MEMBERS_A_LANE, _LEAST_LANES), self.size)
-        if (
-            self.jobs.method.has_long_steps
-        ):  # Some need far fewer, and others then take their lanes.
+        widest = 1 if self._is_faster_in_turn() else min(self._affordable_lanes(), self.size)
+        narrowing = _NARROWING
+        if self.jobs.method.has_long_steps:
+            # Some members need far fewer steps, and leave their lanes to the rest.
             widest = min(widest, max(self.size // 2, 2 * _LEAST_LANES))
+            narrowing = _NARROWING_OF_LONG_STEPS
         if widest <= _FEW_MEMBERS:
             return [widest]
-        narrowing = _NARROWING_OF_LONG_STEPS if self.jobs.method.has_long_steps else _NARROWING
-        count = math.ceil(math.log(widest) / math.log(narrowing) - 1e-9)
+        count = next(n for n in itertools.count(1) if narrowing**n >= widest)
         return [round(widest ** (1 - stage / count)) for stage in range(count + 1)]
 
     def in_lockstep(self, job: Job, num_lanes: int, is_last: bool) -> Job:
@@ -90,6 +97,20 @@ class Batch(NamedTuple):
         shares_matrix, shares_weights = self._shares("matrix"), self._shares("matrix", "weights")
         lockstep = Lockstep(num_lanes, shares_matrix, shares_weights, is_last)
         return job._replace(objective=replace(job.objective, lockstep=lockstep))
+
+    def _types(self, own: bool) -> list[jax.core.ShapedArray]:
+        pairs = zip(jax.tree.leaves(self.jobs), jax.tree.leaves(self.varies), strict=True)
+        return [jax.typeof(leaf) for leaf, varies in pairs if varies == own]
+
+    def _affordable_lanes(self) -> int:
+        """Lanes may take twice the memory of what is shared, and a little for each member."""
+        shared, own = (
+            sum(kind.size * kind.dtype.itemsize for kind in self._types(own))
+            for own in (False, True)
+        )
+        each = own // self.size + self.jobs.x0.dtype.itemsize * self._lane_entries
+        count = max(2 * shared, platform.LANE_BYTES) // each + self.size // _MEMBERS_A_LANE
+        return max(count, _LEAST_LANES)
 
     def _shares(self, *fields: str) -> bool:
         """Whether this is a `Loss`, and all members have these fields of its data in common."""

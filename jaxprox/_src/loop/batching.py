@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxprox._src.loop import driver, pool
 from jaxprox._src.loop.batch import Batch
@@ -17,7 +17,8 @@ from jaxprox._src.support.varying import names_an_axis
 def iterate(job: Job, history_length: int | None) -> Solution:
     """`driver.iterate`, with that rule."""
     alone = functools.partial(driver.iterate, history_length=history_length)
-    if names_an_axis(job):  # The members may then depend on each other, and must stay in place.
+    # Members that may depend on each other must stay in place.
+    if names_an_axis(functools.partial(_users_code, job)):
         return alone(job)
     solve = jax.custom_batching.custom_vmap(alone)
 
@@ -27,6 +28,12 @@ def iterate(job: Job, history_length: int | None) -> Solution:
         return _all_batched(_iterate_batch(Batch(jobs, varies[0], size), history_length))
 
     return solve(job)
+
+
+def _users_code(job: Job) -> tuple[Array, ...]:
+    objective, x = job.objective, job.x0
+    prediction = jnp.zeros_like(jax.eval_shape(objective.predict, x))
+    return objective.phi(prediction), objective.penalty(x), objective.penalty.prox(x, 1.0)
 
 
 def _iterate_batch(batch: Batch, history_length: int | None) -> Solution:

@@ -30,10 +30,11 @@ _STEPS_A_ROUND = 8  # Unless the method's steps are long. They share one gather 
 
 
 class _Pool(NamedTuple):
-    """Every member's run and history, and whether its status is final."""
+    """For every member: its run and history, whether it must go alone, and whether it has ended."""
 
     runs: Run
     histories: History | None
+    goes_alone: Array
     is_final: Array
 
 
@@ -58,14 +59,17 @@ class _Lanes(NamedTuple):
 
 def iterate(batch: Batch, history_length: int | None) -> Solution:
     """`driver.iterate` for every member."""
-    widths, everyone = batch.widths(), jnp.arange(batch.size)
-    if widths[0] <= 1:
+    everyone = jnp.arange(batch.size)
+    if batch.size == 0 or batch.is_spread:
+        return batch.map(lambda job, _: driver.iterate(job, history_length), batch.jobs, everyone)
+    widths = batch.widths()
+    if widths == [1]:
         return lax.map(lambda i: driver.iterate(batch.members(i), history_length), everyone)
 
     def start(job: Job, _: Array) -> tuple[Point, _Pool]:
         first = job.method.first_state(job.objective, job.x0)
         history = driver.blank_history(job, history_length)
-        return first.point, _Pool(begin(job, first), history, jnp.array(False))
+        return first.point, _Pool(begin(job, first), history, jnp.array(False), jnp.array(False))
 
     def run_and_review(pool: _Pool) -> _Pool:
         for width, narrower in itertools.zip_longest(widths, widths[1:], fillvalue=0):
@@ -106,10 +110,9 @@ def _run_in_lanes(batch: Batch, width: int, narrower: int, pool: _Pool) -> _Pool
     method, is_last = batch.jobs.method, narrower == 0
 
     def is_due(pool: _Pool) -> Array:
-        stays = True if is_last else ~jax.vmap(method.must_go_alone)(pool.runs.state)
-        return (pool.runs.status == RUNNING) & stays
+        return (pool.runs.status == RUNNING) & (is_last | ~pool.goes_alone)
 
-    def take_steps(job: Job, run: Run) -> tuple[Run, History]:
+    def take_steps(job: Job, run: Run) -> tuple[Run, Array, History]:
         job = batch.in_lockstep(job, width, is_last)
 
         def guarded_step(run: Run, _: None) -> tuple[Run, History]:
@@ -117,17 +120,19 @@ def _run_in_lanes(batch: Batch, width: int, narrower: int, pool: _Pool) -> _Pool
             new = new if method.has_long_steps else select(running, new, run)
             return new, driver.history_entry(new, running)
 
-        return lax.scan(guarded_step, run, length=1 if method.has_long_steps else _STEPS_A_ROUND)
+        length = 1 if method.has_long_steps else _STEPS_A_ROUND
+        run, entries = lax.scan(guarded_step, run, length=length)
+        return run, job.method.must_go_alone(job.objective, run.state), entries
 
     def work(lanes: _Lanes, pool: _Pool) -> _Pool:
         old, histories = lanes.take(pool.runs), pool.histories
-        new, entries = batch.map(take_steps, batch.members(lanes.members), old)
+        new, leaves, entries = batch.map(take_steps, batch.members(lanes.members), old)
         if histories is not None:
-            steps = (
-                old.num_steps[:, None] + jnp.arange(entries.value.shape[1], dtype=jnp.int32)[None]
-            )
-            histories = driver.recorded(histories, (lanes.places[:, None], steps), entries)
-        return pool._replace(runs=lanes.put(pool.runs, new), histories=histories)
+            ahead = lax.broadcasted_iota(jnp.int32, entries.value.shape, 1)
+            places = lanes.places[:, None], old.num_steps[:, None] + ahead
+            histories = driver.recorded(histories, places, entries)
+        runs, goes_alone = lanes.put((pool.runs, pool.goes_alone), (new, leaves))
+        return _Pool(runs, histories, goes_alone, pool.is_final)
 
     # A CPU pays for each lane and an accelerator for each round. This wastes the same for both.
     return _in_rounds(is_due, width, math.isqrt(width * narrower), work, pool)
@@ -139,7 +144,7 @@ def _run_alone(batch: Batch, pool: _Pool) -> _Pool:
         own = jax.tree.map(lambda leaf: leaf[member], whole)
         own = driver.run_until_stopped(batch.members(member), own)
         runs, histories = jax.tree.map(lambda old, new: old.at[member].set(new), whole, own)
-        return _Pool(runs, histories, pool.is_final)
+        return pool._replace(runs=runs, histories=histories)
 
     return _in_rounds(lambda pool: pool.runs.status == RUNNING, 1, 0, work, pool)
 
@@ -151,4 +156,4 @@ def _awaits_review(pool: _Pool) -> Array:
 def _review(batch: Batch, firsts: Point, lanes: _Lanes, pool: _Pool) -> _Pool:
     new = batch.map(review, batch.members(lanes.members), *lanes.take((firsts, pool.runs)))
     runs, is_final = lanes.put((pool.runs, pool.is_final), (new, new.status != RUNNING))
-    return _Pool(runs, pool.histories, is_final)
+    return pool._replace(runs=runs, is_final=is_final)

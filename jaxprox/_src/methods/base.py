@@ -76,8 +76,8 @@ class Method(Checked, abc.ABC, Generic[Memory]):
     def advance(self, objective: Objective, state: State[Memory]) -> State[Memory]:
         """One step."""
 
-    def must_go_alone(self, state: State[Memory]) -> Array:
-        """Whether a member of a batch needs what `advance` leaves out in lockstep."""
+    def must_go_alone(self, objective: Objective, state: State[Memory]) -> Array:
+        """After a step in lockstep: whether this member now needs what would hold up the others."""
         return jnp.array(False)
 
 

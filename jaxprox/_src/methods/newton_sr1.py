@@ -13,7 +13,7 @@ from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.support_step import solve_on_support
-from jaxprox._src.steps.working_set import prox_move, working_set_step
+from jaxprox._src.steps.working_set import is_outsized, prox_move, working_set_step
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
@@ -83,8 +83,8 @@ class NewtonSR1(Method[Array]):
         sparsified = objective.with_sparsifying_penalty()
         return new if sparsified is None else _hasten_if_creeping(sparsified, state, new)
 
-    def must_go_alone(self, state: State[Array]) -> Array:
-        return _is_creeping(state)
+    def must_go_alone(self, objective: Objective, state: State[Array]) -> Array:
+        return _is_creeping(state) | is_outsized(as_linear(objective), state)
 
 
 def _is_creeping(state: State[Array]) -> Array:

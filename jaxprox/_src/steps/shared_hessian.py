@@ -28,7 +28,7 @@ class Blend(NamedTuple):
     def of(cls, data: Data, row_weights: Array, lockstep: Lockstep) -> "Blend":
         """Each anchor is the lane whose rows' curvatures are least like those before."""
         total = jnp.sum(row_weights)
-        shares = lockstep.gather(divide(row_weights, total))
+        shares = lockstep.gather(jnp.nan_to_num(divide(row_weights, total)))  # Others read it.
         squares = lockstep.max(jnp.asarray(data.column_squares))
 
         def add_anchor(nearest: Array, _: None) -> tuple[Array, tuple[Gram, Array]]:

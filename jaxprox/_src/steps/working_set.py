@@ -30,14 +30,25 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
     scores, lockstep = _scores(objective, state), objective.lockstep
     if lockstep.shares_matrix:
         # Each lane's worst violator ties for the first new place, so that none is starved.
-        scores = lockstep.max(jnp.where(scores > 0, scores / _worst(scores), scores))
+        scores = jnp.where(scores > 0, scores / _worst(scores), scores)
+        scores = lockstep.max(jnp.fmax(scores, -jnp.inf))  # One lane's NaN must not reach others.
     has_ties = lockstep.shares_matrix or not objective.coef_penalty.separable
     needed, wanted = _set_sizes(scores, has_ties)
     update = functools.partial(_improve_columns, objective, _squared_move(objective, state))
-    return with_best_columns(capacities(objective), scores, needed, wanted, update, state)
+    return with_best_columns(_capacities(objective), scores, needed, wanted, update, state)
 
 
-def capacities(objective: LinearObjective) -> list[int]:
+def is_outsized(objective: LinearObjective, state: State[object]) -> Array:
+    """Whether this is one of a few lanes that would make all the others step on every column."""
+    sizes = _capacities(objective)
+    if not (sizes and objective.lockstep.shares_matrix):
+        return jnp.array(False)
+    used = jnp.sum(objective.model_shape.max_by_column(state.point.x != 0), dtype=jnp.int32)
+    is_large = used > int(sizes[-1] / _ROOM)
+    return is_large & ~objective.lockstep.many(is_large)
+
+
+def _capacities(objective: LinearObjective) -> list[int]:
     """The sizes of set to compile. A union of several members' columns outgrows a small one."""
     sizes = objective.data.matrix.capacities()
     return (sizes[1:] or sizes) if objective.lockstep.shares_matrix else sizes

@@ -17,7 +17,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxprox._src.support.conjugate_gradients import Operator
-from jaxprox._src.support.traced import Traced
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.user_code import (
     UserFunction,
@@ -76,11 +75,10 @@ def varies(tree: PyTree) -> bool:
     return any(_axes(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
 
 
-def names_an_axis(tree: PyTree) -> bool:
-    """Whether any of a user's traced code communicates along an axis, or asks its place on one."""
-    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    steps = (step for part in parts if isinstance(part, Traced) for step in equations(part.program))
-    return any(step.primitive.name.startswith((*_COLLECTIVES, "axis_index")) for step in steps)
+def names_an_axis(code: Callable[[], object]) -> bool:
+    """Whether the code communicates along a named axis, or asks for its place on one."""
+    names = (step.primitive.name for step in equations(jax.make_jaxpr(code)().jaxpr))
+    return any(name.startswith((*_COLLECTIVES, "axis_index")) for name in names)
 
 
 def _change(x: Array, shown: Axes = _NONE, hidden: Axes = _NONE) -> Array:
