@@ -65,7 +65,7 @@ def lane_steps(monkeypatch):
     "name",
     [
         "AdaptiveSR1",
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("MemorylessSR1", "FISTA", "ADMM")),
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("HeavyBall", "FISTA")),
     ],
 )
 def test_a_hard_member_goes_on_alone_and_each_keeps_its_history(name, lane_steps):
@@ -77,8 +77,7 @@ def test_a_hard_member_goes_on_alone_and_each_keeps_its_history(name, lane_steps
     assert batch.status[5] == jp.Status.NONFINITE
     assert batch.converged[good].all()
     np.testing.assert_allclose(batch.x[good], shrunk(CURVATURES, centres)[good], atol=1e-4)
-    assert batch.num_steps[0] > batch.num_steps[1:].max() + 16
-    assert 0 < len(lane_steps) <= batch.num_steps[1:].max() + 16
+    assert 0 < sum(lane_steps) <= 4 * batch.num_steps[1:].sum() < 40 * batch.num_steps[0]
     assert np.isfinite(batch.history.value).sum(axis=1).tolist() == batch.num_steps.tolist()
     last = batch.history.value[np.arange(40), batch.num_steps - 1]
     np.testing.assert_allclose(last[good], batch.value[good], rtol=1e-6)

@@ -236,5 +236,5 @@ def test_a_shared_gram_matrix_leaves_a_start_and_a_history_as_they_are():
     assert not still.x.any()
     traced = jax.vmap(lambda b: fit(0.1, b=b, history=True, max_steps=20))(targets)
     alone = fit(0.1, b=targets[0], history=True, max_steps=20)
-    np.testing.assert_allclose(traced.history.value[0], alone.history.value, rtol=1e-6)
+    np.testing.assert_allclose(traced.history.value[0, 0], alone.history.value[0], rtol=1e-6)
     np.testing.assert_allclose(traced.x, lasso(A, targets.T, 0.1), atol=1e-5)

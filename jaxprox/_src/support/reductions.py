@@ -21,7 +21,10 @@ runs_often = jax.make_user_context(False)
 
 @functools.partial(jax.jit, inline=True)
 def reduce_together(added: Sequence[Array], compared: Sequence[Array]) -> list[Array]:
-    """The sum of each of `added`, and then the maximum of each of `compared`. All are floats."""
+    """The sum of each of `added`, and then the maximum of each of `compared`.
+
+    All are floats. As with `jnp.max` on a CPU, a maximum may pass over NaN.
+    """
     vectors = (*added, *compared)
     kind = jax.typeof(vectors[0])
     longest = _LONGEST.get(kind.dtype.itemsize if added else 8, 0)
