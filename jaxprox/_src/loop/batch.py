@@ -19,7 +19,7 @@ from jaxprox._src.support.types import PyTree
 Result = TypeVar("Result")
 
 
-_VECTORS_A_LANE = 24  # About what a step or a review holds at its peak.
+_VECTORS_A_LANE = 24  # About what a step holds at its peak.
 _LEAST_LANES, _MEMBERS_A_LANE = 8, 8
 _FEW_MEMBERS = 4  # So few cannot waste enough to repay compiling another width.
 _NARROWING, _NARROWING_OF_LONG_STEPS = 32, 256  # At most, from one width to the next.

@@ -78,7 +78,7 @@ def iterate(batch: Batch, history_length: int | None) -> Solution:
             else:
                 pool = _run_alone(batch, pool)
         work = functools.partial(_review, batch, firsts)
-        # A review holds about twice as many vectors as a step.
+        # A review holds more vectors than a step.
         return _in_rounds(_awaits_review, -(-widths[0] // 2), 0, work, pool)
 
     firsts, pool = batch.map(start, batch.jobs, everyone)
