@@ -109,7 +109,9 @@ def test_a_nested_batch_does_not_repeat_a_large_array():
     np.testing.assert_allclose(both(matrices, lams), expected, atol=1e-6)
 
 
-def test_an_empty_batch():
+def test_an_empty_batch_and_an_empty_history():
+    still = jax.vmap(functools.partial(shrink, max_steps=0, history=True))
+    assert jax.eval_shape(still, CURVATURES, CENTRES).history.value.shape == (40, 0)
     assert jax.eval_shape(jax.vmap(shrink), CURVATURES[:0], CENTRES[:0]).x.shape == (0, 6)
 
 

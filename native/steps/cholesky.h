@@ -87,8 +87,8 @@ class Cholesky {
   }
 
   Vector entries_;
-  Vector
-      reciprocals_;  // Of the diagonal. In a substitution, each division would wait for the last.
+  // Of the diagonal. In a substitution, each division would wait for the last.
+  Vector reciprocals_;
   Index size_ = 0, stride_ = 0;
 };
 

@@ -76,6 +76,8 @@ def history_entry(run: Run, running: Array) -> History:
 
 def recorded(history: History, places: tuple[Array, ...], entries: History) -> History:
     """The history with these entries, but for any whose place is past its end."""
+    if history.value.size == 0:  # JAX refuses any index into it.
+        return history
     return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), history, entries)
 
 

@@ -2,8 +2,8 @@
 
 | columns | lanes that share them | form |
 | --- | --- | --- |
-| Many, or sparse | Any | `MatrixFree` |
-| Few | One, or as many as `HESSIAN_BYTES` holds | A `Gram` each |
+| Many, sparse, or with several outputs | Any | `MatrixFree` |
+| Few | One, or few enough for `HESSIAN_BYTES` | A `Gram` each |
 | Few | More, on least squares with the same weights | One `Gram` for all |
 | Few | More, and the columns are long | `Blend` |
 | Few | More, and the columns are short | `Factored` |

@@ -39,9 +39,10 @@ def run_at_least(level: Array, updates: Sequence[Callable[[Carry], Carry]], carr
 
 
 def _alone(value: Array) -> list[Array]:
-    """The batch's highest value, and a member's own as a condition where that highest is true.
+    """The highest value in the batch, and this member's own.
 
-    For a lone member that is a constant, so the compiler drops what selects by it.
+    The second is read only where the first is true. So for a lone member it is a constant, and the
+    compiler drops what selects by it.
     """
     return [value, jnp.ones_like(value)]
 

@@ -12,7 +12,7 @@ LANE_BYTES = 2**23
 """A batch may always use this much for the members that are taking a step."""
 
 HESSIAN_BYTES = 2**22
-"""Members that share a matrix have Hessians of their own only if all of those fit in this."""
+"""Lanes that share a matrix form Hessians of their own only if that takes at most this in all."""
 
 
 class Tuning(NamedTuple):
