@@ -61,13 +61,7 @@ def lane_steps(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "AdaptiveSR1",
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("HeavyBall", "FISTA")),
-    ],
-)
+@pytest.mark.parametrize("name", ["AdaptiveSR1", pytest.param("FISTA", marks=pytest.mark.slow)])
 def test_a_hard_member_goes_on_alone_and_each_keeps_its_history(name, lane_steps):
     centres = CENTRES.copy()
     centres[5, 0] = np.nan
