@@ -87,7 +87,7 @@ def sparse_codes(learned: bool) -> None:
         ours = functools.partial(batch, *arguments, method, None, axis=None)
         first, xs = once(ours)
         assert error(xs) <= ACCURACY
-        own, theirs = in_turns(ours, functools.partial(peer, tol))
+        own, theirs = in_turns(ours, functools.partial(peer, tol), rounds=15)
         cells = ms(theirs), name, ms(own), f"{theirs / own:.1f}", f"{first:.1f}"
         row("learned" if learned else "other patches", *cells)
 

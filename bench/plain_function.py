@@ -1,6 +1,8 @@
 """Every method, and jaxopt, on the logistic loss written as a plain function of dense data."""
 
+import bisect
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 
 import jaxprox as jp
 from bench.data import ACCURACY, Case, paper_cases
-from bench.measure import begin, best_time, geometric_mean, header, ms, once, row
+from bench.measure import begin, geometric_mean, header, in_turns, ms, once, row
 from bench.steps import METHODS, steps_to_accuracy
 
 LIMIT = 3000
@@ -29,18 +31,20 @@ def time_method(case: Case, args: Any, method: jp.Method) -> tuple[float, float]
     return (seconds if np.isfinite(steps) else np.inf), steps
 
 
-def time_default(case: Case, args: Any) -> tuple[float, float, int]:
+def default(case: Case, args: Any) -> tuple[float, Callable[[], Any], int]:
     """`minimize`, stopped like jaxopt at the first step that is accurate enough."""
     x0 = np.zeros(case.A.shape[1])
     solve = functools.partial(jp.minimize, logistic, jp.L1(case.lam), x0, args=args)
-    values = solve(history=True, tol=1e-5).history.value
-    steps = int(np.argmax(values <= case.optimum * (1 + ACCURACY))) + 1
+    steps = bisect.bisect_left(
+        range(LIMIT), True, key=lambda limit: case.error(solve(max_steps=limit).x) <= ACCURACY
+    )
+    jax.clear_caches()
     first, solution = once(lambda: solve(max_steps=steps))
     assert case.error(solution.x) <= ACCURACY
-    return first, best_time(lambda: solve(max_steps=steps), 5.0), steps
+    return first, functools.partial(solve, max_steps=steps), steps
 
 
-def time_jaxopt(case: Case, args: Any) -> tuple[float, float, int]:
+def peer(case: Case, args: Any) -> tuple[float, Callable[[], Any], int]:
     """Stopped at the first step that is accurate enough, which no tolerance could better."""
     solver = functools.partial(jaxopt.ProximalGradient, logistic, jaxopt.prox.prox_lasso, tol=0)
     x = x0 = jnp.zeros(case.A.shape[1])
@@ -49,7 +53,7 @@ def time_jaxopt(case: Case, args: Any) -> tuple[float, float, int]:
         x, state = update(x, state, case.lam, *args)
     run = jax.jit(solver(maxiter=int(state.iter_num)).run)
     call = functools.partial(run, x0, case.lam, *args)
-    return once(call)[0], best_time(call, 5.0), int(state.iter_num)
+    return once(call)[0], call, int(state.iter_num)
 
 
 def main() -> None:
@@ -58,8 +62,9 @@ def main() -> None:
     header("data", "`minimize` (ms)", "first call (ms)", "jaxopt (ms)", "first call (ms)", "ratio")
     ratios = []
     for case, args in sets:
-        first, ours, own_steps = time_default(case, args)
-        their_first, theirs, steps = time_jaxopt(case, args)
+        first, our_call, own_steps = default(case, args)
+        their_first, their_call, steps = peer(case, args)
+        ours, theirs = in_turns(our_call, their_call, rounds=3, budget=1.0)
         ratios.append(theirs / ours)
         cells = (
             f"{ms(ours)} ({own_steps} steps)",
@@ -67,7 +72,7 @@ def main() -> None:
             f"{ms(theirs)} ({steps} steps)",
             ms(their_first),
         )
-        row(case, *cells, f"{ratios[-1]:.1f}")
+        row(case, *cells, f"{ratios[-1]:.2f}")
     row("geometric mean", "", "", "", "", f"{geometric_mean(ratios):.1f}")
 
     header("method", *(f"{case}: ms (steps)" for case, _ in sets), "geometric mean (ms)")
