@@ -33,11 +33,14 @@ class StoredMatrix {
     const bool is_tall = source.rows >= kTallRatio * source.columns;
     if (is_tall && is_mostly_zeros(source) && compress(team, source)) return;
     if ((is_tall || is_shared) && !source.by_columns) {
-      values_ = allocate<Scalar>(source.rows * source.columns);
+      constexpr Index kLine = 64 / sizeof(Scalar);  // Loads that cross a cache line are slower.
+      values_ = allocate<Scalar>(source.rows * source.columns + kLine);
+      const auto address = reinterpret_cast<std::uintptr_t>(values_.get());
+      Scalar* const copy = values_.get() + (-address / sizeof(Scalar)) % kLine;
       transpose(
           team, source.entries, source.rows, source.columns, source.columns,
-          [](Index j) { return j; }, [&](Index j) { return values_.get() + j * source.rows; });
-      source.entries = values_.get(), source.by_columns = true;
+          [](Index j) { return j; }, [&](Index j) { return copy + j * source.rows; });
+      source.entries = copy, source.by_columns = true;
     }
     matrix_ = dense_matrix<Scalar>(team, source);
   }

@@ -1,7 +1,7 @@
 // A start for least squares whose whole Gram matrix is at hand, as in a batch over one dictionary.
 //
-// Columns join one at a time, and each costs a few rows of that matrix. For a small support the
-// result is the answer, but only the usual examination may say so.
+// Columns join one or two at a time, and that costs a few rows of that matrix. For a small support
+// the result is the answer, but only the usual examination may say so.
 //
 // Reference: Osborne, Presnell and Turlach, "A new approach to variable selection in least squares
 // problems", IMA Journal of Numerical Analysis 20 (2000).
@@ -27,7 +27,8 @@ class ActiveSet {
     for_each(count_, [&](Index j) { correlations_[j] *= gram.scale(j); });
     unit_ = max_norm(correlations_);
     members_.reserve(kLargestSupport);
-    for (Vector* entries : {&signs_, &x_, &right_side_}) entries->reserve(kLargestSupport);
+    for (Vector* entries : {&signs_, &x_, &right_side_, &half_solved_, &target_})
+      entries->reserve(kLargestSupport);
   }
 
   // Returns zero if the numbers are out of range.
@@ -41,6 +42,12 @@ class ActiveSet {
  private:
   using Singles = std::vector<float, Aligned<float>>;
 
+  struct Violator {
+    Index column;  // -1 if there is none.
+    float excess;
+  };
+
+  static constexpr float kUnlike = 0.5;  // A cosine.
   static constexpr Index kLargestSupport = 96, kMostChanges = 3 * kLargestSupport;
   static constexpr float kLeastViolation = 5e-7F;  // About the rounding of a gradient in float32.
   static constexpr float kUnreachable = std::numeric_limits<float>::infinity();
@@ -70,35 +77,46 @@ class ActiveSet {
     for (Index change = 0; change < kMostChanges && length(members_) < kLargestSupport; ++change) {
       pull = first;
       gram_.subtract_rows(members_, x_, pull.data());
-      const Index column = worst_violator(pull, limits);
-      if (column < 0 || !add(column, pull[column] > 0 ? 1 : -1)) return;
-      limits[column] = kUnreachable;
+      const Index before = length(members_);
+      Violator worst = worst_violator(pull, limits, 0, count_ / 2);
+      Violator rival = worst_violator(pull, limits, count_ / 2, count_);
+      if (rival.excess > worst.excess) std::swap(worst, rival);
+      if (worst.column < 0 || !add(worst.column, pull, limits)) return;
+      // One that is nearly as bad, and unlike the worst, would most likely be next.
+      if (rival.column >= 0 && rival.excess > worst.excess / 2 &&
+          std::abs(gram_.row(worst.column)[rival.column]) < kUnlike) {
+        add(rival.column, pull, limits);
+      }
+      const Index joined = length(members_) - before;
       for (Index place = move(); place >= 0; place = move()) {
         const Index dropped = members_[place];
         remove(place);
-        if (dropped == column) return;  // Only rounding can turn it back.
+        if (dropped == worst.column && joined == 1) return;  // Only rounding can turn it back.
         limits[dropped] = static_cast<float>(threshold(dropped));
       }
     }
   }
 
-  // Returns -1 if there is none. Positive floats are ordered as their bits are, so with the column
+  // Of a range of columns. Positive floats are ordered as their bits are, so with the column
   // in the lowest bits, one pass finds both the largest and its place.
-  Index worst_violator(const Singles& pull, const Singles& limits) const {
+  Violator worst_violator(const Singles& pull, const Singles& limits, Index begin,
+                          Index end) const {
     const float mirror = problem_.penalty.is_positive ? 1 : -1;
     std::int32_t worst = -1;
 #pragma omp simd reduction(max : worst)
-    for (std::int32_t j = 0; j < static_cast<std::int32_t>(count_); ++j) {
+    for (auto j = static_cast<std::int32_t>(begin); j < static_cast<std::int32_t>(end); ++j) {
       const float mirrored = mirror * pull[j];
       const float excess = (pull[j] > mirrored ? pull[j] : mirrored) - limits[j] - kLeastViolation;
       const std::int32_t key = (same_bits<std::int32_t>(excess) & -kMostColumns) | j;
       worst = key > worst ? key : worst;
     }
-    return worst < 0 ? -1 : worst % kMostColumns;
+    if (worst < 0) return {-1, 0};
+    return {worst % kMostColumns, same_bits<float>(worst)};
   }
 
   // Returns false if the column depends on the members.
-  bool add(Index column, double sign) {
+  bool add(Index column, const Singles& pull, Singles& limits) {
+    const double sign = pull[column] > 0 ? 1 : -1;
     const float* entries = gram_.row(column);
     Vector with_members(members_.size());
     for (Index k = 0; k < length(members_); ++k) with_members[k] = entries[members_[k]];
@@ -106,6 +124,8 @@ class ActiveSet {
     if (!factor_.append(std::move(with_members), diagonal, 16 * kDamping * diagonal)) return false;
     members_.push_back(column), signs_.push_back(sign), x_.push_back(0);
     right_side_.push_back(correlations_[column] / unit_ - sign * threshold(column));
+    half_solved_.push_back(factor_.next_of_lower(half_solved_, right_side_.back()));
+    limits[column] = kUnreachable;
     return true;
   }
 
@@ -113,11 +133,14 @@ class ActiveSet {
     factor_.remove(place);
     members_.erase(members_.begin() + place);
     for (Vector* entries : {&signs_, &x_, &right_side_}) entries->erase(entries->begin() + place);
+    half_solved_ = right_side_;
+    factor_.solve_lower(half_solved_);
   }
 
   // Goes towards the minimiser for these signs. Returns the member that reaches zero first, or -1.
   Index move() {
-    const Vector target = factor_.solve(right_side_);
+    Vector& target = target_ = half_solved_;
+    factor_.solve_upper(target);
     double t = 1;
     Index blocked = -1;
     for (Index k = 0; k < length(x_); ++k) {
@@ -161,7 +184,7 @@ class ActiveSet {
   Vector correlations_;
   double unit_ = 0, intercept_ = 0;
   Indices members_;
-  Vector signs_, x_, right_side_;
+  Vector signs_, x_, right_side_, half_solved_, target_;
   Cholesky factor_;
 };
 

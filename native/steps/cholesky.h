@@ -48,19 +48,11 @@ class Cholesky {
 
   Vector solve(Vector b) const {
     solve_lower(b);
-    for (Index i = size_ - 1; i >= 0; --i) {
-      const double* r = row(i);
-      b[i] -= sum(size_ - i - 1, [&](Index k) { return r[i + 1 + k] * b[i + 1 + k]; });
-      b[i] *= reciprocals_[i];
-    }
+    solve_upper(b);
     return b;
   }
 
- private:
-  double* row(Index i) { return &entries_[i * stride_]; }
-  const double* row(Index i) const { return &entries_[i * stride_]; }
-
-  // Four unknowns at a time share a pass over the rest of `b`.
+  // The two halves of `solve`. Four unknowns at a time share a pass over the rest of `b`.
   void solve_lower(Vector& b) const {
     for (Index top = 0; top < size_; top += 4) {
       const Index end = std::min(top + 4, size_);
@@ -77,6 +69,25 @@ class Cholesky {
         rest[k] -= (bp * p[k] + bq * q[k]) + (br * r[k] + bs * s[k]);
     }
   }
+
+  // The entry by which the result of `solve_lower` grows, if `b` has grown with the last `append`.
+  double next_of_lower(const Vector& solved, double b) const {
+    const Index last = size_ - 1;
+    for (Index i = 0; i < last; ++i) b -= row(i)[last] * solved[i];
+    return b * reciprocals_[last];
+  }
+
+  void solve_upper(Vector& b) const {
+    for (Index i = size_ - 1; i >= 0; --i) {
+      const double* r = row(i);
+      b[i] -= sum(size_ - i - 1, [&](Index k) { return r[i + 1 + k] * b[i + 1 + k]; });
+      b[i] *= reciprocals_[i];
+    }
+  }
+
+ private:
+  double* row(Index i) { return &entries_[i * stride_]; }
+  const double* row(Index i) const { return &entries_[i * stride_]; }
 
   void widen() {
     const Index stride = stride_ + stride_ / 2 + 36;
