@@ -126,3 +126,8 @@ def test_a_prox_that_iterates_ends_on_invalid_traced_input(kind):
 
     statuses = jax.vmap(status)(np.array([-1, np.nan, 1]))
     assert statuses.tolist() == [jp.Status.INVALID, jp.Status.INVALID, jp.Status.CONVERGED]
+
+
+def test_a_zero_stays_still_as_lam_leaves_zero():
+    slopes = jax.jacobian(lambda lam: jp.L1(lam).prox(jnp.array([-2.0, 0.0, 2.0]), 1.0))(0.0)
+    assert slopes.tolist() == [1, 0, -1]

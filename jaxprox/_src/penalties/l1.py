@@ -22,9 +22,7 @@ from jaxprox._src.support.types import PyTree
 
 def soft_threshold(v: Array, threshold: chex.Numeric) -> Array:
     """Moves `v` towards zero by `threshold`, and no further."""
-    return jnp.where(
-        jnp.abs(v) < threshold, 0, v - jnp.where(v < 0, jnp.negative(threshold), threshold)
-    )
+    return jnp.where(jnp.abs(v) < threshold, 0, v - jnp.sign(v) * threshold)
 
 
 @public
