@@ -12,11 +12,15 @@ from jaxprox._src.entry.shard import shard
 from jaxprox._src.entry.sweep import sweep
 from jaxprox._src.loop.solution import ConvergenceWarning, History, Solution, Status
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.cox import Cox
+from jaxprox._src.losses.gamma import Gamma
 from jaxprox._src.losses.huber import Huber
 from jaxprox._src.losses.least_squares import LeastSquares
 from jaxprox._src.losses.logistic import Logistic
 from jaxprox._src.losses.multinomial import Multinomial
+from jaxprox._src.losses.negative_binomial import NegativeBinomial
 from jaxprox._src.losses.poisson import Poisson
+from jaxprox._src.losses.tweedie import Tweedie
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.admm import ADMM
 from jaxprox._src.methods.base import Method
@@ -35,7 +39,9 @@ from jaxprox._src.penalties.elastic_net import ElasticNet
 from jaxprox._src.penalties.group_lasso import GroupLasso, SparseGroupLasso
 from jaxprox._src.penalties.l1 import L1
 from jaxprox._src.penalties.l2 import L2Ball, L2Norm
+from jaxprox._src.penalties.mcp import MCP
 from jaxprox._src.penalties.nuclear_norm import NuclearNorm
+from jaxprox._src.penalties.scad import SCAD
 from jaxprox._src.penalties.separable import Separable
 from jaxprox._src.penalties.simplex import L1Ball, Simplex
 from jaxprox._src.penalties.squared_l2 import SquaredL2
@@ -50,12 +56,16 @@ __all__ = [
     "FISTA",
     "ISTA",
     "L1",
+    "MCP",
+    "SCAD",
     "AdaptiveSR1",
     "Box",
     "ConsensusADMM",
     "ConvergenceWarning",
+    "Cox",
     "CrossValidation",
     "ElasticNet",
+    "Gamma",
     "GroupLasso",
     "HeavyBall",
     "History",
@@ -71,6 +81,7 @@ __all__ = [
     "MemorylessSR1",
     "Method",
     "Multinomial",
+    "NegativeBinomial",
     "NewtonSR1",
     "NonNegative",
     "NuclearNorm",
@@ -87,6 +98,7 @@ __all__ = [
     "SquaredL2",
     "Status",
     "TotalVariation1D",
+    "Tweedie",
     "Zero",
     "cross_validate",
     "duality_gap",

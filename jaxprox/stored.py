@@ -4,6 +4,7 @@ They let the source move while pickles stay as they are. Nothing here is meant t
 """
 
 from jaxprox._src.data.data import Data
+from jaxprox._src.data.risk_sets import RiskSets
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sharded import RowMesh, Stacked
 from jaxprox._src.matrices.sparse import Sparse
@@ -30,6 +31,7 @@ __all__ = [
     "Layout",
     "Momentum",
     "Point",
+    "RiskSets",
     "RowMesh",
     "SR1Memory",
     "Secant",

@@ -43,9 +43,12 @@ class Batch {
   Member<Scalar> member(Index number) const { return {request_, number, call_.loss}; }
 
   // Members that differ only in their one `lam` form a path, from the largest down. A history is
-  // that of a solve from the user's start, so with one each member is alone.
+  // that of a solve from the user's start, and with a concave penalty so is the answer. With
+  // either, each member is alone.
   std::vector<Indices> form_chains() const {
-    Index apart = member(0).lams().size == 1 && request_.history_length == 0 ? 0 : ~Index{0};
+    const bool can_chain =
+        member(0).lams().size == 1 && request_.history_length == 0 && !member(0).is_concave();
+    Index apart = can_chain ? 0 : ~Index{0};
     for (int input = 0; input < kLams; ++input)
       apart |= request_.varies_along(static_cast<Input>(input));
     std::vector<Indices> chains(request_.count_along(apart));
@@ -114,10 +117,12 @@ class Batch {
   // The user's start is kept if it is a warm one, or if the steps from it are to be seen.
   SparseVariable best_start(const Problem& problem, const Options& options,
                             const SparseVariable& start, double lam) const {
-    const bool is_free = start.columns.empty() && request_.history_length == 0;
-    if (!gram_ || !is_free || options.max_steps <= 0 || !problem.penalty.groups.empty())
+    if (!start.columns.empty() || request_.history_length > 0 || options.max_steps <= 0)
       return start;
-    return ActiveSet(problem, *gram_, lam).solve();
+    if (problem.loss.outputs > 1) return start;
+    if (gram_ && problem.penalty.is_plain()) return ActiveSet(problem, *gram_, lam).solve();
+    if (problem.has_intercept && start.x[0] == 0) return {{}, {problem.loss.first_intercept()}};
+    return start;
   }
 
   void solve(Solver& solver, const Member<Scalar>& current, Index place, const Loss* held_out) {

@@ -49,10 +49,22 @@ class Member {
   // Null if there are no such weights.
   std::unique_ptr<Loss> loss(Input weights, const Team& team) const {
     if (weights == kHeldOutWeights && numbers(weights).empty()) return nullptr;
-    Samples samples{team, numbers(kTargets).with_size(request_.rows).to_vector(),
-                    numbers(weights).with_size(request_.rows).to_vector(), request_.outputs};
-    return make_loss(loss_name_, std::move(samples), numbers(kParameters).to_vector());
+    const Index rows = request_.rows, part = weights == kHeldOutWeights ? 1 : 0;
+    const auto totals = numbers(kTotalWeights), targets = numbers(kTargets),
+               offsets = numbers(kOffsets);
+    require(totals.size > part, "a total weight is missing");
+    Samples samples{team,
+                    targets.size == rows ? targets.to_vector() : by_output(targets),
+                    offsets.empty() ? Vector() : by_output(offsets),
+                    numbers(weights).with_size(rows).to_vector(),
+                    totals[part],
+                    request_.outputs};
+    const auto sets = request_.input<std::int32_t>(kRiskSets, number_);
+    return make_loss(loss_name_, std::move(samples), numbers(kParameters).to_vector(),
+                     Indices(sets.data, sets.data + sets.size));
   }
+
+  bool is_concave() const { return !numbers(kFolding).empty(); }
 
   // Empty if a group's label is out of range, as only a traced one can be.
   std::optional<Problem> problem(const Matrix& matrix, const Loss& loss) const {
@@ -63,12 +75,16 @@ class Member {
                          request_.scalar<Scalar>(kL1Ratio, number_),
                          request_.is_positive,
                          numbers(kPenaltyWeights).to_vector(),
-                         Indices(labels.data, labels.data + labels.size)};
-    const Index num_weights = length(penalty.weights);
-    require(labels.empty() ? num_weights == 1 || num_weights == coefficients
-                           : labels.size == coefficients,
+                         Indices(labels.data, labels.data + labels.size),
+                         numbers(kGroupWeights).to_vector(),
+                         numbers(kBounds).to_vector(),
+                         folding()};
+    const Index num_weights = length(penalty.weights), num_groups = length(penalty.group_weights);
+    require((num_weights == 1 || num_weights == coefficients) &&
+                (labels.empty() || labels.size == coefficients) &&
+                (penalty.bounds.empty() || length(penalty.bounds) == 2 * coefficients),
             "the penalty does not fit the coefficients");
-    if (any(labels.size, [&](Index j) { return labels[j] < 0 || labels[j] >= num_weights; })) {
+    if (any(labels.size, [&](Index j) { return labels[j] < 0 || labels[j] >= num_groups; })) {
       return std::nullopt;
     }
     Vector squares = numbers(kColumnSquares).to_vector();
@@ -131,6 +147,25 @@ class Member {
 
  private:
   Span<const Scalar> numbers(Input which) const { return request_.input<Scalar>(which, number_); }
+
+  // Lays out like the prediction one number a row, or the outputs of each row side by side.
+  Vector by_output(Span<const Scalar> given) const {
+    const Index rows = request_.rows, outputs = request_.outputs;
+    const Index width = given.size == rows ? 1 : outputs;
+    given.with_size(rows * width);
+    Vector result(rows * outputs);
+    for (Index k = 0; k < outputs; ++k) {
+      for_each(rows, [&, column = k % width](Index i) {
+        result[k * rows + i] = given[i * width + column];
+      });
+    }
+    return result;
+  }
+
+  Folding folding() const {
+    return is_concave() ? Folding{numbers(kFolding).with_size(2)[0], numbers(kFolding)[1]}
+                        : Folding{};
+  }
 
   template <class Entry>
   Span<Entry> output(Output which, Index lam, Index size) const {

@@ -11,15 +11,21 @@ enum Input : std::uint8_t {
   kPlaces,
   kStarts,
   kTargets,
+  kOffsets,   // Empty, one a row, or one for each of its outputs too.
+  kRiskSets,  // Empty unless the loss is Cox's.
   kWeights,
+  kTotalWeights,   // What the weights were divided by, and then any held-out weights.
   kColumnSquares,  // Empty if they are yet to be found.
   kShift,
   kHeldOutWeights,  // Empty unless scores are wanted.
   kParameters,
   kPenaltyWeights,
   kGroups,
+  kGroupWeights,
   kL1Ratio,
-  kStart,  // Empty for zeros.
+  kBounds,   // Empty, or the lower ones and then the upper ones.
+  kFolding,  // Empty, or the knee and `gamma` of a concave penalty.
+  kStart,    // Empty for zeros.
   kTolerance,
   kMaxSteps,
   kLams,

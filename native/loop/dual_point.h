@@ -21,6 +21,7 @@ struct DualPoint {
   Vector x;         // Where `-gradient` is meant to be a subgradient of the penalty.
   bool is_settled;  // Whether it is one, to rounding, in the coordinates that were asked for.
   GradientRounding noise;
+  Vector change;  // That of the prediction, from which `dual` was corrected. Empty for zeros.
 };
 
 // Corrects the dual of a state until the `chosen` coordinates, whole groups, are optimal for it.
@@ -36,21 +37,27 @@ inline DualPoint settle(const Objective& objective, const State& state, const Ma
   const bool uses_columns = objective.uses_columns(chosen);
   const bool has_work = reads_data || any(count, [&](Index j) { return chosen[j] != 0; });
   Curvature curvature = objective.curvature(state.point);
-  DualPoint candidate{state.point.dual, state.gradient, state.point.x, !has_work,
-                      rough_rounding(objective, state.point.dual, curvature)};
+  DualPoint candidate{state.point.dual,
+                      state.gradient,
+                      state.point.x,
+                      !has_work,
+                      rough_rounding(objective, state.point.dual, curvature),
+                      {}};
   for (int round = 0; has_work && round < kMostRounds; ++round) {
     if (reads_data || uses_columns) {
       candidate.noise = gradient_rounding(objective, candidate.dual, curvature, epsilon);
     }
-    // A prox step finds the support: a zero that it leaves is optimal.
+    // A prox step finds the support: what it leaves at a kink is optimal.
     Vector steps = or_least(h.max_over_blocks(candidate.noise.diagonal));
     for (double& step : steps) step = 1 / step;
     const Vector moved = h.prox_step(candidate.x, candidate.gradient, steps);
-    const bool has_new_zero =
-        any(count, [&](Index j) { return chosen[j] != 0 && moved[j] == 0 && candidate.x[j] != 0; });
+    const bool has_new_kink = any(count, [&](Index j) {
+      return chosen[j] != 0 && !h.is_inside(j, moved[j]) && candidate.x[j] != moved[j];
+    });
     Vector& x = candidate.x;
     for (Index j = 0; j < count; ++j) x[j] = chosen[j] != 0 ? moved[j] : x[j];
-    const Mask is_moving = mask_of(count, [&](Index j) { return chosen[j] != 0 && x[j] != 0; });
+    const Mask is_moving =
+        mask_of(count, [&](Index j) { return chosen[j] != 0 && h.is_inside(j, x[j]); });
     const Vector slopes = along(candidate.gradient, 1, h.gradient(x));
     Vector descent = tabulate(count, [&](Index j) { return is_moving[j] != 0 ? -slopes[j] : 0; });
     Vector floor = along(scaled(floor_factor(objective.loss), candidate.noise.rounding),
@@ -58,7 +65,7 @@ inline DualPoint settle(const Objective& objective, const State& state, const Ma
                            return std::abs(candidate.gradient[j]);
                          })));
     const auto is_open = [&](Index j) { return !(std::abs(descent[j]) <= floor[j]); };
-    candidate.is_settled = !has_new_zero && !any(count, is_open);
+    candidate.is_settled = !has_new_kink && !any(count, is_open);
     if (candidate.is_settled) break;
 
     // The floors may span many decades. Each round sees to the highest that is open.
@@ -78,6 +85,8 @@ inline DualPoint settle(const Objective& objective, const State& state, const Ma
              [&](Index i) { candidate.dual[i] += is_feasible[i] != 0 ? change[i] : 0; });
     candidate.gradient = objective.pull_back(candidate.dual);
     add_to(x, 1, newton.move);
+    candidate.change.resize(change.size());
+    add_to(candidate.change, 1, newton.prediction);
     if (!newton.is_solved) break;
     if (total(is_feasible) < static_cast<double>(change.size())) {
       curvature = curvature.on_rows(is_feasible);

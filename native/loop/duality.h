@@ -21,21 +21,23 @@ inline double shrunk_gap(const Objective& objective, const Point& point, const D
   // Each entry is taken at its worst, since a small `lam` magnifies the rounding.
   const Vector worst = tabulate(
       count, [&](Index j) { return -gradient[j] - std::copysign(rounding[j] / 2, gradient[j]); });
-  const auto [factor, conjugate] = objective.penalty.scaled_conjugate(worst, most_factor);
+  const auto [factor, conjugate] = objective.penalty.scaled_conjugate(worst, point.x, most_factor);
   double rest = point.penalty + conjugate;
   for (Index j = 0; j < count; ++j) {
-    // A free coordinate has no gradient left, unless a constraint holds it at zero.
+    // A free coordinate has no gradient left, unless a constraint holds it.
     const double move = point.x[j] - (objective.penalty.is_free(j) ? candidate.x[j] : 0);
     rest += factor * gradient[j] * move + rounding[j] / 2 * std::abs(move);
   }
-  return objective.loss.gap(point.prediction, scaled(factor, candidate.dual)) + rest;
+  return objective.loss.gap(point.prediction,
+                            {factor, candidate.dual, point.dual, candidate.change}) +
+         rest;
 }
 
 // The gap for a candidate that is settled everywhere: `-gradient` is a subgradient at its `x`.
 inline double settled_gap(const Objective& objective, const Point& point,
                           const DualPoint& candidate) {
   if (!candidate.is_settled) return kInfinity;
-  return objective.loss.gap(point.prediction, candidate.dual) +
+  return objective.loss.gap(point.prediction, {1, candidate.dual, point.dual, candidate.change}) +
          objective.penalty.change(candidate.x, point.x) +
          dot(candidate.gradient, along(point.x, -1, candidate.x));
 }

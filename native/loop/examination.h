@@ -27,7 +27,7 @@ inline double duality_gap(const WorkingSet& set) {
   const double most_factor = 1 / larger(set.problem.penalty.dual_norm(outside, set.lam()), 1);
   // Zero is always a dual point.
   const double trivial =
-      objective.loss.gap(point.prediction, Vector(point.dual.size())) + point.penalty;
+      objective.loss.gap(point.prediction, {0, point.dual, point.dual, {}}) + point.penalty;
   return larger(0, std::fmin(shrunk_gap(objective, point, candidate, most_factor), trivial));
 }
 

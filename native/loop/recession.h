@@ -12,55 +12,21 @@
 
 namespace jaxprox {
 
-// Whether no row's loss ever rises along `change`, and some slope only tends to zero. Entries below
-// `noise` do not count, and `scale` is that of the prediction.
-inline bool fades_for_ever(const Loss& loss, Vector change, double noise, double scale) {
-  constexpr int kDoublings = 12;
-  const Index count = length(change), rows = loss.rows;
-  for (Index at = 0; at < count; ++at) {
-    if (!(std::abs(change[at]) > noise && loss.weights[at % rows] > 0)) change[at] = 0;
-  }
-  const double size = max_norm(change);
-  if (!(size > 0)) return false;
-  const Vector unit = scaled(scale / size, change);
-  const auto slopes_at = [&](double distance) {
-    Vector dual;
-    loss.evaluate(scaled(distance, unit), dual);
-    return loss.slopes(std::move(dual));
-  };
-  const Vector far = slopes_at(1e231 / larger(scale, 1));
-  const auto rises = [&](Index i) {
-    const double rise =
-        sum(loss.outputs, [&](Index k) { return far[k * rows + i] * unit[k * rows + i]; });
-    return !(rise <= 2 * noise * scale / size);
-  };
-  if (any(rows, rises)) return false;
-  Vector steepest(count);
-  for (int doubling = -1; doubling < kDoublings; ++doubling) {
-    const Vector slopes = slopes_at(std::ldexp(1, doubling) - 0.5);
-    for (Index at = 0; at < count; ++at) {
-      const double slope = std::abs(slopes[at]);
-      steepest[at] = larger(slope, steepest[at]);
-      if (slope > 0 && slope < kEpsilon * steepest[at]) return true;
-    }
-  }
-  return false;
-}
-
 // Whether an intercept alone can run off, as when a class is missing. No point is needed for that.
 inline bool intercept_recedes(const Loss& loss) {
   if (loss.rises_in_every_direction()) return false;
   return any(loss.outputs, [&](Index k) {
     Vector change(loss.rows * loss.outputs);
     std::fill_n(&change[k * loss.rows], loss.rows, -1.0);
-    return fades_for_ever(loss, change, 0, 1) ||
-           (loss.outputs == 1 && fades_for_ever(loss, scaled(-1, change), 0, 1));
+    return loss.fades_for_ever(change, 0, 1) ||
+           (loss.outputs == 1 && loss.fades_for_ever(scaled(-1, change), 0, 1));
   });
 }
 
 // The part of `d` that costs nothing, however far one goes.
 inline Vector free_part(const Penalty& h, Vector d) {
-  for (Index j = 0; j < h.size(); ++j) d[j] = h.is_free(j) && d[j] >= h.lower[j] ? d[j] : 0;
+  for (Index j = 0; j < h.size(); ++j)
+    d[j] = h.is_free(j) && std::isinf(h.bound(j, d[j])) ? d[j] : 0;
   return d;
 }
 
@@ -107,30 +73,18 @@ inline bool columns_recede(const Objective& objective, const Point& point, bool 
           mask_of(length(direction), [&](Index j) { return direction[j] != 0; }))) {
     return false;
   }
-  const Index count = length(point.dual);
   const double scale = objective.prediction_scale(point);
-  const Vector sizes = tabulate(count, [&](Index at) { return std::abs(point.dual[at]); });
-  const Vector slopes = loss.slopes(sizes);
-  const Vector influence = loss.slopes(along(sizes, scale, objective.curvature(point).diagonal()));
-  const double mean_slope = total(sizes);
-  const auto has_weight = [&](Index at) { return loss.weights[at % loss.rows] > 0; };
-  const bool any_faded =
-      any(count, [&](Index at) { return slopes[at] <= 1e-3 * mean_slope && has_weight(at); });
+  const bool any_faded = loss.may_have_faded(point.prediction, point.dual);
   if (is_settled && !any_faded) return false;
-  // Rows with less than these shares of the mean slope are taken, in turn, to be those that fade.
-  for (const double share : {kInfinity, 1e-3, 1e-7}) {
-    Vector beyond = point.prediction;
-    for (Index at = 0; at < count; ++at) {
-      const bool has_faded = !(influence[at] > share * mean_slope) && point.dual[at] != 0;
-      if (has_faded) beyond[at] -= std::copysign(1e3 * scale, point.dual[at]);
-    }
+  for (int guess = 0; guess < Loss::kNumLimits; ++guess) {
+    const Vector beyond = loss.limit(point.prediction, point.dual, scale, guess);
     const auto [change, noise] = unseen_part(objective, beyond, direction);
     // Only a fading row sees this line, so `x` may lie on either side of zero along it.
-    if (fades_for_ever(loss, change, noise, scale)) return true;
+    if (loss.fades_for_ever(change, noise, scale)) return true;
     const bool may_turn = !any(length(direction), [&](Index j) {
-      return direction[j] != 0 && objective.penalty.lower[j] == 0;
+      return direction[j] != 0 && !std::isinf(objective.penalty.bound(j, -direction[j]));
     });
-    if (may_turn && fades_for_ever(loss, scaled(-1, change), noise, scale)) return true;
+    if (may_turn && loss.fades_for_ever(scaled(-1, change), noise, scale)) return true;
     if (!any_faded) break;
   }
   return false;

@@ -75,7 +75,8 @@ class Solver {
     const double negligible = tol * objective.prediction_scale(point);
     Vector x = set_.state.proposal;
     for (Index j = 0; j < length(x); ++j) {
-      if (std::abs(x[j]) * std::sqrt(objective.mean_squares[j]) <= negligible) x[j] = 0;
+      if (std::abs(x[j]) * std::sqrt(objective.mean_squares[j]) <= negligible)
+        x[j] = objective.penalty.clipped(j, 0);
     }
     if (x != point.x) {
       Point sparse = objective.as_returned(x);

@@ -1,4 +1,4 @@
-// A loss as a function `phi` of the whole prediction: the weighted mean of a formula over rows.
+// A loss as a function `phi` of the whole prediction, to which it adds any offsets.
 //
 // A prediction holds the rows of one output, then those of the next. The gradient of `phi` is
 // called `dual`: at the optimum, it solves the dual problem.
@@ -17,7 +17,7 @@ class Curvature {
  public:
   using Product = std::function<Vector(const Vector&)>;
 
-  // `coupled` is the whole product, if the outputs of a row depend on each other.
+  // `coupled` is the whole product, if outputs or rows depend on each other.
   explicit Curvature(Vector diagonal, Product coupled = nullptr)
       : diagonal_(std::move(diagonal)), coupled_(std::move(coupled)) {}
 
@@ -56,9 +56,18 @@ class Curvature {
 
 struct Samples {
   const Team& team;
-  Vector targets;
+  Vector targets;  // One a row, or like the prediction.
+  Vector offsets;  // Like the prediction, or empty.
   Vector weights;  // They sum to 1.
+  double total_weight;
   Index outputs;
+};
+
+// The dual point `factor * corrected`, where `corrected = gradient + Hessian * change`.
+struct DualTrial {
+  double factor;
+  const Vector &corrected, &gradient;
+  const Vector& change;  // Empty for zeros.
 };
 
 class Loss {
@@ -66,6 +75,7 @@ class Loss {
   explicit Loss(Samples samples)
       : team(samples.team),
         targets(std::move(samples.targets)),
+        offsets(std::move(samples.offsets)),
         weights(std::move(samples.weights)),
         inverse_weights(tabulate(length(weights), [&](Index i) { return divide(1, weights[i]); })),
         rows(length(weights)),
@@ -77,8 +87,8 @@ class Loss {
   // Returns `phi`, and writes its gradient.
   virtual double evaluate(const Vector& prediction, Vector& dual) const = 0;
   virtual Curvature curvature(const Vector& prediction, const Vector& dual) const = 0;
-  // `phi(prediction) + phi*(dual) - dual'prediction`, which is zero at the gradient.
-  virtual double gap(const Vector& prediction, const Vector& dual) const = 0;
+  // An upper bound on `phi(prediction) + phi*(u) - u'prediction`, for the trial's `u`.
+  virtual double gap(const Vector& prediction, const DualTrial& trial) const = 0;
   // 1 in the rows whose conjugate is finite, else 0.
   virtual Vector is_dual_feasible(const Vector& dual) const = 0;
   // A change of prediction that moves a mean loss of `value` by about `value`.
@@ -87,6 +97,24 @@ class Loss {
   virtual bool is_margin_based() const = 0;
   // Whether each row's loss grows without bound, so that a minimum always exists.
   virtual bool rises_in_every_direction() const = 0;
+  // Whether the loss stays the same if one number is added to every prediction.
+  virtual bool ignores_constants() const { return false; }
+  // Near the best intercept without any column, where Newton's method would be slow to find it.
+  virtual double first_intercept() const { return 0; }
+
+  // What the search for a direction of recession asks.
+
+  static constexpr int kNumLimits = 3;
+  // Whether a term is so small that a solve can seem settled while it runs off.
+  virtual bool may_have_faded(const Vector& prediction, const Vector& dual) const = 0;
+  // A prediction at which the terms that seem to fade have no curvature left.
+  virtual Vector limit(Vector prediction, const Vector& dual, double scale, int guess) const = 0;
+  // Whether `phi` falls along `change` and has no minimum there. `noise` does not count.
+  virtual bool fades_for_ever(Vector change, double noise, double scale) const = 0;
+
+  Vector with_offsets(const Vector& prediction) const {
+    return offsets.empty() ? prediction : along(prediction, 1, offsets);
+  }
 
   // The derivative of each row's own loss.
   Vector slopes(Vector dual) const {
@@ -113,97 +141,8 @@ class Loss {
   }
 
   const Team& team;
-  const Vector targets, weights, inverse_weights;
+  const Vector targets, offsets, weights, inverse_weights;
   const Index rows, outputs;
-};
-
-// `p log(p)` for the chance or rate `p = observed + slope`, and infinity below zero. Only the
-// rounding of that sum is forgiven.
-JAXPROX_INLINE double negative_entropy(double slope, double observed) {
-  const double p = observed + slope, inside = p > 1e-300 ? p : 1;
-  const double value = inside * logarithm(inside);
-  return p < -8 * kEpsilon * observed ? kInfinity : value;
-}
-
-// The gap of one row from its parts, with what rounding may have taken from their sum.
-JAXPROX_INLINE double row_gap(double loss, double conjugate, double product) {
-  return loss + conjugate - product + kEpsilon * std::abs(conjugate);
-}
-
-struct LossAndSlope {
-  double loss, slope;
-};
-
-// The loss of a `Formula` with one output. `formulas.h` has examples.
-template <class Formula>
-class RowMean final : public Loss {
- public:
-  RowMean(Samples samples, Formula formula) : Loss(std::move(samples)), formula_(formula) {}
-
-  double evaluate(const Vector& prediction, Vector& dual) const override {
-    dual.resize(rows);
-    const double *z = prediction.data(), *b = targets.data(), *w = weights.data();
-    double* out = dual.data();
-    const Formula formula = formula_;
-    // A row without weight must not turn an overflow into NaN.
-    return sum_over_rows(10, [=](Index i) {
-      const LossAndSlope row = formula.at(z[i], b[i]);
-      const double weight = w[i], slope = weight * row.slope, loss = weight * row.loss;
-      out[i] = weight > 0 ? slope : 0;
-      return weight > 0 ? loss : 0;
-    });
-  }
-
-  Curvature curvature(const Vector& prediction, const Vector& dual) const override {
-    const double *z = prediction.data(), *b = targets.data(), *w = weights.data();
-    const double *u = dual.data(), *inverse = inverse_weights.data();
-    const Formula formula = formula_;
-    return Curvature(tabulate(rows, [=](Index i) {
-      const double weighted = w[i] * formula.curvature(z[i], b[i], u[i] * inverse[i]);
-      return weighted < kInfinity ? weighted : 0;
-    }));
-  }
-
-  double gap(const Vector& prediction, const Vector& dual) const override {
-    const double *z = prediction.data(), *b = targets.data(), *w = weights.data();
-    const double *u = dual.data(), *inverse = inverse_weights.data();
-    const Formula formula = formula_;
-    return sum_over_rows(30, [=](Index i) {
-      const double weighted = w[i] * formula.gap(z[i], b[i], u[i] * inverse[i]);
-      return w[i] > 0 ? weighted : 0;
-    });
-  }
-
-  Vector is_dual_feasible(const Vector& dual) const override {
-    const double *b = targets.data(), *u = dual.data(), *inverse = inverse_weights.data();
-    const Formula formula = formula_;
-    return tabulate(rows, [=](Index i) {
-      return formula.conjugate(u[i] * inverse[i], b[i]) < kInfinity ? 1.0 : 0.0;
-    });
-  }
-
-  double prediction_scale(double value) const override { return formula_.prediction_scale(value); }
-  bool is_margin_based() const override { return Formula::kIsMarginBased; }
-  bool rises_in_every_direction() const override { return Formula::kRisesInEveryDirection; }
-
- private:
-  // Short sums keep the rounding of a value small, which a line search relies on.
-  template <class Term>
-  double sum_over_rows(double work_a_row, Term term) const {
-    constexpr Index kBlock = 1024;
-    Vector blocks(parts_of(rows, kBlock));
-    team.split(rows, kBlock, work_a_row * static_cast<double>(rows), [&](Index begin, Index end) {
-      blocks[begin / kBlock] = inlined_sum(begin, end, term);
-    });
-    return total(blocks);
-  }
-
-  template <class Term>
-  __attribute__((flatten)) static double inlined_sum(Index begin, Index end, Term term) {
-    return sum(end - begin, [=](Index i) { return term(begin + i); });
-  }
-
-  Formula formula_;
 };
 
 }  // namespace jaxprox

@@ -1,17 +1,18 @@
 // The multinomial logistic loss, whose outputs depend on each other.
 #pragma once
 
-#include "problem/loss.h"
+#include "problem/independent_rows.h"
 
 namespace jaxprox {
 
 // A target is only ever compared with a class's number, so no target can index out of bounds.
-class Multinomial final : public Loss {
+class Multinomial final : public IndependentRows {
  public:
-  using Loss::Loss;
+  using IndependentRows::IndependentRows;
 
   double evaluate(const Vector& prediction, Vector& dual) const override {
-    const Vector losses = row_losses(prediction, dual);
+    const Vector losses =
+        offsets.empty() ? row_losses(prediction, dual) : row_losses(with_offsets(prediction), dual);
     for_entries([&](Index at, Index i, double /*own*/) {
       const double weighted = weights[i] * dual[at];
       dual[at] = weights[i] > 0 ? weighted : 0;
@@ -39,11 +40,13 @@ class Multinomial final : public Loss {
     });
   }
 
-  double gap(const Vector& prediction, const Vector& dual) const override {
-    const Vector slope = slopes(dual), conjugates = row_conjugates(slope);
+  double gap(const Vector& prediction, const DualTrial& trial) const override {
+    const Vector z = with_offsets(prediction);
+    const Vector slope = slopes(scaled(trial.factor, trial.corrected)),
+                 conjugates = row_conjugates(slope);
     Vector unused, products(rows);
-    const Vector losses = row_losses(prediction, unused);
-    for_entries([&](Index at, Index i, double) { products[i] += slope[at] * prediction[at]; });
+    const Vector losses = row_losses(z, unused);
+    for_entries([&](Index at, Index i, double) { products[i] += slope[at] * z[at]; });
     return weighted_mean(
         tabulate(rows, [&](Index i) { return row_gap(losses[i], conjugates[i], products[i]); }));
   }

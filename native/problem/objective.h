@@ -81,7 +81,14 @@ struct Objective {
   // The point as the user gets it, in the data's type.
   Point as_returned(Vector x) const {
     for (double& entry : x) entry = rounds_answer() ? static_cast<float>(entry) : entry;
-    return evaluate(x);
+    return evaluate_exactly(x);
+  }
+
+  // With a concave penalty itself, and not its majorant.
+  Point evaluate_exactly(const Vector& x) const {
+    Point point = evaluate(x);
+    if (penalty.is_concave()) point.penalty = penalty.exact_value(x);
+    return point;
   }
 
   Curvature curvature(const Point& point) const {

@@ -9,15 +9,37 @@ inline double soft_threshold(double v, double threshold) {
   return v - larger(-threshold, smaller(threshold, v));
 }
 
-// `lam * (sum(l1 |x| + ridge x^2 / 2) + sum(group_weights * |x of the group|))`, with `x >= lower`.
+// Where the slope of MCP or SCAD begins to fall and where it reaches zero, as multiples of a
+// coefficient's `lam`. `gamma` is zero for a convex penalty.
+struct Folding {
+  double knee = 0, gamma = 0;
+
+  double value(double size, double lam) const {
+    const double within = smaller(size, gamma * lam);
+    return lam * within - square(larger(within - knee * lam, 0)) / (2 * (gamma - knee));
+  }
+  double slope(double size, double lam) const {
+    return size <= knee * lam ? lam : larger(gamma * lam - size, 0) / (gamma - knee);
+  }
+  double curvature(double size, double lam) const {
+    return size > knee * lam && size < gamma * lam ? -1 / (gamma - knee) : 0;
+  }
+};
+
+// `lam * (sum(l1 |x| + ridge x^2 / 2) + sum(group_weights * |x of the group|)) + height`, with
+// `lower <= x <= upper`.
 //
-// A penalty with groups has no ridge and no bounds. Steps must be equal within each group.
+// A penalty with groups has no ridge and no bounds. Steps must be equal within each group. A
+// concave penalty is held as the weighted lasso that lies above it, and that `touch` makes touch
+// it.
 struct Penalty {
   double lam = 0;
-  Vector l1, ridge;
-  Vector lower;    // Zero or minus infinity.
+  Vector l1, ridge, lower, upper;
   Indices groups;  // Empty if the penalty is separable.
   Vector group_weights;
+  Folding folding;
+  Vector l1_at_zero;  // Empty if the penalty is convex.
+  double height = 0;
 
   Index size() const { return length(l1); }
   bool is_separable() const { return groups.empty(); }
@@ -30,15 +52,44 @@ struct Penalty {
     return mask_of(size(), [&](Index j) { return is_free(j); });
   }
 
-  // Whether the penalty's slope jumps where this coordinate alone passes zero.
-  bool has_kink(Index j) const { return lam * l1[j] > 0 || lower[j] == 0; }
+  bool is_concave() const { return folding.gamma > 0; }
+
+  void touch(const Vector& x) {
+    if (!is_concave()) return;
+    for (Index j = 0; j < size(); ++j)
+      l1[j] = divide(folding.slope(std::abs(x[j]), lam * l1_at_zero[j]), lam);
+    height = exact_value(x) - lam * sum(size(), [&](Index j) { return l1[j] * std::abs(x[j]); });
+  }
+
+  // That of a concave penalty itself, and not of its majorant.
+  double exact_value(const Vector& x) const {
+    if (!is_concave()) return value(x);
+    return sum(size(), [&](Index j) { return folding.value(std::abs(x[j]), lam * l1_at_zero[j]); });
+  }
+
+  // The diagonal of the Hessian that the majorant lacks.
+  Vector concave_part(const Vector& x) const {
+    if (!is_concave()) return Vector(size());
+    return tabulate(
+        size(), [&](Index j) { return folding.curvature(std::abs(x[j]), lam * l1_at_zero[j]); });
+  }
+
+  double bound(Index j, double direction) const { return direction > 0 ? upper[j] : lower[j]; }
+  double clipped(Index j, double x) const { return larger(lower[j], smaller(upper[j], x)); }
+  // Whether a coordinate is neither zero nor on a bound.
+  bool is_inside(Index j, double x) const { return (x != 0) & (x > lower[j]) & (x < upper[j]); }
+
+  // Where a coordinate that moves from `x` must stop: at a bound or, if it `keeps_sign`, at zero.
+  double edge(Index j, double x, double direction, bool keeps_sign) const {
+    return keeps_sign && x * direction < 0 ? clipped(j, 0) : bound(j, direction);
+  }
 
   // At a point within the bounds.
   double value(const Vector& x) const {
     double result = sum(
         size(), [&](Index j) { return std::abs(x[j]) * (l1[j] + ridge[j] * std::abs(x[j]) / 2); });
     if (!is_separable()) result += dot(group_weights, group_norms(x));
-    return lam * result;
+    return lam * result + height;
   }
 
   // `value(y) - value(x)`, without cancellation.
@@ -60,7 +111,7 @@ struct Penalty {
     const double strength = lam;
     for_each(size(), [&](Index j) {
       const double step = strength * steps[j];
-      v[j] = larger(lower[j], soft_threshold(v[j], step * l1[j])) / (1 + step * ridge[j]);
+      v[j] = clipped(j, soft_threshold(v[j], step * l1[j]) / (1 + step * ridge[j]));
     });
     if (is_separable()) return v;
     const Vector norms = group_norms(v);
@@ -81,7 +132,7 @@ struct Penalty {
     const double strength = lam;
     const auto own = [&](Index j) {
       const double slope = steps[j] * u[j] * u[j] / (1 + strength * steps[j] * ridge[j]);
-      return p[j] != 0 ? slope : 0;
+      return is_inside(j, p[j]) ? slope : 0;
     };
     if (is_separable()) return sum(size(), own);
     const Vector norms = group_norms(p), radial = group_sums([&](Index j) { return u[j] * p[j]; });
@@ -129,7 +180,7 @@ struct Penalty {
   }
 
   // How hard `v` pulls a coordinate away from zero.
-  double pull(Index j, double v) const { return lower[j] == 0 ? v : std::abs(v); }
+  double pull(Index j, double v) const { return bound(j, v) == 0 ? -std::abs(v) : std::abs(v); }
 
   // The least factor on `lam` that makes `v` a subgradient at zero, free entries aside.
   double dual_norm(const Vector& v) const {
@@ -163,13 +214,29 @@ struct Penalty {
     double factor, conjugate;
   };
 
-  // A factor `t <= most` and the conjugate at `t v`, which is finite, free entries aside.
-  ScaledConjugate scaled_conjugate(const Vector& v, double most) const {
-    if (is_zero(ridge)) return {smaller(1 / dual_norm(v), most), 0};
-    return {most, sum(size(), [&](Index j) {
-              const double excess = larger(pull(j, most * v[j]) - lam * l1[j], 0);
-              return divide(square(excess), 2 * lam * ridge[j]);
-            })};
+  // A factor `t <= most` and the conjugate at `t v`, which is finite, free entries aside. `v` is
+  // nearly a subgradient at `x`.
+  ScaledConjugate scaled_conjugate(const Vector& v, const Vector& x, double most) const {
+    if (!is_separable()) return {smaller(1 / dual_norm(v), most), 0};
+    // A bound makes the conjugate finite too, but a far one would make it large.
+    const auto is_near = [&](Index j) { return std::abs(bound(j, v[j]) - x[j]) <= std::abs(x[j]); };
+    const double factor = smaller(1 / largest(size(),
+                                              [&](Index j) {
+                                                return is_free(j) || ridge[j] > 0 || is_near(j)
+                                                           ? 0
+                                                           : std::abs(v[j]) / (lam * l1[j]);
+                                              }),
+                                  most);
+    double conjugate = -height;
+    for (Index j = 0; j < size(); ++j) {
+      if (is_free(j)) continue;
+      const double excess = soft_threshold(factor * v[j], lam * l1[j]);
+      const double peak = clipped(
+          j, divide(excess, lam * ridge[j], excess != 0 && is_near(j) ? bound(j, v[j]) : 0));
+      conjugate +=
+          peak * (factor * v[j] - lam * (std::copysign(l1[j], peak) + ridge[j] * peak / 2));
+    }
+    return {factor, conjugate};
   }
 
   template <class Term>

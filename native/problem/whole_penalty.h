@@ -7,43 +7,59 @@
 
 namespace jaxprox {
 
-// An elastic net, or with `groups` a sparse group lasso, without its `lam`.
+// An elastic net, with `groups` a sparse group lasso, or with a `folding` MCP or SCAD, without
+// `lam`.
 //
-// `weights` and `groups` are in the user's order, with the outputs of a column side by side. A
-// gradient has the columns of one output, then those of the next.
+// `weights`, `groups` and the bounds are in the user's order, with the outputs of a column side by
+// side. A gradient has the columns of one output, then those of the next.
 struct WholePenalty {
   Index columns, outputs;
   double l1_ratio;
   bool is_positive;
-  Vector weights;  // One for all, one a coefficient, or one a group.
+  Vector weights;  // One for all, or one a coefficient.
   Indices groups;
+  Vector group_weights;
+  Vector bounds;  // The lower ones and then the upper ones, or empty.
+  Folding folding;
+
+  // Whether it is a plain elastic net, perhaps with weights and a sign.
+  bool is_plain() const { return groups.empty() && bounds.empty() && folding.gamma == 0; }
 
   // The penalty on these columns and an intercept, if all others are zero.
   Penalty on(const Indices& chosen, bool has_intercept, double lam) const {
     const Index width = length(chosen) + (has_intercept ? 1 : 0), size = width * outputs;
-    Penalty part{lam, Vector(size), Vector(size), Vector(size, -kInfinity), {}, {}};
-    Indices renamed(groups.empty() ? 0 : weights.size(), -1);
+    Penalty part{lam,
+                 Vector(size),
+                 Vector(size),
+                 Vector(size, -kInfinity),
+                 Vector(size, kInfinity),
+                 {},
+                 {},
+                 folding,
+                 {}};
+    Indices renamed(groups.empty() ? 0 : group_weights.size(), -1);
     if (!groups.empty()) part.groups.resize(size);
     for (Index k = 0; k < outputs; ++k) {
       for (Index slot = 0; slot < length(chosen); ++slot) {
         const Index to = k * width + slot, from = chosen[slot] * outputs + k;
         if (groups.empty()) {
           part.l1[to] = l1_ratio * weight(from), part.ridge[to] = (1 - l1_ratio) * weight(from);
-          if (is_positive) part.lower[to] = 0;
+          part.lower[to] = lower(from), part.upper[to] = upper(from);
           continue;
         }
         Index& name = renamed[groups[from]];
         if (name < 0) {
           name = length(part.group_weights);
-          part.group_weights.push_back((1 - l1_ratio) * weights[groups[from]]);
+          part.group_weights.push_back((1 - l1_ratio) * group_weights[groups[from]]);
         }
-        part.l1[to] = l1_ratio, part.groups[to] = name;
+        part.l1[to] = l1_ratio * weight(from), part.groups[to] = name;
       }
       if (has_intercept && !groups.empty()) {
         part.groups[(k + 1) * width - 1] = length(part.group_weights);
         part.group_weights.push_back(0);
       }
     }
+    if (part.is_concave()) part.l1_at_zero = part.l1;
     return part;
   }
 
@@ -51,10 +67,18 @@ struct WholePenalty {
   bool has_no_threshold(Index column, double lam) const {
     return any(outputs, [&](Index k) {
       const Index at = column * outputs + k;
-      if (groups.empty()) return lam * l1_ratio * weight(at) == 0;
-      return lam * (l1_ratio + (1 - l1_ratio) * weights[groups[at]]) == 0;
+      const double of_group = groups.empty() ? 0 : (1 - l1_ratio) * group_weights[groups[at]];
+      return lam * (l1_ratio * weight(at) + of_group) == 0 && (lower(at) != 0 || upper(at) != 0);
     });
   }
+
+  bool excludes_zero(Index column) const {
+    return any(outputs, [&](Index k) {
+      return lower(column * outputs + k) > 0 || upper(column * outputs + k) < 0;
+    });
+  }
+
+  bool is_uniform() const { return weights.size() == 1 && groups.empty() && bounds.empty(); }
 
   // For each column, by how much the gradient exceeds what the penalty can hold at zero, over the
   // column's length. The columns of a group share their score, and count with their joint length.
@@ -63,26 +87,28 @@ struct WholePenalty {
     scores.resize(columns);
     if (!groups.empty()) return score_groups(gradient, inverse_lengths, lam, scores);
     const double mirror = is_positive ? -1 : 1, threshold = lam * l1_ratio;
-    const auto excess = [&](Index j, double slope, double factor) {
-      return (larger(-slope, mirror * slope) - threshold * factor) * inverse_lengths[j];
-    };
-    if (outputs == 1 && weights.size() == 1) {
-      const double factor = weights[0];
-      for_each(columns, [&](Index j) { scores[j] = excess(j, gradient[j], factor); });
+    if (outputs == 1 && is_uniform()) {
+      const double held = threshold * weights[0];
+      for_each(columns, [&](Index j) {
+        scores[j] = (larger(-gradient[j], mirror * gradient[j]) - held) * inverse_lengths[j];
+      });
       return;
     }
     std::fill(scores.begin(), scores.end(), -kInfinity);
     for (Index k = 0; k < outputs; ++k) {
       for (Index j = 0; j < columns; ++j) {
-        scores[j] =
-            larger(excess(j, gradient[k * columns + j], weight(j * outputs + k)), scores[j]);
+        const Index at = j * outputs + k;
+        const double slope = gradient[k * columns + j];
+        const double pull =
+            larger(upper(at) > 0 ? -slope : -kInfinity, lower(at) < 0 ? slope : -kInfinity);
+        scores[j] = larger((pull - threshold * weight(at)) * inverse_lengths[j], scores[j]);
       }
     }
   }
 
   // The least factor on `lam` at which `gradient` moves no penalised coefficient from zero.
   double dual_norm(const Vector& gradient, double lam) const {
-    if (groups.empty() && weights.size() == 1) {
+    if (is_uniform()) {
       const double mirror = is_positive ? -1 : 1;
       const double pull = largest(
           length(gradient), [&](Index j) { return larger(-gradient[j], mirror * gradient[j]); });
@@ -96,22 +122,33 @@ struct WholePenalty {
 
   double weight(Index coefficient) const { return weights[weights.size() == 1 ? 0 : coefficient]; }
 
+  double lower(Index coefficient) const {
+    if (!bounds.empty()) return bounds[coefficient];
+    return is_positive ? 0 : -kInfinity;
+  }
+
+  double upper(Index coefficient) const {
+    return bounds.empty() ? kInfinity : bounds[columns * outputs + coefficient];
+  }
+
   void score_groups(const Vector& gradient, const Vector& inverse_lengths, double lam,
                     Vector& scores) const {
-    Vector kept(weights.size()), steepest(weights.size()), squares(weights.size());
+    const Index count = length(group_weights);
+    Vector kept(count), steepest(count, -kInfinity), squares(count);
     for (Index j = 0; j < columns; ++j) {
+      const double squared_length = square(1 / inverse_lengths[j]);
       for (Index k = 0; k < outputs; ++k) {
-        const Index g = groups[j * outputs + k];
-        const double slope = std::abs(gradient[k * columns + j]);
-        kept[g] += square(larger(slope - lam * l1_ratio, 0));
-        steepest[g] = larger(slope, steepest[g]);
-        squares[g] += square(1 / inverse_lengths[j]);
+        const Index at = j * outputs + k, g = groups[at];
+        const double excess = std::abs(gradient[k * columns + j]) - lam * l1_ratio * weight(at);
+        kept[g] += square(larger(excess, 0));
+        steepest[g] = larger(excess, steepest[g]);
+        squares[g] += squared_length;
       }
     }
-    const Vector of_groups = tabulate(length(weights), [&](Index g) {
+    const Vector of_groups = tabulate(count, [&](Index g) {
       // If no entry passes the L1 term, the way that the steepest has to go counts too.
-      const double pull = kept[g] > 0 ? std::sqrt(kept[g]) : steepest[g] - lam * l1_ratio;
-      return (pull - lam * (1 - l1_ratio) * weights[g]) / std::sqrt(squares[g]);
+      const double pull = kept[g] > 0 ? std::sqrt(kept[g]) : steepest[g];
+      return (pull - lam * (1 - l1_ratio) * group_weights[g]) / std::sqrt(squares[g]);
     });
     for (Index j = 0; j < columns; ++j) {
       scores[j] = -kInfinity;

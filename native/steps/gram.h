@@ -13,6 +13,8 @@ constexpr double kDamping = 2e-7;  // Of the diagonal: about the rounding of a G
 // unit length, which keeps data of any scale within range.
 class Gram {
  public:
+  using Product = std::function<Vector(const Vector&)>;
+
   Index size() const { return length(scales_); }
   const Vector& weights() const { return weights_; }
   double damping() const { return damping_; }
@@ -38,8 +40,10 @@ class Gram {
     return true;
   }
 
-  // Catches up with the columns that have been added.
-  void extend(const Selection& matrix, const Vector& mean_squares, bool is_centred) {
+  // Catches up with the columns that have been added. `coupled`, if it is given, multiplies by the
+  // matrix that takes the place of `diag(weights)`.
+  void extend(const Selection& matrix, const Vector& mean_squares, bool is_centred,
+              const Product& coupled = nullptr) {
     const Index first = size(), count = matrix.columns();
     if (first == count) return;
     if (count > stride_) widen(count);
@@ -51,7 +55,8 @@ class Gram {
     for (Index slot = first; slot < count; ++slot) {
       means_.push_back(means[slot]), scales_.push_back(1 / std::sqrt(mean_squares[slot]));
     }
-    const Vector rows = matrix.gram({weights_, means_, scales_, first});
+    const Vector rows = coupled ? coupled_rows(matrix, coupled, first)
+                                : matrix.gram({weights_, means_, scales_, first});
     for (Index i = first; i < count; ++i) {
       const double* from = &rows[(i - first) * count];
       float* to = row(i);
@@ -93,13 +98,13 @@ class Gram {
   }
 
   // `out = factor * gram * d`, in their first `size()` entries.
-  void apply(double factor, const Vector& d, Vector& out) const {
+  void apply(double factor, const double* d, double* out) const {
     std::vector<Term<float>> terms;
     terms.reserve(size());
     for (Index j = 0; j < size(); ++j) {
       if (d[j] != 0) terms.push_back({row(j), d[j] / scales_[j]});
     }
-    add_terms(terms, 0, size(), out.data());
+    add_terms(terms, 0, size(), out);
     for_each(size(), [&](Index j) {
       out[j] = factor * (out[j] + damping_ * diagonal_[j] * d[j] / scales_[j]) / scales_[j];
     });
@@ -178,6 +183,25 @@ class Gram {
   using Entries = std::vector<float, Aligned<float>>;
 
   float* row(Index i) { return &entries_[i * stride_]; }
+
+  // As `Selection::gram`. A column that the rows' coupling cancels keeps more than its rounding.
+  Vector coupled_rows(const Selection& matrix, const Product& coupled, Index first) const {
+    const Index count = size();
+    Vector rows((count - first) * count);
+    matrix.team.run(count - first, matrix.work() * static_cast<double>(count - first),
+                    [&](Index number) {
+                      const Index i = first + number;
+                      Vector unit(count), column(matrix.rows);
+                      unit[i] = scales_[i];
+                      matrix.add_product(unit.data(), column.data());
+                      double* out = &rows[number * count];
+                      const Mask later = mask_of(count, [&](Index slot) { return slot > i; });
+                      matrix.pull_back(coupled(column).data(), out, later.data());
+                      for_each(i + 1, [&](Index j) { out[j] *= scales_[j]; });
+                      out[i] = larger(out[i], 1e-12);
+                    });
+    return rows;
+  }
 
   void forget_factor() { factor_.clear(), factored_.clear(), ridges_.clear(); }
 

@@ -52,7 +52,7 @@ class Hessian {
     Vector weights = row_shares(curvature);
     total_ = total_ > 0 ? total_ : 1e-30;
     is_stale_ = false;
-    if (!suits_gram()) {
+    if (!suits_gram(curvature)) {
       gram_.reset({});
       measure_columns(weights);
       curvature_ = std::move(curvature);
@@ -62,17 +62,26 @@ class Hessian {
     const double drift = gram_.size() == 0 ? kInfinity : distance(weights, gram_.weights());
     if (drift > (must_be_fresh ? kNoDrift : tolerable_drift())) {
       gram_.reset(std::move(weights));
+      coupled_ = nullptr;
+      if (curvature.is_coupled()) {
+        coupled_ = [whole = std::move(curvature), unit = 1 / total_](const Vector& change) {
+          return scaled(unit, whole.apply(change));
+        };
+      }
     } else {
       is_stale_ = drift > kNoDrift;
     }
     if (shared_ != nullptr && distance(gram_.weights(), shared_->weights()) <= kSameWeights) {
       gram_.extend(*shared_, columns_);
     } else {
-      gram_.extend(objective_.matrix, objective_.mean_squares, objective_.has_intercept);
+      gram_.extend(objective_.matrix, objective_.mean_squares, objective_.has_intercept, coupled_);
     }
     means_ = gram_.means();
     diagonal_.assign(objective_.size(), total_);
-    for (Index slot = 0; slot < gram_.size(); ++slot) diagonal_[slot] *= gram_.diagonal(slot);
+    for (Index k = 0; k < objective_.loss.outputs; ++k) {
+      for (Index slot = 0; slot < gram_.size(); ++slot)
+        diagonal_[k * objective_.width() + slot] *= gram_.diagonal(slot);
+    }
   }
 
   Vector apply(const Vector& d) const {
@@ -83,8 +92,10 @@ class Hessian {
       return image;
     }
     Vector image(d.size());
-    gram_.apply(total_, d, image);
-    if (objective_.has_intercept) image.back() = total_ * d.back();
+    for (Index first = 0, width = objective_.width(); first < length(d); first += width) {
+      gram_.apply(total_, &d[first], &image[first]);
+      if (objective_.has_intercept) image[first + width - 1] = total_ * d[first + width - 1];
+    }
     return image;
   }
 
@@ -124,11 +135,12 @@ class Hessian {
     return sum_by_quarters(length(a), [&](Index i) { return std::abs(a[i] - b[i]); });
   }
 
-  // A large one must be cheaper to apply than the data, which also bounds its memory.
-  bool suits_gram() const {
-    const Index count = objective_.matrix.columns();
-    const double share = square(static_cast<double>(count)) / step_work(objective_);
-    return objective_.loss.outputs == 1 && count <= kLargestGram &&
+  // A large one must be cheaper to apply than the data, which also bounds its memory. Outputs that
+  // do not depend on each other share it.
+  bool suits_gram(const Curvature& curvature) const {
+    const Index count = objective_.matrix.columns(), outputs = objective_.loss.outputs;
+    const double share = static_cast<double>(count * count * outputs) / step_work(objective_);
+    return (outputs == 1 || !curvature.is_coupled()) && count <= kLargestGram &&
            share <= (count <= kSmallGram ? 4 : 0.5);
   }
 
@@ -155,7 +167,7 @@ class Hessian {
     Vector squares(count);
     objective_.matrix.weighted_squares(weights.data(), squares.data());
     means_.assign(count, 0);
-    if (objective_.has_intercept)
+    if (objective_.has_intercept || objective_.loss.ignores_constants())
       objective_.matrix.pull_back(weights.data(), means_.data(), nullptr);
     diagonal_.assign(objective_.size(), total_);
     for (Index k = 0; k < objective_.loss.outputs; ++k) {
@@ -171,6 +183,7 @@ class Hessian {
   const Indices& columns_;
   const Gram* shared_;
   Gram gram_;
+  Gram::Product coupled_;  // What the Gram matrix was formed with, if the rows are coupled.
   std::optional<Curvature> curvature_;
   Vector means_, diagonal_;
   double total_ = 0;

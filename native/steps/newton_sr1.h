@@ -129,6 +129,7 @@ class NewtonSR1 {
       const double value = state.point.value(), before = residual;
       hessian_.update(state.point, was_misled_);
       newton_step(objective, hessian_, state);
+      set_.touch();
       residual = set_.residual(0);
       was_misled_ = hessian_.is_stale() && (state.step_size < 1 || residual > before / 2);
       const bool is_falling = value - state.point.value() > kEpsilon * state.point.magnitude();
@@ -145,7 +146,7 @@ class NewtonSR1 {
     // The move of a huge coefficient is lost to rounding, so the others may seem to do well.
     const bool is_slow = !has_halved_residual || fall <= 4 * kEpsilon * magnitude;
     if (!(is_slow && fall < 1e-2 * magnitude) || ++slow_steps_ < kSlowSteps) return;
-    solve_on_support(set_.objective(), set_.state);
+    solve_on_support(set_);
     slow_steps_ = 0;
   }
 

@@ -57,7 +57,12 @@ inline void radial_step(const Objective& objective, State& state) {
   if (!(slope < -1e-3 * old.magnitude())) return;
   const double curvature = dot(old.prediction, objective.curvature(old).apply(old.prediction));
   const double factor = 1 - divide(slope, curvature);
-  if (!(factor > 1.02)) return;
+  const auto leaves_bounds = [&](Index j) {
+    const Penalty& h = objective.penalty;
+    return h.clipped(j, factor * old.x[j]) != factor * old.x[j] ||
+           h.clipped(j, factor * state.proposal[j]) != factor * state.proposal[j];
+  };
+  if (!(factor > 1.02) || any(length(old.x), leaves_bounds)) return;
   Point longer = objective.evaluate(scaled(factor, old.x), scaled(factor, old.prediction));
   if (!(longer.value() < old.value())) return;
   state.point = std::move(longer), state.proposal = scaled(factor, state.proposal);

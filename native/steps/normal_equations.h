@@ -66,7 +66,7 @@ struct NormalEquations {
 };
 
 // The equations where the penalty is smooth. `diagonal` is that of `A' curvature A`, and
-// `is_moving` must leave out the zeros of `x`.
+// `is_moving` must leave out the kinks at `x`.
 inline NormalEquations on_support(const Objective& objective, const Curvature& curvature,
                                   Vector diagonal, const Vector& x, const Mask& is_moving,
                                   bool uses_columns) {

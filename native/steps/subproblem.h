@@ -83,14 +83,17 @@ class Subproblem {
     return t;
   }
 
-  // Minimises the model with every sign held. A coefficient that reaches zero stays there.
+  // Minimises the model with every sign held. A coefficient that reaches zero or a bound stays
+  // there.
   bool polish_if_due(double work_since) {
     Gram* gram = hessian_.gram();
-    if (gram == nullptr || !h_.is_separable()) return false;
+    if (gram == nullptr || !h_.is_separable() || objective_.loss.outputs > 1) return false;
+    const Vector inside =
+        tabulate(length(x_), [&](Index j) { return h_.is_inside(j, x_[j]) ? 1.0 : 0.0; });
     const double total = hessian_.total_curvature();
     const Vector ridges = scaled(h_.lam / total, h_.ridge);
-    if (!gram->can_afford_factor(x_, ridges, work_since)) return false;
-    is_indefinite_ |= !gram->factor_support(x_, ridges, objective_.matrix.team);
+    if (!gram->can_afford_factor(inside, ridges, work_since)) return false;
+    is_indefinite_ |= !gram->factor_support(inside, ridges, objective_.matrix.team);
     if (is_indefinite_) return false;
     const Indices& slots = gram->factored();
     const Vector slopes = along(gradient_, 1, h_.gradient(x_));
@@ -100,22 +103,23 @@ class Subproblem {
     while (!slots.empty()) {
       objective_.matrix.team.check();
       const Vector d = gram->solve(descent);
+      const auto edge = [&](Index k) {
+        return h_.edge(slots[k], x_[slots[k]], d[k], h_.lam * h_.l1[slots[k]] > 0);
+      };
       double t = 1;
       Index blocked = -1;
       for (Index k = 0; k < length(d); ++k) {
-        const double from = target[slots[k]];
-        if ((from + t * d[k]) * x_[slots[k]] < 0 && h_.has_kink(slots[k])) {
-          t = larger(-from / d[k], 0), blocked = k;
-        }
+        const double room = edge(k) - target[slots[k]];
+        if ((t * d[k] - room) * d[k] > 0) t = larger(room / d[k], 0), blocked = k;
       }
       for (Index k = 0; k < length(d); ++k) target[slots[k]] += t * d[k];
       if (blocked < 0) break;
-      target[slots[blocked]] = 0;
+      target[slots[blocked]] = edge(blocked);
       gram->release(blocked);
       descent.erase(descent.begin() + blocked);
       descent = scaled(1 - t, descent);
     }
-    for_each(length(target), [&](Index j) { target[j] = larger(h_.lower[j], target[j]); });
+    for_each(length(target), [&](Index j) { target[j] = h_.clipped(j, target[j]); });
     const Vector d = along(target, -1, x_), image = hessian_.apply(d);
     const double curvature = dot(d, image);
     if (!has_curvature(d, curvature)) return false;

@@ -5,10 +5,13 @@
 #pragma once
 
 #include "steps/normal_equations.h"
+#include "steps/working_set.h"
 
 namespace jaxprox {
 
-// Holds the zeros, and stops other coefficients at zero.
+// Holds the coefficients that are at zero or on a bound, and stops others there. A concave penalty
+// is seen with its own curvature, for lack of which the steps on its majorants converge only
+// linearly.
 inline void support_step(const Objective& objective, State& state) {
   constexpr Index kMostInnerSteps = 300, kMostTrials = 50;
   constexpr double kShortening = 0.25;
@@ -17,30 +20,35 @@ inline void support_step(const Objective& objective, State& state) {
   const Index count = length(old.x);
   const Curvature curvature = floored_curvature(objective, old);
   const GradientRounding noise = gradient_rounding(objective, old.dual, curvature, kEpsilon);
-  const Mask support = mask_of(count, [&](Index j) { return old.x[j] != 0; });
+  const Mask support = mask_of(count, [&](Index j) { return h.is_inside(j, old.x[j]); });
   const Vector penalty_gradient = h.gradient(old.x);
   const Vector floor = tabulate(count, [&](Index j) {
     return 4 * (noise.rounding[j] + kEpsilon * std::abs(penalty_gradient[j]));
   });
   const Vector descent = scaled(-1, along(state.gradient, 1, penalty_gradient));
-  const Vector move = on_support(objective, curvature, noise.diagonal, old.x, support, true)
-                          .solve(descent, floor, kInfinity, kMostInnerSteps)
-                          .move;
-  Vector zero_at(count, kInfinity);
+  NormalEquations equations =
+      on_support(objective, curvature, noise.diagonal, old.x, support, true);
+  equations.penalty_hessian = [convex = equations.penalty_hessian,
+                               concave = h.concave_part(old.x)](const Vector& d) {
+    return along(convex(d), 1, entrywise(concave, d));
+  };
+  const Vector move = equations.solve(descent, floor, kInfinity, kMostInnerSteps).move;
+  Vector edges(count), reached_at(count);
   double first = kInfinity;
   for (Index j = 0; j < count; ++j) {
-    if ((!h.is_free(j) || h.has_kink(j)) && old.x[j] * move[j] < 0)
-      zero_at[j] = -old.x[j] / move[j];
-    first = smaller(zero_at[j], first);
+    edges[j] = h.edge(j, old.x[j], move[j], !h.is_free(j));
+    reached_at[j] = divide(edges[j] - old.x[j], move[j], kInfinity);
+    first = smaller(reached_at[j], first);
   }
   for (Index trials = 0; trials < kMostTrials; ++trials) {
     objective.matrix.team.check();
     const double planned = std::pow(kShortening, trials);
-    // Past the first zero the path leaves the line, which a stiff direction does not forgive.
+    // Past the first kink the path leaves the line, which a stiff direction does not forgive.
     const bool stops = planned < first && planned >= kShortening * first && first < 1;
     const double t = stops ? first : planned;
-    Point trial = objective.evaluate(
-        tabulate(count, [&](Index j) { return t >= zero_at[j] ? 0 : old.x[j] + t * move[j]; }));
+    Point trial = objective.evaluate_exactly(tabulate(count, [&](Index j) {
+      return t >= reached_at[j] ? edges[j] : h.clipped(j, old.x[j] + t * move[j]);
+    }));
     // A tiny coefficient reaches zero, or grows manyfold, with no effect on the value.
     if (trial.value() < old.value() + (t <= first ? 2 * kEpsilon * old.magnitude() : 0)) {
       state.point = std::move(trial);
@@ -51,12 +59,14 @@ inline void support_step(const Objective& objective, State& state) {
   state.proposal = state.point.x;
 }
 
-inline void solve_on_support(const Objective& objective, State& state) {
+inline void solve_on_support(WorkingSet& set) {
+  State& state = set.state;
   constexpr int kMostSteps = 30;
   constexpr double kLeastChange = 0.01;  // Of some coefficient, for another step to follow.
   for (int count = 0; count < kMostSteps; ++count) {
     const Vector x = state.point.x;
-    support_step(objective, state);
+    support_step(set.objective(), state);
+    set.touch();
     const auto has_changed = [&](Index j) {
       return std::abs(state.point.x[j] - x[j]) > kLeastChange * std::abs(x[j]);
     };

@@ -48,8 +48,14 @@ class WorkingSet {
       if (is_member_[column] == 0) missing.push_back(column);
     }
     add(missing);
+    missing.clear();
+    for (Index j = 0; !problem.penalty.bounds.empty() && j < problem.penalty.columns; ++j) {
+      if (is_member_[j] == 0 && problem.penalty.excludes_zero(j)) missing.push_back(j);
+    }
+    add(missing);
     Vector x = laid_out(start);
-    for (Index j = 0; j < length(x); ++j) x[j] = larger(objective_.penalty.lower[j], x[j]);
+    for (Index j = 0; j < length(x); ++j) x[j] = objective_.penalty.clipped(j, x[j]);
+    objective_.penalty.touch(x);
     state.point = objective_.evaluate(x);
     state.gradient = objective_.pull_back(state.point.dual);
     state.proposal = x;
@@ -80,6 +86,12 @@ class WorkingSet {
   // The scores are stale until `screen`.
   void set_lam(double lam) {
     objective_.penalty.lam = lam;
+    touch();
+  }
+
+  // Brings the penalty up to date with `x`.
+  void touch() {
+    objective_.penalty.touch(state.point.x);
     state.point.penalty = objective_.penalty.value(state.point.x);
   }
 
@@ -147,7 +159,7 @@ class WorkingSet {
   Indices outside_without_threshold() const {
     Indices chosen;
     const WholePenalty& h = problem.penalty;
-    if (h.weights.size() == 1 && !h.has_no_threshold(0, lam())) return chosen;
+    if (h.is_uniform() && !h.has_no_threshold(0, lam())) return chosen;
     for (Index j = 0; j < h.columns; ++j) {
       if (is_member_[j] == 0 && h.has_no_threshold(j, lam())) chosen.push_back(j);
     }
@@ -202,6 +214,7 @@ class WorkingSet {
  private:
   void describe_columns() {
     objective_.penalty = problem.penalty.on(columns_, problem.has_intercept, lam());
+    objective_.penalty.touch(state.point.x);
     objective_.mean_squares.assign(objective_.size(), 1);
     objective_.shift.assign(objective_.size(), 0);
     for (Index k = 0; k < problem.loss.outputs; ++k) {

@@ -30,12 +30,15 @@ class Data(Samples):
         matrix: The user's `A`, less `shift`. Sharding may pad it with rows that have no weight.
         targets: The user's `b`, in the form that the formula reads.
         weights: The rows' shares of the loss, which sum to 1.
-        total_weight: The sum of the user's weights, by which processes combine their rows.
+        total_weight: The sum of the user's weights, by which `weights` were divided.
         shift: What was taken from each column. None if the model has no intercept to absorb it.
         column_squares: The weighted mean square of each column of `matrix`.
         mesh: How the rows are split over devices, or None if they are not.
         num_rows: The rows that a user can index.
+        offset: What is added to each row's prediction, or None.
     """
+
+    offset: HostOrDevice | None = None  # So data without one has the structure that was stored.
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class Data(Samples):
         column_squares: HostOrDevice,
         mesh: RowMesh | None,
         num_rows: int,
+        offset: HostOrDevice | None = None,
     ) -> None:
         self.matrix = matrix
         self.targets = targets
@@ -57,6 +61,8 @@ class Data(Samples):
         self.column_squares = column_squares
         self.mesh = mesh
         self.num_rows = num_rows
+        if offset is not None:
+            self.offset = offset
 
     @property
     def dtype(self) -> np.dtype:
@@ -71,6 +77,8 @@ class Data(Samples):
         yield Rule(message, self.column_squares, lambda squares: squares < np.inf)
         yield checks.finite("b", self.targets)
         yield checks.nonnegative("sample_weight", self.weights)
+        if self.offset is not None:
+            yield checks.finite("offset", self.offset)
 
     def model_shape(self, outputs: tuple[int, ...]) -> ModelShape:
         """The form of a variable that predicts an array of shape `outputs` for each row."""
@@ -87,9 +95,14 @@ class Data(Samples):
         coef = self.matrix.rmatvec(dual)
         return LinearModel(coef, dual.sum(axis=0)) if self.has_intercept else coef
 
-    def reweighted(self, weights: Array) -> Self:
-        chex.assert_equal_shape([weights, self.weights])
-        return replace(self, weights=weights, column_squares=column_squares(self.matrix, weights))
+    def reweighted(self, counts: Array) -> Self:
+        """The same data, with each row counted this many times."""
+        chex.assert_equal_shape([counts, self.weights])
+        weights = counts * self.weights
+        share = weights.sum()
+        total, weights = share * jnp.asarray(self.total_weight, share.dtype), weights / share
+        squares = column_squares(self.matrix, weights)
+        return replace(self, weights=weights, total_weight=total, column_squares=squares)
 
     def take(self, columns: Columns) -> Self:
         """Keeps only these columns. The shift is left whole, since methods never read it."""
@@ -98,7 +111,8 @@ class Data(Samples):
 
     def map_rows(self, function: Callable[[HostOrDevice], object]) -> Self:
         """Applies `function` to each array with one entry a row, the matrix aside."""
-        return replace(self, targets=function(self.targets), weights=function(self.weights))
+        by_row = {"targets": self.targets, "weights": self.weights, "offset": self.offset}
+        return replace(self, **{name: function(a) for name, a in by_row.items() if a is not None})
 
     def specs(self, mesh: RowMesh) -> Self:
         """How each array is split, as `shard_map` wants to know."""

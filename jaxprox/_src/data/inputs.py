@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,24 +29,35 @@ from jaxprox._src.support.node import replace
 from jaxprox._src.support.types import HostOrDevice
 
 
+class RowForm(NamedTuple):
+    """The shapes of one row's prediction and target, and how a formula wants the targets."""
+
+    output_shape: tuple[int, ...]
+    target_shape: tuple[int, ...]
+    encode_targets: Callable[[HostOrDevice], HostOrDevice]
+
+
 def build_data(
     A: MatrixLike,
     b: ArrayLike,
     sample_weight: ArrayLike | None,
+    offset: ArrayLike | None,
     intercept: bool,
-    encode_targets: Callable[[HostOrDevice], HostOrDevice],
+    form: RowForm,
 ) -> Data:
     """Checks shapes and types. Values are left to the rules of the result."""
     if not isinstance(intercept, (bool, np.bool_)):
         raise TypeError(f"intercept must be True or False, not {intercept!r}")
     device, A = device_of(A), check_matrix(A)
     num_rows, mesh = int(A.shape[0]), RowMesh.of(A)
-    b = _as_column("b", b, num_rows)
+    b = as_column("b", b, num_rows, form.target_shape)
     dtype = checks.working_dtype(A.dtype, b.dtype)
     with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
         weights, total_weight = _normalise(sample_weight, num_rows, dtype)
         matrix, squares, shift = _prepare_matrix(A, dtype, weights, intercept)
-        targets = encode_targets(b.astype(dtype))
+        targets = form.encode_targets(b.astype(dtype))
+        if offset is not None:
+            offset = as_column("offset", offset, num_rows, form.output_shape).astype(dtype)
     if device is not None:  # The matrix was rearranged on the host.
         matrix = jax.device_put(matrix, device)
     return Data(
@@ -57,6 +69,7 @@ def build_data(
         column_squares=squares,
         mesh=mesh,
         num_rows=num_rows,
+        offset=offset,
     )
 
 
@@ -95,12 +108,17 @@ def _prepare_matrix(
     return measured.matrix, squares, shift
 
 
-def _as_column(name: str, value: ArrayLike, num_rows: int) -> HostOrDevice:
+def as_column(
+    name: str, value: ArrayLike, num_rows: int, or_each: tuple[int, ...] = ()
+) -> HostOrDevice:
+    """One number for each row, or else an array of the shape `or_each` for each."""
     array = checks.as_array(name, value)
-    if array.shape not in ((num_rows,), (num_rows, 1)):
+    is_column = array.shape in ((num_rows,), (num_rows, 1))
+    if not is_column and array.shape != (num_rows, *or_each):
         raise ValueError(f"{name} has shape {array.shape}, but A has {num_rows} rows")
     local = isinstance(array, Array) and checks.is_concrete(array) and len(array.devices()) == 1
-    return (jax.device_get(array) if local else array).reshape(num_rows)
+    array = jax.device_get(array) if local else array
+    return array.reshape(num_rows) if is_column else array
 
 
 def _normalise(
@@ -108,7 +126,7 @@ def _normalise(
 ) -> tuple[HostOrDevice, float | Array]:
     if sample_weight is None:
         return np.full(num_rows, 1 / num_rows, dtype), float(num_rows)
-    weights = _as_column("sample_weight", sample_weight, num_rows).astype(dtype)
+    weights = as_column("sample_weight", sample_weight, num_rows).astype(dtype)
     checks.nonnegative("sample_weight", weights).enforce()
     # Traced negative weights must stay negative, to be seen.
     total = weights.sum() if checks.is_concrete(weights) else jnp.abs(weights).sum()

@@ -135,4 +135,6 @@ def _on_support(
 def _jacobi_scaling(objective: Objective, x: Array) -> Array:
     """For each coordinate, about one over the root of the Hessian's diagonal."""
     diagonal = objective.penalty.max_over_blocks(objective.hessian_diagonal(x))
+    if (concavity := objective.penalty.concavity_bound()) is not None:
+        diagonal = jnp.maximum(diagonal, 2 * concavity)  # At longer steps, the prox would jump.
     return lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))

@@ -118,7 +118,7 @@ def _on_host(
         _require_weight(fold, least_weight)
     parts /= totals
     listener = None if bar is None else lambda count, _: bar.show(count // len(lams))
-    scores, solutions = host.score_folds(parts[0], parts[1], listener)
+    scores, solutions = host.score_folds(parts, totals[..., 0].T, listener)
     with np.errstate(invalid="ignore"):
         return from_host(_summary(np, np.asarray(lams), scores, solutions.status)), solutions
 
@@ -174,12 +174,10 @@ def _score_fold(
     loss = problem.loss
     assert isinstance(loss, Loss)
     data = loss.prepared_data
-    weights = [jnp.asarray(counts, data.weights.dtype) * data.weights for counts in (train, test)]
-    fitted, held_out = (
-        replace(loss, prepared_data=data.reweighted(part / part.sum())) for part in weights
-    )
+    parts = [data.reweighted(jnp.asarray(counts, data.weights.dtype)) for counts in (train, test)]
+    fitted, held_out = (replace(loss, prepared_data=part) for part in parts)
     solutions = follow(Problem(fitted, problem.penalty), plan, x0, jnp.asarray(lams))
-    least_weight = jnp.minimum(*map(jnp.sum, weights))
+    least_weight = jnp.minimum(*(part.total_weight for part in parts))
     return lax.map(held_out, solutions.x), replace(solutions, x=None), least_weight
 
 

@@ -12,6 +12,7 @@ from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.sparsifying import OVERWHELMING, is_sparsifying
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
@@ -20,19 +21,18 @@ from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
-_OVERWHELMING = 1e18
-
 
 @public
 def lambda_max(loss: Loss, penalty: Penalty) -> Array:
     """Returns the least `lam` at which every penalised coefficient is zero.
 
     The intercept, and coefficients with weight zero, are fitted first. The result is infinite
-    for a pure ridge.
+    for a pure ridge. Where bounds exclude zero, the nearest bound takes its place.
 
     Args:
         loss: A `Loss`.
-        penalty: `L1`, `ElasticNet`, `GroupLasso` or `SparseGroupLasso`. Its `lam` is ignored.
+        penalty: `L1`, `ElasticNet`, `GroupLasso`, `SparseGroupLasso`, `MCP` or `SCAD`. Its `lam` is
+            ignored.
 
     Example:
         >>> print(jp.lambda_max(jp.LeastSquares([[1.0], [2.0]], [1.0, 1.0]), jp.L1(1.0)).round(9))
@@ -49,7 +49,9 @@ def null_model(
     plan = Plan(problem, method if type(method) is NewtonSR1 else None, None, None, "residual")
     problem = with_compact_matrix(problem, plan.engine)
     largest: HostOrDevice
-    if host := plan.on_host(problem.with_lam(1.0), None, _OVERWHELMING):
+    assert is_sparsifying(problem.penalty)
+    is_plain = not problem.penalty.may_exclude_zero
+    if is_plain and (host := plan.on_host(problem.with_lam(1.0), None, OVERWHELMING)):
         solution, largest = host.null_model()
         x = solution.x
         if largest == largest:
@@ -63,13 +65,14 @@ def null_model(
 
 def _traced_null_model(problem: Problem, method: Method) -> tuple[PyTree, Array]:
     loss = problem.require_sparse_regression("lambda_max")
-    weights = getattr(problem.penalty, "weights", None)
-    all_penalised = weights is None or (
-        checks.is_concrete(weights) and jax.device_get(weights).all()
-    )
+    penalty = problem.penalty
+    assert is_sparsifying(penalty)
+    weights = jax.tree.leaves([getattr(penalty, n, None) for n in ("weights", "feature_weights")])
+    all_penalised = all(checks.is_concrete(w) and jax.device_get(w).all() for w in weights)
     x = None
-    if loss.intercept or not all_penalised:
-        x = minimize(loss, problem.with_lam(_OVERWHELMING).penalty, method=method).x
+    if loss.intercept or not all_penalised or penalty.may_exclude_zero:
+        coef_shape = loss.prepared_data.model_shape(loss.output_shape).coef_shape
+        x = minimize(loss, penalty.overwhelming(coef_shape), method=method).x
     return _threshold(problem.with_lam(1.0), x)
 
 
@@ -89,6 +92,7 @@ def _threshold(problem: Problem, x: PyTree) -> tuple[PyTree, Array]:
 
 def _correction(objective: LinearObjective, x: Array) -> Array:
     """What the gradient would gain if the free coefficients were exact, not only within `tol`."""
+    objective = objective.majorised_at(x)
     point = objective.evaluate(x)
     gradient = objective.gradient_at(point)
     exact = settle(objective, point, gradient, objective.unpenalised(), jnp.array(True), jnp.inf)

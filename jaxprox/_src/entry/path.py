@@ -123,7 +123,8 @@ def _extrapolate(last: Array, before: Array, share: Array) -> Array:
 
 def _warm_start(problem: Problem, guess: PyTree, last: PyTree) -> PyTree:
     """The guess, if it suits the penalty and the loss is finite there; else the last solution."""
-    if not problem.is_sparse_regression:
+    # With a concave penalty, the line through a jump could lead to another local minimum.
+    if not problem.is_sparse_regression or problem.penalty.concavity_bound() is not None:
         return last
     if as_linear(problem.objective(like=guess)).formula.always_finite:
         return guess
@@ -157,8 +158,9 @@ def follow(
 
 def _flat_in_jax(problem: Problem, plan: Plan, x0: PyTree, lams: Array) -> Solution:
     solutions = _follow_in_jax(problem, plan, x0, lams, None)
-    to_flat = functools.partial(problem.objective(like=x0).to_flat, "x")
-    return replace(solutions, x=jax.vmap(to_flat)(solutions.x))
+    objective = problem.objective(like=x0)
+    flat = replace(solutions, x=jax.vmap(functools.partial(objective.to_flat, "x"))(solutions.x))
+    return flat if objective.constant is None else flat.raised_by(-objective.constant)
 
 
 def _follow_in_jax(

@@ -44,6 +44,8 @@ def scaled_prox(penalty: Penalty, v: PyTree, diag: PyTree, u: PyTree, sign: chex
     """
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a jaxprox.Penalty, not {penalty!r}")
+    if penalty.concavity_bound() is not None:
+        raise TypeError(f"scaled_prox needs a convex penalty, not {type(penalty).__name__}")
     v, diag, u = checks.as_floats("v", v), checks.as_floats("diag", diag), checks.as_floats("u", u)
     sign = checks.as_scalar("sign", sign)
     for rule in _rules(v, diag, u, sign):

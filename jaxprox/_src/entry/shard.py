@@ -54,6 +54,11 @@ def shard(loss: SomeLoss, mesh: Mesh | None = None) -> SomeLoss:
         raise TypeError(
             "loss must be a built-in loss or a subclass of Loss; for a function, shard its args"
         )
+    if loss.couples_rows:
+        raise TypeError(
+            f"{type(loss).__name__} cannot be sharded: the loss of each event depends on every row "
+            "that is at risk, on whichever device. To spread a batch of fits, give sweep a mesh"
+        )
     if loss.prepared_data.mesh is not None or not all(
         map(checks.is_concrete, jax.tree.leaves(loss))
     ):
@@ -64,8 +69,11 @@ def shard(loss: SomeLoss, mesh: Mesh | None = None) -> SomeLoss:
         check_rows_are_independent(formula_of(loss), data)
     spreader = RowSpreader(check_mesh(mesh), matrix.shape[0])
     form = matrix.shape[1], matrix.dtype.itemsize, sum(loss.output_shape), loss.intercept
-    if np.ptp(spreader.gather(*form), axis=0).any():
-        raise ValueError("loss must have the same columns, dtype and classes in every process")
+    if np.ptp(spreader.gather(*form, 0 if data.offset is None else data.offset.ndim), axis=0).any():
+        raise ValueError(
+            "loss must have the same columns, dtype and classes in every process, and an offset in "
+            "all or none"
+        )
     _check_numbering(spreader)
     bare = replace(loss, prepared_data=None)
     by_row = is_per_row(formula_of(loss), data)

@@ -71,4 +71,5 @@ def with_derivatives(job: Job, solution: Solution) -> Solution:
 
 
 def _for_user(job: Job, solution: Solution) -> Solution:
-    return replace(solution, x=to_user(solution.x, job.objective.layout, job.objective.shift))
+    x = to_user(solution.x, job.objective.layout, job.objective.shift)
+    return replace(solution, x=x).raised_by(job.objective.constant)

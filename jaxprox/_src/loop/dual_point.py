@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.losses.whole_loss import on_rows
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.normal_equations import (
@@ -32,6 +33,7 @@ class DualPoint(NamedTuple):
         dual: The point.
         gradient: `A' dual`.
         x: Where `-gradient` is meant to be a subgradient of the penalty.
+        change: The change of prediction from which the correction of `dual` was made.
         is_settled: Whether it is one, to rounding, in the coordinates that were asked for.
         rounding: The size of the rounding error in each entry of `gradient`.
         diagonal: That of the Hessian of `g`.
@@ -40,6 +42,7 @@ class DualPoint(NamedTuple):
     dual: Array
     gradient: Array
     x: Array
+    change: Array
     is_settled: Array
     rounding: Array
     diagonal: Array
@@ -74,7 +77,7 @@ def settle(
         reads_data: Whether to measure the rounding row by row, which an outlier calls for.
         most_gain: It gives up if a Newton step promises to lower the objective by more.
     """
-    phi, full_curvature = objective.row_mean, objective.curvature(point)
+    phi, full_curvature = objective.whole_loss, objective.curvature(point)
     uses_columns = anywhere(objective.coef(chosen.astype(gradient.dtype)) != 0)
     rough = rough_rounding(objective, point.dual, full_curvature.diagonal)
 
@@ -85,10 +88,10 @@ def settle(
             lambda _: gradient_rounding(objective, old.dual, curvature.diagonal),
             rough,
         )
-        # A prox step finds the support: a zero that it leaves is optimal.
+        # A prox step finds the support: what it leaves at a kink is optimal.
         steps = 1 / or_least(objective.penalty.max_over_blocks(diagonal))
         x = jnp.where(chosen, objective.penalty.prox(old.x - steps * old.gradient, steps), old.x)
-        is_moving = chosen & (x != 0)
+        is_moving = chosen & objective.smooth_piece(x).is_open
         equations, penalty_gradient = on_support(
             objective, curvature, diagonal, x, is_moving, uses_columns
         )
@@ -99,7 +102,7 @@ def settle(
             jnp.abs(old.gradient)
         )
         is_open = ~(jnp.abs(descent) <= floor)
-        is_settled = ~anywhere(is_open | ((x == 0) & (old.x != 0)))
+        is_settled = ~anywhere(is_open | (~is_moving & (x != old.x)))
 
         def correct(loop: _Rounds) -> _Rounds:
             # The floors may span many decades. Each round sees to the highest that is open.
@@ -111,9 +114,12 @@ def settle(
             # curvature to offer, as an outlier has. The others must do without it.
             change = curvature.apply(newton.prediction)
             is_movable = loop.is_movable & phi.is_dual_feasible(old.dual + 2 * change)
-            dual = old.dual + phi.on_rows(is_movable, change)
+            dual = old.dual + on_rows(is_movable, change)
             new = measured._replace(
-                dual=dual, gradient=objective.pull_back(dual), x=x + newton.move
+                dual=dual,
+                gradient=objective.pull_back(dual),
+                x=x + newton.move,
+                change=old.change + newton.prediction,
             )
             return _Rounds(jnp.where(newton.is_solved, loop.left - 1, 0), is_movable, new)
 
@@ -121,7 +127,7 @@ def settle(
         return run_if(~is_settled, lambda _: correct(loop), ended)
 
     has_work = anywhere(chosen) | reads_data
-    first = DualPoint(point.dual, gradient, point.x, ~has_work, *rough)
+    first = DualPoint(point.dual, gradient, point.x, jnp.zeros_like(point.dual), ~has_work, *rough)
     rounds = _MOST_ROUNDS * has_work.astype(jnp.int32)
     start = _Rounds(rounds, jnp.ones(len(point.dual), bool), first)
     return lax.while_loop(lambda loop: loop.left > 0, one_round, start).candidate

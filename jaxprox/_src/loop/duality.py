@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxprox._src.loop.dual_point import DualPoint, settle
 from jaxprox._src.losses.formula import has_conjugate
+from jaxprox._src.losses.whole_loss import DualTrial
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
@@ -31,6 +32,9 @@ _PROBES, _PROBE_ACCURACY = 2, 0.02
 def check(problem: Problem, purpose: str) -> None:
     """Raises an error, which says what `purpose` needs, unless the dual is known."""
     loss = problem.require_sparse_regression(purpose)
+    if problem.penalty.concavity_bound() is not None:
+        name = type(problem.penalty).__name__
+        raise TypeError(f"{purpose} needs a convex penalty, and {name} has no dual")
     if not has_conjugate(loss):
         raise TypeError(
             f"{purpose} needs the convex conjugate of the loss: "
@@ -51,7 +55,8 @@ def gap(objective: LinearObjective, point: Point, gradient: Array) -> Array:
     candidate = settle(objective, point, gradient, free, jnp.array(False), jnp.inf)
     bound = _bound(objective, point, candidate, jnp.array(False))
     # Zero is always a dual point.
-    trivial = objective.row_mean.gap(point.prediction, jnp.zeros_like(point.dual)) + point.penalty
+    zero = DualTrial(0.0, point.dual, point.dual, jnp.zeros_like(point.dual))
+    trivial = objective.whole_loss.gap(point.prediction, zero) + point.penalty
     return jnp.maximum(jnp.fmin(bound, trivial), 0)
 
 
@@ -92,7 +97,7 @@ def certify(
         return (search.stage <= jnp.where(is_thorough, _NEWTON, _SHRINK)) & ~(search.bound <= goal)
 
     zeros = jnp.zeros_like(gradient)
-    blank = DualPoint(point.dual, gradient, point.x, jnp.array(False), zeros, zeros)
+    blank = DualPoint(point.dual, gradient, point.x, point.dual * 0, jnp.array(False), zeros, zeros)
     start = _Search(jnp.int32(_SHRINK), jnp.full_like(goal, jnp.inf), blank)
     stage, bound, candidate = lax.while_loop(is_open, try_stage, start)
     loose = jnp.where(stage > _NEWTON, _held_by_rounding(objective, candidate, goal), free)
@@ -110,15 +115,18 @@ def _bound(
     gradient, free = candidate.gradient, objective.unpenalised()
     # Each entry is taken at its worst, since a small `lam` magnifies the rounding.
     worst = -gradient - jnp.copysign(candidate.rounding / 2, gradient)
-    factor, conjugate = objective.sparsifying_penalty.scaled_conjugate(objective.coef(worst))
-    # A free coordinate has no gradient left, unless a constraint holds it at zero.
+    factor, conjugate = objective.sparsifying_penalty.scaled_conjugate(
+        objective.coef(worst), objective.coef(point.x)
+    )
+    # A free coordinate has no gradient left, unless a constraint holds it.
     moves = point.x - jnp.where(free, candidate.x, 0)
     shrunk = conjugate + factor * dot(gradient, moves)
     shrunk += dot(candidate.rounding / 2, jnp.abs(moves))
     # `-gradient` is a subgradient at `candidate.x`, which gives the conjugate.
     exact = dot(gradient, point.x - candidate.x) - objective.penalty(candidate.x)
     factor, rest = jnp.where(by_newton, 1, factor), jnp.where(by_newton, exact, shrunk)
-    bound = objective.row_mean.gap(point.prediction, factor * candidate.dual) + point.penalty + rest
+    trial = DualTrial(factor, candidate.dual, point.dual, candidate.change)
+    bound = objective.whole_loss.gap(point.prediction, trial) + point.penalty + rest
     return jnp.where(candidate.is_settled, bound, jnp.inf)
 
 

@@ -8,6 +8,8 @@ solve, and uses the best evidence that the problem offers:
 | A `Loss` with a known dual | `duality` | `recession` |
 | Any other `Loss` | `optimality` by the curvature at the point, and `weak_penalty` | `recession` |
 | A plain function | `descent` | `descent` |
+
+A concave penalty is examined as the convex one that touches it at the last point.
 """
 
 from typing import NamedTuple
@@ -102,7 +104,7 @@ def _fits_exactly(objective: LinearObjective, point: Point) -> Array:
 
 def _by_curvature(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
     """Measures each column on the rows whose loss still has slope or curvature."""
-    point, phi = ending.last.point, objective.row_mean
+    point, phi = ending.last.point, objective.whole_loss
     scale, curvature = objective.prediction_scale(point), objective.curvature(point).diagonal
     faded = phi.has_faded(point.dual, curvature, scale, _FADED)
     influence = jnp.where(faded, 0, jnp.abs(point.dual) + scale * curvature)

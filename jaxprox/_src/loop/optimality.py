@@ -39,7 +39,7 @@ def length_scales(objective: Objective, point: Point, slope_record: SlopeRecord 
 def residual(objective: Objective, state: State[object], slope_record: SlopeRecord | None) -> Array:
     """The measure at `state`."""
     lengths = length_scales(objective, state.point, slope_record)
-    bound = first_order_bound(objective, state, lengths)[0]
+    bound = first_order_bound(objective.majorised_at(state.point.x), state, lengths)[0]
     return jnp.where(bound == 0, 0, bound / state.point.magnitude)
 
 

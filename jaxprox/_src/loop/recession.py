@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.losses.whole_loss import NUM_LIMITS
 from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
@@ -21,10 +22,6 @@ from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.reductions import anywhere
-
-# Rows with less than these shares of the mean slope are taken, in turn, to be the ones that fade.
-_SHARES = (jnp.inf, 1e-3, 1e-7)
-_DOUBLINGS = 12
 
 
 def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Array:
@@ -35,24 +32,20 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
     direction = free_part(point.x)
 
     def search(_: Array) -> Array:
-        phi, scale = objective.row_mean, objective.prediction_scale(point)
-        diagonal = objective.curvature(point).diagonal
-        shares = jnp.array(_SHARES, scale.dtype)
+        phi, scale = objective.whole_loss, objective.prediction_scale(point)
 
         def attempt(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            faded = phi.has_faded(point.dual, diagonal, scale, shares[loop[0]])
-            beyond = point.prediction - jnp.where(faded, 1e3 * scale * jnp.sign(point.dual), 0)
+            beyond = phi.limit(point.prediction, point.dual, scale, loop[0])
             change, noise = _unseen_part(objective, beyond, free_part, direction)
             # Only a fading row sees this line, so `x` may lie on either side of zero along it.
             fades = lax.map(
-                lambda change: _fades_for_ever(objective, change, noise, scale),
+                lambda change: phi.fades_for_ever(change, noise, scale),
                 jnp.stack([change, -change]),
             )
             return loop[0] + 1, jnp.any(fades)
 
-        least = jnp.min(jnp.abs(phi.slopes(point.dual)), where=phi.has_weight, initial=jnp.inf)
-        any_faded = least <= _SHARES[1] * jnp.sum(jnp.abs(point.dual))
-        count = jnp.where(any_faded, len(_SHARES), (~is_settled).astype(jnp.int32))
+        any_faded = phi.may_have_faded(point.prediction, point.dual)
+        count = jnp.where(any_faded, NUM_LIMITS, (~is_settled).astype(jnp.int32))
         start = jnp.int32(0), jnp.array(False)
         return lax.while_loop(lambda loop: (loop[0] < count) & ~loop[1], attempt, start)[1]
 
@@ -77,7 +70,7 @@ def _unseen_part(
     objective: LinearObjective, prediction: Array, free_part: Operator, direction: Array
 ) -> tuple[Array, Array]:
     """`A d`, for the part `d` of a direction that has no curvature at a prediction; its error."""
-    eps, phi = epsilon(direction), objective.row_mean
+    eps, phi = epsilon(direction), objective.whole_loss
     curvature = phi.curvature(prediction, jax.grad(phi)(prediction))
     uses_columns = anywhere(objective.coef(direction) != 0)
     rough = objective.flat(jnp.zeros_like(objective.coef(direction)), curvature.diagonal.sum(0))
@@ -99,32 +92,3 @@ def _unseen_part(
     unseen = _free_directions(objective, unseen)(unseen)
     terms = jnp.sqrt(divide(dot(diagonal, unseen**2), jnp.sum(curvature.diagonal)))
     return objective.predict_if(uses_columns, unseen), 4 * eps ** (2 / 3) * terms
-
-
-def _fades_for_ever(objective: LinearObjective, change: Array, noise: Array, scale: Array) -> Array:
-    """Whether no row's loss ever rises along `change`, and some slope only tends to zero.
-
-    A hinge's slope reaches zero, so its minimum is attained.
-    """
-    phi = objective.row_mean
-    change = jnp.where((jnp.abs(change) > noise) & phi.has_weight, change, 0)
-    size = jnp.max(jnp.abs(change))
-    unit, noise = scale * divide(change, size), scale * divide(noise, size)
-
-    def slopes_at(distance: Array) -> Array:
-        # A bare product is fused with some sums and not others, which upsets a softmax far out.
-        return phi.slopes(jax.grad(phi)(jnp.nan_to_num(distance * unit)))
-
-    def walk(_: Array) -> Array:
-        def look(loop: tuple[Array, Array], distance: Array) -> tuple[tuple[Array, Array], None]:
-            slopes = jnp.abs(slopes_at(distance))
-            steepest = jnp.maximum(loop[0], slopes)
-            is_tail = (slopes > 0) & (slopes < epsilon(slopes) * steepest)
-            return (steepest, loop[1] | anywhere(is_tail)), None
-
-        distances = 2 ** jnp.arange(-1, _DOUBLINGS, dtype=unit.dtype) - 0.5
-        return lax.scan(look, (jnp.zeros_like(unit), jnp.array(False)), distances)[0][1]
-
-    far = jnp.asarray(jnp.finfo(unit.dtype).max ** 0.75, unit.dtype) / jnp.maximum(scale, 1)
-    rises = (slopes_at(far) * unit).reshape(len(unit), -1).sum(axis=1)
-    return run_if((size > 0) & jnp.all(rises <= 2 * noise), walk, jnp.array(False))

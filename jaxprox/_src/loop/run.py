@@ -108,12 +108,12 @@ def begin(job: Job, state: State[object]) -> Run:
 def step(job: Job, run: Run) -> Run:
     """Takes one step of the method, and judges it."""
     with runs_often(not job.method.has_long_steps):
-        return _judge(job, run, job.method.advance(job.objective, run.state))
+        return _judge(job, run, job.method.next_state(job.objective, run.state))
 
 
 def differentiable_step(job: Job, run: Run, stay: Array) -> Run:
     """`step`, which is dropped if it is not finite or if `stay` holds. It is its own best."""
-    state = job.method.advance(job.objective, run.state)
+    state = job.method.next_state(job.objective, run.state)
     finite = _is_finite(state)
     state = select(finite & ~stay, state, run.state)
     new = _judge(*lax.stop_gradient((job, run, state)))
@@ -130,7 +130,8 @@ def review(job: Job, first: Point, run: Run) -> Run:
     is_last_chance |= not job.stop.measures_error
     ending = Ending(first, last, run.slope_record, met, stalled, is_last_chance)
     allowed = job.stop.allowed_error(first, last.point)
-    error, has_no_minimum = examine(job.objective, ending, allowed, job.stop.measures_error)
+    convex = job.objective.majorised_at(last.point.x)
+    error, has_no_minimum = examine(convex, ending, allowed, job.stop.measures_error)
     # Rounding alone can make an error vanish.
     is_confirmed = (error <= allowed) & (met | (job.stop.tol >= 8 * epsilon(error)))
     status = _first_that_holds(

@@ -99,6 +99,13 @@ class Solution(Node):
         """Returns a copy with other values, as the results that are named tuples do."""
         return replace(self, **changes)
 
+    def raised_by(self, constant: float | Array | None) -> Self:
+        """The solution for an objective that is higher by this much. Internal."""
+        if constant is None:
+            return self
+        history = self.history and self.history._replace(value=self.history.value + constant)
+        return replace(self, value=self.value + constant, history=history)
+
     def __repr__(self) -> str:
         name = type(self).__name__
         fields = self.status, self.value, self.num_steps, self.residual

@@ -7,12 +7,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxprox._src.data.data import Data
-from jaxprox._src.data.inputs import build_data, to_device
+from jaxprox._src.data.inputs import RowForm, build_data, to_device
 from jaxprox._src.data.linear_model import Variable
 from jaxprox._src.data.sharding import without_lost_mesh
 from jaxprox._src.data.shift import to_shifted
 from jaxprox._src.losses.formula import Formula
-from jaxprox._src.losses.row_mean import RowMean
+from jaxprox._src.losses.row_mean import whole_loss
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support.checks import Rule, enforce
 from jaxprox._src.support.compilation import compiled
@@ -38,7 +38,7 @@ _as_built: weakref.WeakValueDictionary[int, "Loss"] = weakref.WeakValueDictionar
 
 @public
 class Loss(Formula):
-    """A weighted mean over rows of `row_loss(A @ x, b)`. Subclasses define `row_loss`.
+    """A weighted mean over rows of `row_loss(A @ x + offset, b)`. Subclasses define `row_loss`.
 
     A subclass is a pytree as it stands. Attributes that are floats or arrays are its leaves,
     so solves can be batched over them and differentiated in them.
@@ -49,6 +49,8 @@ class Loss(Formula):
         sample_weight: Nonnegative weights of the rows. Equal by default.
         intercept: Whether to add an unpenalised constant to the prediction. If so, `x` is a
             `LinearModel`.
+        offset: A known part of the prediction, such as the logarithm of an exposure: one number
+            a row or, for a loss with several outputs, one for each of those too.
 
     Example:
         >>> class LogCosh(jp.Loss):
@@ -65,8 +67,13 @@ class Loss(Formula):
         *,
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
-        data = build_data(A, b, sample_weight, intercept, self.encode_targets)
+        outputs = () if offset is None else self.output_shape
+        form = RowForm(outputs, self.shape_of_one_target(), self.encode_targets)
+        data = build_data(A, b, sample_weight, offset, self.ignores_constants or intercept, form)
+        if self.ignores_constants:  # Far columns are shifted, and no intercept need take that up.
+            data = replace(data, shift=None)
         self.intercept = bool(intercept)
         # On a copy, since the data is set once and is cheapest to read before it moves.
         enforce(replace(self, prepared_data=data))
@@ -96,6 +103,10 @@ class Loss(Formula):
         """
         return b
 
+    def shape_of_one_target(self) -> tuple[int, ...]:
+        """That of one row of `b`. Internal."""
+        return ()
+
     def input_rules(self) -> Iterator[Rule]:
         yield from self.prepared_data.input_rules()
 
@@ -115,5 +126,7 @@ def formula_of(loss: Loss) -> Formula:
 
 @compiled
 def _value(loss: Loss, x: Variable) -> Array:
-    data = loss.prepared_data
-    return RowMean(formula_of(loss), data)(data.predict(to_shifted(x, data.shift)))
+    data, formula = loss.prepared_data, formula_of(loss)
+    value = whole_loss(formula, data)(data.predict(to_shifted(x, data.shift)))
+    constant = formula.constant_of_loss()
+    return value if constant is None else value + constant

@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._src.data.data import Data
+from jaxprox._src.losses.whole_loss import WholeLoss
 from jaxprox._src.support.checks import Checked
 from jaxprox._src.support.compilation import mark_users_methods
 from jaxprox._src.support.hooks import reset_stale_hooks
 
 _HOOKS = (
     *("row_conjugate", "row_curvature", "prediction_scale", "margin_based", "always_finite"),
-    *("row_duality_gap", "rises_in_every_direction"),  # Internal.
+    # Internal.
+    *("row_duality_gap", "rises_in_every_direction", "constant_of_loss", "row_loss_less_constant"),
+    *("as_coupled_loss", "couples_rows", "ignores_constants"),
 )
 
 
@@ -42,7 +46,7 @@ class Formula(Checked, abc.ABC):
         """Returns the loss of each row, which must be smooth and convex in the prediction.
 
         Args:
-            prediction: `A @ coef + intercept`, of shape `(rows, *output_shape)`.
+            prediction: `A @ coef + intercept + offset`, of shape `(rows, *output_shape)`.
             target: `b`, of shape `(rows,)`.
         """
 
@@ -56,6 +60,21 @@ class Formula(Checked, abc.ABC):
 
     def row_duality_gap(self, prediction: Array, target: Array, slope: Array) -> Array | None:
         """`row_loss + row_conjugate - slope * prediction`, if that sum would cancel. Internal."""
+        return None
+
+    def constant_of_loss(self) -> float | Array | None:
+        """A part of every row's loss that could swamp the rest. Internal.
+
+        A solve leaves it out, so that its accuracy is relative to what it can change. The formula
+        must then give `row_loss_less_constant` and `row_duality_gap`.
+        """
+        return None
+
+    def row_loss_less_constant(self, prediction: Array, target: Array) -> Array:
+        return self.row_loss(prediction, target)
+
+    def as_coupled_loss(self, data: Data) -> WholeLoss | None:
+        """What takes the place of the mean over rows, if the formula `couples_rows`. Internal."""
         return None
 
     def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
@@ -98,10 +117,16 @@ class Formula(Checked, abc.ABC):
     rises_in_every_direction: bool = False
     """Whether each row's loss grows without bound, so that a minimum always exists. Internal."""
 
+    couples_rows: bool = False
+    """Whether the loss is no mean over rows. It then bounds its own duality gap. Internal."""
+
+    ignores_constants: bool = False
+    """Whether the loss stays the same if one number is added to every prediction. Internal."""
+
 
 def is_built_in(formula: Formula) -> bool:
     return str(type(formula).row_loss.__module__).startswith(f"{__package__}.")
 
 
 def has_conjugate(formula: Formula) -> bool:
-    return type(formula).row_conjugate is not Formula.row_conjugate
+    return formula.couples_rows or type(formula).row_conjugate is not Formula.row_conjugate

@@ -31,9 +31,10 @@ class Huber(Loss):
         delta: chex.Numeric = 1.0,
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         self.delta = as_scalar("delta", delta)
-        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept)
+        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept, offset=offset)
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
         r, delta = prediction - target, self.delta

@@ -3,9 +3,12 @@
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.support.checks import as_array
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 
@@ -14,21 +17,42 @@ from jaxprox._src.support.naming import public
 class LeastSquares(Loss):
     """`mean((A @ x - b) ** 2) / 2`. See `Loss` for the arguments.
 
+    For a multitask fit, `b` is a matrix with one column a task, and so is `x`. The tasks' losses
+    are summed. A matrix with one column counts as a vector.
+
     Example:
         >>> print(jp.LeastSquares([[1, 0], [0, 2]], [1, 0])(jnp.ones(2)))
         1.0
     """
 
     always_finite = rises_in_every_direction = True
+    _shape_of_tasks: tuple[int, ...] = ()
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        b: ArrayLike,
+        *,
+        sample_weight: ArrayLike | None = None,
+        intercept: bool = False,
+        offset: ArrayLike | None = None,
+    ) -> None:
+        b = as_array("b", b)
+        if b.ndim == 2 and b.shape[1] > 1:
+            self.output_shape = self._shape_of_tasks = b.shape[1:]  # type: ignore[misc]
+        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept, offset=offset)
+
+    def shape_of_one_target(self) -> tuple[int, ...]:
+        return self._shape_of_tasks
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
-        return (prediction - target) ** 2 / 2
+        return self._over_tasks((prediction - target) ** 2 / 2)
 
     def row_conjugate(self, slope: Array, target: Array) -> Array:
-        return slope * (slope / 2 + target)
+        return self._over_tasks(slope * (slope / 2 + target))
 
     def row_duality_gap(self, prediction: Array, target: Array, slope: Array) -> Array:
-        return (prediction - target - slope) ** 2 / 2
+        return self._over_tasks((prediction - target - slope) ** 2 / 2)
 
     def prediction_scale(self, value: Array) -> Array:
         return jnp.sqrt(2 * value)
@@ -39,6 +63,9 @@ class LeastSquares(Loss):
         So `1 / loss.row_sum_bound()` is a safe fixed step for `ISTA` and `FISTA`.
         """
         return _row_sum_bound(self.prepared_data)
+
+    def _over_tasks(self, entries: Array) -> Array:
+        return entries.sum(axis=1) if self._shape_of_tasks else entries
 
 
 @compiled

@@ -1,6 +1,5 @@
 """The logistic loss."""
 
-import math
 from collections.abc import Iterator
 
 import jax
@@ -10,30 +9,13 @@ from jax import Array
 
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.losses.entropy import negative_entropy
+from jaxprox._src.losses.softplus import softplus
 from jaxprox._src.support.checks import Rule, is_concrete, on_host
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.types import HostOrDevice
 
 _LABELS = "b must hold the labels -1 and +1, or 0 and 1"
-
-
-@jax.custom_jvp
-def _softplus(z: Array) -> Array:
-    """`log(1 + exp(z))`, to full relative accuracy.
-
-    On the CPU, XLA's logarithm is not vectorised. So `log(1 + e)` is summed as the series of
-    `2 atanh(s)` in `s = e / (2 + e) <= 1/3`, whose terms fall ninefold.
-    """
-    e = jnp.exp(-jnp.abs(z))
-    s = e / (2 + e)
-    series = jnp.zeros_like(z)
-    for k in reversed(range(math.ceil(-math.log(epsilon(z), 9)))):
-        series = series * (s * s) + 2 / (2 * k + 1)
-    return jnp.maximum(z, 0) + s * series
-
-
-_softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 
 @public
@@ -50,7 +32,7 @@ class Logistic(Loss):
     margin_based = always_finite = True
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
-        return _softplus(-target * prediction)
+        return softplus(-target * prediction)
 
     def row_conjugate(self, slope: Array, target: Array) -> Array:
         miss = -target * slope

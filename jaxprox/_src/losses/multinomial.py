@@ -37,6 +37,7 @@ class Multinomial(Loss):
         num_classes: int | None = None,
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         b = checks.as_array("b", b)
         if num_classes is None:
@@ -45,7 +46,7 @@ class Multinomial(Loss):
             _classes(b, _MOST_INFERRED_CLASSES).enforce()
             num_classes = max(int(jax.device_get(b).max(initial=0)) + 1, 2)
         self.num_classes = checks.as_count("num_classes", num_classes, least=2)
-        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept)
+        super().__init__(A, b, sample_weight=sample_weight, intercept=intercept, offset=offset)
 
     @property
     def output_shape(self) -> tuple[int, ...]:

@@ -1,117 +1,71 @@
-"""A loss as a function `phi` of the whole prediction: the weighted mean of its formula.
-
-Only this module assumes that the rows are independent.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""The weighted mean of a formula over rows. Only this module takes the rows to be independent."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.formula import Formula, has_conjugate
+from jaxprox._src.losses.whole_loss import Curvature, DualTrial, WholeLoss, like
+from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.checks import expect_shape
 from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.reductions import anywhere
 
 _A_ROW, _AN_ENTRY = "one value a row", "one value for each entry of the prediction"
 
-
-class Curvature(NamedTuple):
-    """The Hessian of `phi`: its diagonal and, if it has any, the product with its other entries."""
-
-    diagonal: Array
-    off_diagonal: Callable[[Array], Array] | None = None
-
-    def apply(self, change: Array) -> Array:
-        if self.off_diagonal is None:
-            return self.diagonal * change
-        return self.diagonal * change + self.off_diagonal(change)
-
-    def on_rows(self, kept: Array) -> "Curvature":
-        """The Hessian without the rows that are not `kept`."""
-        diagonal, others = _on_rows(kept, self.diagonal), self.off_diagonal
-        if others is None:
-            return Curvature(diagonal)
-        return Curvature(diagonal, lambda change: _on_rows(kept, others(change)))
+# Rows with less than these shares of the mean slope are taken, in turn, to be the ones that fade.
+_SHARES = (jnp.inf, 1e-3, 1e-7)
+_DOUBLINGS = 12
 
 
-class RowMean:
-    """`phi(prediction) = sum(weights * row_loss(prediction, targets))`.
+def whole_loss(formula: Formula, data: Data) -> WholeLoss:
+    return formula.as_coupled_loss(data) or RowMean(formula, data)
 
-    Its gradient is called `dual`: at the optimum, it solves the dual problem.
-    """
+
+class RowMean(WholeLoss):
+    """`phi(prediction) = sum(weights * row_loss(prediction + offset, targets))`."""
 
     def __init__(self, formula: Formula, data: Data) -> None:
+        super().__init__(data, formula.output_shape)
         self._formula = formula
-        self._targets = jnp.asarray(data.targets)
-        self._weights = jnp.asarray(data.weights)
 
     def __call__(self, prediction: Array) -> Array:
+        z = self.with_offset(prediction)
         if self._formula.always_finite:
-            return dot(self._weights, self._row_losses(prediction))
+            return dot(self.weights, self._row_losses(z))
         # A row without weight must not turn an overflow into NaN, in any derivative. One that
         # is safe stays, so that its weight has a derivative.
-        sizes = jnp.abs(lax.stop_gradient(self._row_losses(prediction)))
-        kept = (self._weights > 0) | (sizes < jnp.finfo(sizes.dtype).max ** 0.5)
-        losses = self._row_losses(jnp.where(_like(kept, prediction), prediction, 0))
-        return dot(self._weights, jnp.where(kept, losses, 0))
-
-    @property
-    def has_weight(self) -> Array:
-        """Which entries of the prediction belong to a row that counts."""
-        shape = len(self._weights), *self._formula.output_shape
-        return lax.broadcast_in_dim(self._weights > 0, shape, (0,))
-
-    def slopes(self, dual: Array) -> Array:
-        """The derivative of each row's own loss, where the gradient of `phi` is `dual`."""
-        return divide(dual, _like(self._weights, dual))
+        sizes = jnp.abs(lax.stop_gradient(self._row_losses(z)))
+        kept = (self.weights > 0) | (sizes < jnp.finfo(sizes.dtype).max ** 0.5)
+        losses = self._row_losses(jnp.where(like(kept, z), z, 0))
+        return dot(self.weights, jnp.where(kept, losses, 0))
 
     def curvature(self, prediction: Array, dual: Array) -> Curvature:
-        """The Hessian at the prediction, where the gradient is `dual`."""
-        result = self._formula.row_curvature(prediction, self._targets, self.slopes(dual))
-        rows = self._checked("row_curvature", result, prediction.shape, _AN_ENTRY)
-        weights = _like(self._weights, rows)
+        z = self.with_offset(prediction)
+        result = self._formula.row_curvature(z, self.targets, self.slopes(dual))
+        rows = self._checked("row_curvature", result, z.shape, _AN_ENTRY)
+        weights = like(self.weights, rows)
         # An infinite curvature, as of `|r| ** 1.5` at zero, would allow no step at all.
         diagonal = jnp.where((weights > 0) & jnp.isfinite(rows), weights * rows, 0)
-        if prediction.ndim == 1:
-            return Curvature(diagonal)
-        times_hessian = jax.linearize(jax.grad(self), prediction)[1]
-        return Curvature(diagonal, Partial(_off_diagonal, times_hessian, diagonal))
+        return Curvature(diagonal) if z.ndim == 1 else self.coupled_curvature(prediction, diagonal)
 
-    def gap(self, prediction: Array, dual: Array) -> Array:
-        """`phi(prediction) + phi*(dual) - dual'prediction`, which is zero at the gradient."""
-        slopes = self.slopes(dual)
-        rows = self._formula.row_duality_gap(prediction, self._targets, slopes)
+    def gap(self, prediction: Array, trial: DualTrial) -> Array:
+        z, slopes = self.with_offset(prediction), self.slopes(trial.factor * trial.corrected)
+        rows = self._formula.row_duality_gap(z, self.targets, slopes)
         if rows is None:
-            products = (slopes * prediction).reshape(len(slopes), -1).sum(axis=1)
-            losses, conjugates = self._row_losses(prediction), self._row_conjugates(slopes)
+            products = (slopes * z).reshape(len(slopes), -1).sum(axis=1)
+            losses, conjugates = self._row_losses(z), self._row_conjugates(slopes)
             rows = losses + conjugates - products
             rows += epsilon(rows) * jnp.abs(conjugates)  # What rounding may have taken away.
-        return dot(self._weights, jnp.where(self._weights > 0, rows, 0))
+        return dot(self.weights, jnp.where(self.weights > 0, rows, 0))
 
     def is_dual_feasible(self, dual: Array) -> Array:
-        """For each row, whether its conjugate is finite, as far as that is known."""
         if not has_conjugate(self._formula):
             return jnp.ones(len(dual), bool)
         return self._row_conjugates(self.slopes(dual)) < jnp.inf
 
-    def on_rows(self, kept: Array, entries: Array) -> Array:
-        """An array like the prediction, with zeros in the rows that are not `kept`."""
-        return _on_rows(kept, entries)
-
-    def has_faded(self, dual: Array, curvature: Array, scale: Array, share: float | Array) -> Array:
-        """Which entries have less than `share` of the mean slope, and would within `scale`.
-
-        So it is with a label that is predicted with certainty, or a count of zero and no rate.
-        """
-        influence = self.slopes(jnp.abs(dual) + scale * curvature)
-        return ~(influence > share * jnp.sum(jnp.abs(dual))) & self.has_weight
-
     def prediction_scale(self, prediction: Array, dual: Array, value: Array) -> Array:
-        """A change of prediction that moves `phi` by about `value`."""
         known = self._formula.prediction_scale(value)
         if known is not None:
             return self._checked("prediction_scale", known, (), "a scalar")
@@ -125,30 +79,50 @@ class RowMean:
         secant_slope = jnp.fmax(slope, divide(rise - 8 * epsilon(value) * value, t))
         return jnp.maximum(t, divide(value, secant_slope))
 
-    def _row_losses(self, prediction: Array) -> Array:
-        result = self._formula.row_loss(prediction, self._targets)
-        return self._checked("row_loss", result, self._weights.shape, _A_ROW)
+    def may_have_faded(self, prediction: Array, dual: Array) -> Array:
+        least = jnp.min(jnp.abs(self.slopes(dual)), where=self.has_weight, initial=jnp.inf)
+        return least <= _SHARES[1] * jnp.sum(jnp.abs(dual))
+
+    def limit(self, prediction: Array, dual: Array, scale: Array, guess: Array) -> Array:
+        diagonal, shares = self.curvature(prediction, dual).diagonal, jnp.array(_SHARES, dual.dtype)
+        faded = self.has_faded(dual, diagonal, scale, shares[guess])
+        return prediction - jnp.where(faded, 1e3 * scale * jnp.sign(dual), 0)
+
+    def fades_for_ever(self, change: Array, noise: Array, scale: Array) -> Array:
+        """No row's loss may ever rise, and some slope must only tend to zero, unlike a hinge's."""
+        change = jnp.where((jnp.abs(change) > noise) & self.has_weight, change, 0)
+        size = jnp.max(jnp.abs(change))
+        unit, noise = scale * divide(change, size), scale * divide(noise, size)
+
+        def slopes_at(distance: Array) -> Array:
+            # A bare product is fused with some sums and not others, which upsets a softmax far out.
+            return self.slopes(jax.grad(self)(jnp.nan_to_num(distance * unit)))
+
+        def look(loop: tuple[Array, Array], distance: Array) -> tuple[tuple[Array, Array], None]:
+            slopes = jnp.abs(slopes_at(distance))
+            steepest = jnp.maximum(loop[0], slopes)
+            is_tail = (slopes > 0) & (slopes < epsilon(slopes) * steepest)
+            return (steepest, loop[1] | anywhere(is_tail)), None
+
+        def walk(_: Array) -> Array:
+            distances = 2 ** jnp.arange(-1, _DOUBLINGS, dtype=unit.dtype) - 0.5
+            return lax.scan(look, (jnp.zeros_like(unit), jnp.array(False)), distances)[0][1]
+
+        far = jnp.asarray(jnp.finfo(unit.dtype).max ** 0.75, unit.dtype) / jnp.maximum(scale, 1)
+        rises = (slopes_at(far) * unit).reshape(len(unit), -1).sum(axis=1)
+        return run_if((size > 0) & jnp.all(rises <= 2 * noise), walk, jnp.array(False))
+
+    def _row_losses(self, z: Array) -> Array:
+        result = self._formula.row_loss_less_constant(z, self.targets)
+        return self._checked("row_loss", result, self.weights.shape, _A_ROW)
 
     def _row_conjugates(self, slopes: Array) -> Array:
-        result = self._formula.row_conjugate(slopes, self._targets)
-        return self._checked("row_conjugate", result, self._weights.shape, _A_ROW)
+        result = self._formula.row_conjugate(slopes, self.targets)
+        return self._checked("row_conjugate", result, self.weights.shape, _A_ROW)
 
     def _checked(self, hook: str, result: Array, shape: tuple[int, ...], meaning: str) -> Array:
         name = f"{type(self._formula).__name__}.{hook}"
         expect_shape(name, result, shape, meaning)
         if jnp.iscomplexobj(result):
             raise TypeError(f"{name} must return real numbers, not complex ones")
-        return jnp.asarray(result, self._weights.dtype).reshape(shape)  # Even if chex is off.
-
-
-def _like(by_row: Array, prediction: Array) -> Array:
-    """Repeats one value a row for each of the row's outputs."""
-    return lax.broadcast_in_dim(by_row, prediction.shape, (0,))
-
-
-def _on_rows(kept: Array, entries: Array) -> Array:
-    return jnp.where(_like(kept, entries), entries, 0)
-
-
-def _off_diagonal(times_hessian: Callable[[Array], Array], diagonal: Array, change: Array) -> Array:
-    return times_hessian(change) - diagonal * change
+        return jnp.asarray(result, self.weights.dtype).reshape(shape)  # Even if chex is off.

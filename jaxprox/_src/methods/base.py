@@ -22,7 +22,7 @@ from jaxprox._src.support.types import PyTree
 class Method(Checked, abc.ABC, Generic[Memory]):
     """An immutable pytree of options, with a pure `init` and a pure `step`.
 
-    Those two are for users. The loop calls `first_state` and `advance`, which do the same on an
+    Those two are for users. The loop calls `first_state` and `next_state`, which do the same on an
     `Objective`.
 
     Example:
@@ -74,7 +74,12 @@ class Method(Checked, abc.ABC, Generic[Memory]):
 
     @abc.abstractmethod
     def advance(self, objective: Objective, state: State[Memory]) -> State[Memory]:
-        """One step."""
+        """One step, for a convex penalty."""
+
+    def next_state(self, objective: Objective, state: State[Memory]) -> State[Memory]:
+        """One step, for any penalty."""
+        new = self.advance(objective.majorised_at(state.point.x), state)
+        return new._replace(point=objective.repriced(new.point))
 
     def must_go_alone(self, objective: Objective, state: State[Memory]) -> Array:
         """After a step in lockstep: whether this member now needs what would hold up the others."""
@@ -87,7 +92,7 @@ def _init(method: Method[Memory], problem: Problem, x0: PyTree) -> State[Memory]
     start = objective.to_flat("x0", x0)
     objective = with_tested_derivatives(objective.open_closures(start))
     state = cast(method, objective.layout.dtype).first_state(objective, start)
-    return state._replace(offsets=objective.shift)
+    return _raised(state, objective, 1)._replace(offsets=objective.shift)
 
 
 @compiled
@@ -98,5 +103,14 @@ def _step(method: Method[Memory], problem: Problem, state: State[Memory]) -> Sta
         state.point.x, objective.layout.size, custom_message=message, exception_type=ValueError
     )
     objective = with_tested_derivatives(objective.open_closures(state.point.x))
-    new = cast(method, objective.layout.dtype).advance(objective, state._replace(offsets=None))
-    return new._replace(offsets=state.offsets)
+    old = _raised(state, objective, -1)._replace(offsets=None)
+    new = cast(method, objective.layout.dtype).next_state(objective, old)
+    return _raised(new, objective, 1)._replace(offsets=state.offsets)
+
+
+def _raised(state: State[Memory], objective: Objective, sign: int) -> State[Memory]:
+    """Only a state in a user's hands counts the objective's constant."""
+    if objective.constant is None:
+        return state
+    smooth = state.point.smooth + sign * objective.constant
+    return state._replace(point=state.point._replace(smooth=smooth))

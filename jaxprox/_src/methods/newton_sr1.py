@@ -41,8 +41,8 @@ class NewtonSR1(Method[Array]):
 
     Args:
         engine: `"native"` is compiled C++ for the CPU, which needs no compilation for a new shape
-            and is several times faster. It has the built-in losses, with an L1, elastic net, group
-            or ridge penalty, `NonNegative` or none, and raises an error for anything else.
+            and is several times faster. It has the built-in losses, with an L1, elastic net, group,
+            concave or ridge penalty, `NonNegative` or none, and raises an error for anything else.
             `"jax"` runs everything, anywhere. `"auto"` picks the first wherever it can run. `init`
             and `step` always use JAX.
     """

@@ -66,6 +66,8 @@ class HostSolve:
             is_valid = checks.is_valid_on_host(unchecked) and (
                 x0 is None or np.isfinite(start).all()
             )
+            constant = loss.constant_of_loss() if is_valid else None
+            self._constant = None if constant is None else float(constant)
             request = describe(
                 np,
                 *(data, loss, problem.penalty, stop, limits.history_length),
@@ -88,13 +90,24 @@ class HostSolve:
         return self._solution(outputs), np.asarray(outputs.score)
 
     def score_folds(
-        self, train: np.ndarray, test: np.ndarray, listener: Listener | None
+        self, weights: np.ndarray, shares: np.ndarray, listener: Listener | None
     ) -> tuple[np.ndarray, Solution]:
-        """The held-out losses, and the solutions without `x`. Weights have one row a fold."""
-        unknown = self._inputs.column_squares[:0]
-        inputs = self._inputs._replace(weights=train, held_out_weights=test, column_squares=unknown)
-        outputs = self._run("solve", inputs, len(train), has_score=True, listener=listener)
-        return np.asarray(outputs.score), replace(outputs.solution(False), x=None)
+        """The held-out losses, and the solutions without `x`.
+
+        Args:
+            weights: Those to train on and those to test on, each with one row a fold.
+            shares: For each fold, the two parts' shares of the total weight.
+            listener: Hears of each solve.
+        """
+        inputs = self._inputs._replace(
+            weights=weights[0],
+            held_out_weights=weights[1],
+            total_weights=shares * self._inputs.total_weights,
+            column_squares=self._inputs.column_squares[:0],
+        )
+        outputs = self._run("solve", inputs, len(shares), has_score=True, listener=listener)
+        scores = np.asarray(outputs.score) + (self._constant or 0)
+        return scores, replace(outputs.solution(False), x=None)
 
     def _run(
         self,
@@ -105,7 +118,7 @@ class HostSolve:
         listener: Listener | None = None,
     ) -> Outputs:
         batch, form = () if folds is None else (folds,), self._form
-        by_fold = () if folds is None else ("weights", "held_out_weights")
+        by_fold = () if folds is None else ("weights", "held_out_weights", "total_weights")
         settings = form.settings(batch, [name in by_fold for name in Inputs._fields])
         shape = *batch, *inputs.lams.shape
         types = form.output_types(shape, folds is None, has_score)
@@ -119,7 +132,8 @@ class HostSolve:
         return Outputs(*outputs)
 
     def _solution(self, outputs: Outputs) -> Solution:
-        return outputs._replace(x=self._to_user(np.asarray(outputs.x))).solution(self._has_history)
+        outputs = outputs._replace(x=self._to_user(np.asarray(outputs.x)))
+        return outputs.solution(self._has_history).raised_by(self._constant)
 
     def _to_flat(self, x0: PyTree) -> np.ndarray:
         x = self._shape.check("x0", x0, np.asarray)

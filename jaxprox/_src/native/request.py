@@ -10,21 +10,29 @@ import jax
 import numpy as np
 
 from jaxprox._src.data.data import Data
+from jaxprox._src.data.risk_sets import RiskSets
 from jaxprox._src.loop.solution import History, Solution
 from jaxprox._src.loop.stopping import SmallGap, SmallResidual, SmallStep, StoppingRule
+from jaxprox._src.losses.cox import Cox
 from jaxprox._src.losses.formula import Formula
+from jaxprox._src.losses.gamma import Gamma
 from jaxprox._src.losses.huber import Huber
 from jaxprox._src.losses.least_squares import LeastSquares
 from jaxprox._src.losses.logistic import Logistic
 from jaxprox._src.losses.multinomial import Multinomial
+from jaxprox._src.losses.negative_binomial import NegativeBinomial
 from jaxprox._src.losses.poisson import Poisson
+from jaxprox._src.losses.tweedie import Tweedie
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.box import NonNegative
 from jaxprox._src.penalties.elastic_net import ElasticNet
+from jaxprox._src.penalties.folded_concave import FoldedConcave
 from jaxprox._src.penalties.group_lasso import GroupLasso, SparseGroupLasso
 from jaxprox._src.penalties.l1 import L1
+from jaxprox._src.penalties.mcp import MCP
+from jaxprox._src.penalties.scad import SCAD
 from jaxprox._src.penalties.squared_l2 import SquaredL2
 from jaxprox._src.penalties.zero import Zero
 from jaxprox._src.support.trees import broadcast_like
@@ -36,10 +44,14 @@ LOSSES: dict[type[Formula], tuple[str, ...]] = {
     Huber: ("delta",),
     Poisson: (),
     Multinomial: (),
+    Gamma: (),
+    Tweedie: ("power",),
+    NegativeBinomial: ("theta",),
+    Cox: ("is_efron",),
 }
 """The losses that the engine knows by name, with their parameters in its order."""
 
-PENALTIES = (L1, ElasticNet, GroupLasso, SparseGroupLasso, SquaredL2, NonNegative, Zero)
+PENALTIES = (L1, ElasticNet, GroupLasso, SparseGroupLasso, MCP, SCAD, SquaredL2, NonNegative, Zero)
 
 _RULES = (SmallResidual, SmallStep, SmallGap)
 _SPARSE = 2  # The layouts before it are dense by rows, and dense by columns.
@@ -52,14 +64,20 @@ class Inputs(NamedTuple):
     places: HostOrDevice
     starts: HostOrDevice
     targets: HostOrDevice
+    offsets: HostOrDevice
+    risk_sets: HostOrDevice
     weights: HostOrDevice
+    total_weights: HostOrDevice
     column_squares: HostOrDevice
     shift: HostOrDevice
     held_out_weights: HostOrDevice
     parameters: HostOrDevice
     penalty_weights: HostOrDevice
     groups: HostOrDevice
+    group_weights: HostOrDevice
     l1_ratio: HostOrDevice
+    bounds: HostOrDevice
+    folding: HostOrDevice
     start: HostOrDevice
     tol: HostOrDevice
     max_steps: HostOrDevice
@@ -136,34 +154,21 @@ def describe(
         assert isinstance(matrix, Dense)
         layout, run_length = matrix.by_columns, 1
         values, places, starts = matrix.array, no_indices, no_indices
-    shape = matrix.shape[1], *formula.output_shape
-
-    def for_each_coefficient(name: str, value: PyTree, kind: chex.ArrayDType) -> HostOrDevice:
-        try:
-            return xp.broadcast_to(xp.asarray(value, kind), shape).ravel()
-        except (TypeError, ValueError):  # This words the error.
-            return broadcast_like(name, value, jax.numpy.zeros(shape, kind)).ravel()
-
-    weights, groups = getattr(penalty, "weights", None), no_indices
-    l1_ratio = getattr(penalty, "l1_ratio", float(isinstance(penalty, L1)))
-    if isinstance(penalty, GroupLasso):
-        groups = for_each_coefficient("groups", penalty.groups, np.int32)
-    elif weights is not None:
-        weights = for_each_coefficient("weights", weights, dtype)
     parameters = [xp.asarray(getattr(formula, name), dtype) for name in LOSSES[type(formula)]]
     inputs = Inputs(
         values=xp.asarray(values),
         places=xp.asarray(places, np.int32),
         starts=xp.asarray(starts, np.int32),
         targets=xp.asarray(data.targets, dtype),
+        offsets=nothing if data.offset is None else xp.asarray(data.offset, dtype),
+        risk_sets=_risk_sets(xp, formula.risk_sets) if isinstance(formula, Cox) else no_indices,
         weights=xp.asarray(data.weights, dtype),
+        total_weights=xp.asarray(data.total_weight, dtype),
         column_squares=xp.asarray(data.column_squares, dtype),
         shift=nothing if data.shift is None else xp.asarray(data.shift, dtype),
         held_out_weights=nothing,
         parameters=xp.stack(parameters) if parameters else nothing,
-        penalty_weights=xp.asarray(1 if weights is None else weights, dtype),
-        groups=groups,
-        l1_ratio=xp.asarray(l1_ratio, dtype),
+        **_penalty_inputs(xp, penalty, (matrix.shape[1], *formula.output_shape), dtype),
         start=xp.asarray(options["start"], dtype),
         tol=xp.asarray(options["tol"], dtype),
         max_steps=xp.asarray(options["max_steps"], np.int32),
@@ -183,3 +188,38 @@ def describe(
         history_length or 0,
     )
     return form, inputs
+
+
+def _risk_sets(xp: ModuleType, sets: RiskSets) -> HostOrDevice:
+    parts = sets.joins, sets.opens, sets.leaves
+    return xp.concatenate([xp.asarray(part, np.int32) for part in parts if part is not None])
+
+
+def _penalty_inputs(
+    xp: ModuleType, penalty: Penalty, shape: tuple[int, ...], dtype: np.dtype
+) -> dict[str, HostOrDevice]:
+    def for_each_coefficient(name: str, value: PyTree, kind: chex.ArrayDType) -> HostOrDevice:
+        try:
+            return xp.broadcast_to(xp.asarray(value, kind), shape).ravel()
+        except (TypeError, ValueError):  # This words the error.
+            return broadcast_like(name, value, jax.numpy.zeros(shape, kind)).ravel()
+
+    nothing, is_lasso = xp.zeros(0, dtype), isinstance(penalty, (L1, FoldedConcave))
+    inputs = {
+        "penalty_weights": xp.asarray(1, dtype),
+        "groups": xp.zeros(0, np.int32),
+        "l1_ratio": xp.asarray(getattr(penalty, "l1_ratio", float(is_lasso)), dtype),
+        **dict.fromkeys(("group_weights", "bounds", "folding"), nothing),
+    }
+    name = "weights"
+    if isinstance(penalty, GroupLasso):
+        name, inputs["group_weights"] = "feature_weights", xp.asarray(penalty.weights, dtype)
+        inputs["groups"] = for_each_coefficient("groups", penalty.groups, np.int32)
+    if (weights := getattr(penalty, name, None)) is not None:
+        inputs["penalty_weights"] = for_each_coefficient(name, weights, dtype)
+    if isinstance(penalty, L1) and (box := penalty.coefficient_bounds) is not None:
+        sides = ("lower", box.lower), ("upper", box.upper)
+        inputs["bounds"] = xp.stack([for_each_coefficient(*side, dtype) for side in sides])
+    if isinstance(penalty, FoldedConcave):
+        inputs["folding"] = xp.stack([xp.asarray(v, dtype) for v in (penalty.knee, penalty.gamma)])
+    return inputs

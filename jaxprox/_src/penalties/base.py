@@ -76,6 +76,14 @@ class Penalty(Checked, abc.ABC):
             return values
         return optax.tree.full_like(values, optax.tree.max(values))
 
+    def concavity_bound(self) -> float | Array | None:
+        """The least `c` that makes `h + c x'x / 2` convex, or None if `h` is. Internal."""
+        return None
+
+    def convex_majorant_at(self, x: PyTree) -> "Penalty":
+        """A convex penalty that is nowhere below this one, and touches it at `x`. Internal."""
+        return self
+
     def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
         """The prox for one step a coordinate, where the steps are equal within each block."""
         if self.separable:

@@ -4,15 +4,13 @@ from collections.abc import Iterator
 
 import chex
 import jax
-import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.penalties.base import Step, times
+from jaxprox._src.penalties.base import Step
 from jaxprox._src.penalties.l1 import L1
 from jaxprox._src.support.checks import Rule, as_floats, as_scalar, proportion
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.numerics import divide
 from jaxprox._src.support.trees import broadcast_like
 from jaxprox._src.support.types import PyTree
 
@@ -26,6 +24,8 @@ class ElasticNet(L1):
         l1_ratio: The share of the L1 term, from 0 to 1.
         weights: Nonnegative factors that broadcast to `x`.
         positive: Whether to require `x >= 0` too.
+        lower: Bounds that broadcast to `x`, as for `Box`. They need not include zero.
+        upper: Likewise.
     """
 
     def __init__(
@@ -34,16 +34,19 @@ class ElasticNet(L1):
         l1_ratio: chex.Numeric = 0.5,
         weights: PyTree = None,
         positive: bool = False,
+        *,
+        lower: PyTree = None,
+        upper: PyTree = None,
     ) -> None:
         self.l1_ratio = as_scalar("l1_ratio", l1_ratio)
-        super().__init__(lam, weights, positive)
+        super().__init__(lam, weights, positive, lower=lower, upper=upper)
 
     def __call__(self, x: PyTree) -> Array:
         x = as_floats("x", x)
         return super().__call__(x) + optax.tree.vdot(optax.tree.mul(self._ridges(x), x), x) / 2
 
-    def prox(self, v: PyTree, step: Step) -> PyTree:
-        x = super().prox(v, step)
+    def _shrink(self, v: PyTree, step: Step) -> PyTree:
+        x = super()._shrink(v, step)
         steps = broadcast_like("step", step, x)
         return jax.tree.map(
             lambda a, step, ridge: a / (1 + step * ridge), x, steps, self._ridges(x)
@@ -52,14 +55,6 @@ class ElasticNet(L1):
     @property
     def _l1_share(self) -> float | Array:
         return self.l1_ratio
-
-    def _ridges(self, x: PyTree) -> PyTree:
-        return jax.tree.map(lambda lam: times(1 - self.l1_ratio, lam), self._strengths(x))
-
-    def scaled_conjugate(self, v: Array) -> tuple[Array, float | Array]:
-        excess = jnp.maximum(self.violations_at_zero(-v), 0)
-        factor = jnp.where(self.l1_ratio < 1, 1, super().scaled_conjugate(v)[0])
-        return factor, jnp.sum(divide(excess**2, 2 * self._ridges(v)))
 
     def input_rules(self) -> Iterator[Rule]:
         yield from super().input_rules()

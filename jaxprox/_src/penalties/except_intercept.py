@@ -21,6 +21,9 @@ class ExceptIntercept(Penalty):
         coef_step = step.coef if isinstance(step, LinearModel) else step
         return v._replace(coef=self.penalty.prox(v.coef, coef_step))
 
+    def concavity_bound(self) -> float | Array | None:
+        return self.penalty.concavity_bound()
+
     def max_over_blocks(self, values: PyTree) -> LinearModel:
         return values._replace(coef=self.penalty.max_over_blocks(values.coef))
 

@@ -51,6 +51,8 @@ class GroupLasso(Sparsifying):
         [1.5 2.  0. ]
     """
 
+    feature_weights: PyTree = None  # Only `SparseGroupLasso` can have them.
+
     def __init__(self, lam: chex.Numeric, groups: PyTree, weights: ArrayLike | None = None) -> None:
         self.groups, count = _number(groups)
         self.weights = checks.as_floats("weights", np.ones(count) if weights is None else weights)
@@ -62,7 +64,7 @@ class GroupLasso(Sparsifying):
         x = checks.as_floats("x", x)
         flat = Layout(x).flatten(x)
         value = dot(self._group_strengths(flat.dtype), self._norms(flat, self._labels(x)))
-        return value + self._l1_strength(flat.dtype) * jnp.sum(jnp.abs(flat))
+        return value + jnp.sum(self._l1_strengths(x) * jnp.abs(flat))
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
         v = checks.as_floats("v", v)
@@ -72,8 +74,13 @@ class GroupLasso(Sparsifying):
     def _l1_share(self) -> float | Array:
         return 0.0
 
-    def _l1_strength(self, dtype: chex.ArrayDType) -> Array:
-        return times(self._l1_share, jnp.asarray(self.lam, dtype))
+    def _l1_strengths(self, x: PyTree) -> Array:
+        """One for all, or one for each entry of the flat vector."""
+        layout = Layout(x)
+        strength = times(self._l1_share, jnp.asarray(self.lam, layout.dtype))
+        if self.feature_weights is None:
+            return strength
+        return strength * layout.flatten(broadcast_like("feature_weights", self.feature_weights, x))
 
     def _group_strengths(self, dtype: chex.ArrayDType) -> Array:
         return times(1 - self._l1_share, times(self.lam, jnp.asarray(self.weights, dtype)))
@@ -96,7 +103,7 @@ class GroupLasso(Sparsifying):
     def _shrink(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
         layout, labels = Layout(v), self._labels(v)
         steps = layout.flatten(steps)
-        x = soft_threshold(layout.flatten(v), steps * self._l1_strength(layout.dtype))
+        x = soft_threshold(layout.flatten(v), steps * self._l1_strengths(v))
         thresholds = steps * self._group_strengths(layout.dtype)[labels]
         return layout.unflatten(x * shrinkage(self._norms(x, labels)[labels], thresholds))
 
@@ -105,12 +112,16 @@ class GroupLasso(Sparsifying):
         # Each group is renamed after its first place, so the labels stay few.
         places = jnp.arange(labels.size, dtype=jnp.int32)
         first = jax.ops.segment_min(places, labels.ravel(), len(self.weights))
-        return replace(self, groups=first[labels], weights=self.weights[labels.ravel()])
+        part = replace(self, groups=first[labels], weights=self.weights[labels.ravel()])
+        if self.feature_weights is None:
+            return part
+        by_feature = broadcast_like("feature_weights", self.feature_weights, coef)
+        return replace(part, feature_weights=by_feature[columns])
 
     def _excess(self, v: Array, factors: Array) -> Array:
         """For each group, the norm that `v` keeps under `lam` times that group's factor."""
         labels = self._labels(v)
-        shrunk = soft_threshold(v.ravel(), factors[labels] * self._l1_strength(v.dtype))
+        shrunk = soft_threshold(v.ravel(), factors[labels] * self._l1_strengths(v))
         return self._norms(shrunk, labels) - factors * self._group_strengths(v.dtype)
 
     def violations_at_zero(self, gradient: Array) -> Array:
@@ -118,8 +129,8 @@ class GroupLasso(Sparsifying):
         return excess[self._labels(gradient)].reshape(gradient.shape)
 
     def unpenalised_entries(self, coef: Array) -> Array:
-        strengths = self._group_strengths(coef.dtype) + self._l1_strength(coef.dtype)
-        return (strengths == 0)[self._labels(coef)].reshape(coef.shape)
+        strengths = self._group_strengths(coef.dtype)[self._labels(coef)] + self._l1_strengths(coef)
+        return (strengths == 0).reshape(coef.shape)
 
     def penalised_dual_norm(self, v: Array) -> Array:
         """`_excess` is convex and falling, so Newton's method rises to each root from zero."""
@@ -147,7 +158,7 @@ class GroupLasso(Sparsifying):
 
 @public
 class SparseGroupLasso(GroupLasso):
-    """`l1_ratio * L1(lam) + (1 - l1_ratio) * GroupLasso(lam, groups, weights)`."""
+    """`l1_ratio * L1(lam, feature_weights) + (1 - l1_ratio) * GroupLasso(lam, groups, weights)`."""
 
     def __init__(
         self,
@@ -155,8 +166,11 @@ class SparseGroupLasso(GroupLasso):
         groups: PyTree,
         l1_ratio: chex.Numeric = 0.5,
         weights: ArrayLike | None = None,
+        feature_weights: PyTree = None,
     ) -> None:
         self.l1_ratio = checks.as_scalar("l1_ratio", l1_ratio)
+        if feature_weights is not None:
+            self.feature_weights = checks.as_floats("feature_weights", feature_weights)
         super().__init__(lam, groups, weights)
 
     @property
@@ -166,3 +180,4 @@ class SparseGroupLasso(GroupLasso):
     def input_rules(self) -> Iterator[Rule]:
         yield from super().input_rules()
         yield checks.proportion("l1_ratio", self.l1_ratio)
+        yield checks.nonnegative("feature_weights", self.feature_weights)

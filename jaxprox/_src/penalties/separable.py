@@ -1,9 +1,11 @@
 """A different penalty for each part of a pytree."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import chex
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -45,6 +47,13 @@ class Separable(Penalty):
 
     def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> chex.ArrayTree:
         return self._map(lambda h, part, steps: h.prox_by_blocks(part, steps), v, steps)
+
+    def concavity_bound(self) -> float | Array | None:
+        bounds = [c for part in self._parts() if (c := part.concavity_bound()) is not None]
+        return functools.reduce(jnp.maximum, bounds) if bounds else None
+
+    def convex_majorant_at(self, x: PyTree) -> "Separable":
+        return Separable(self._map(lambda h, part: h.convex_majorant_at(part), x))
 
     def input_rules(self) -> Iterator[Rule]:
         for part in self._parts():

@@ -21,6 +21,9 @@ class FlatPenalty(Node):
     def separable(self) -> bool:
         return self._penalty.separable
 
+    def concavity_bound(self) -> float | Array | None:
+        return self._penalty.concavity_bound()
+
     def __call__(self, x: Array) -> Array:
         return jnp.asarray(self.on_pytree(self._layout.unflatten(x)), x.dtype)
 

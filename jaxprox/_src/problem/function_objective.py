@@ -54,6 +54,9 @@ class FunctionObjective(Objective):
     def pull_back(self, dual: Array) -> Array:
         return dual
 
+    def _with_majorant(self, x: Array) -> Self:
+        return replace(self, _penalty=self._penalty.convex_majorant_at(self.layout.unflatten(x)))
+
     def open_closures(self, x: Array) -> Self:
         tree = self.layout.unflatten(x)
         penalty = traced.open_closures(self._penalty, tree)

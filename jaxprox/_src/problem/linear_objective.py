@@ -15,14 +15,16 @@ from jaxprox._src.data.linear_model import ModelShape, Variable, coef_of
 from jaxprox._src.losses import parameters
 from jaxprox._src.losses.base import Loss, formula_of
 from jaxprox._src.losses.least_squares import LeastSquares
-from jaxprox._src.losses.row_mean import Curvature, RowMean
+from jaxprox._src.losses.row_mean import whole_loss
+from jaxprox._src.losses.whole_loss import Curvature, WholeLoss
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import union_if_shared, with_best_columns
 from jaxprox._src.penalties import traced
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.equivalent import as_sparsifying
 from jaxprox._src.penalties.except_intercept import ExceptIntercept
-from jaxprox._src.penalties.sparsifying import Sparsifying, is_sparsifying
+from jaxprox._src.penalties.folded_concave import Majorant
+from jaxprox._src.penalties.sparsifying import Piece, Sparsifying, is_sparsifying
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.objective import (
@@ -114,15 +116,32 @@ class LinearObjective(Objective):
     def with_coef_penalty(self, penalty: Penalty) -> Self:
         return replace(self, coef_penalty=penalty)
 
+    def smooth_piece(self, x: Array) -> Piece:
+        """Where a `Sparsifying` penalty is smooth around `x`."""
+        low, high = self.sparsifying_penalty.smooth_piece(self.coef(x))
+        return Piece(self.flat(low, -jnp.inf), self.flat(high, jnp.inf))
+
+    def _with_majorant(self, x: Array) -> Self:
+        return self.with_coef_penalty(self.coef_penalty.convex_majorant_at(self.coef(x)))
+
+    def without_majorant(self) -> Self:
+        """Undoes `majorised_at`."""
+        h = self.coef_penalty
+        return self.with_coef_penalty(h.exact) if isinstance(h, Majorant) else self
+
     @property
-    def row_mean(self) -> RowMean:
-        return RowMean(self.formula, self.data)
+    def constant(self) -> float | Array | None:
+        return self.formula.constant_of_loss()
+
+    @property
+    def whole_loss(self) -> WholeLoss:
+        return whole_loss(self.formula, self.data)
 
     def predict(self, x: Array) -> Array:
         return self.data.predict(self.layout.unflatten(x))
 
     def phi(self, prediction: Array) -> Array:
-        return self.row_mean(prediction)
+        return self.whole_loss(prediction)
 
     def pull_back(self, dual: Array) -> Array:
         return self.layout.flatten(self.data.pull_back(dual))
@@ -149,7 +168,7 @@ class LinearObjective(Objective):
 
     def curvature(self, point: Point) -> Curvature:
         """The Hessian of `phi`."""
-        return self.row_mean.curvature(point.prediction, point.dual)
+        return self.whole_loss.curvature(point.prediction, point.dual)
 
     def open_closures(self, x: Array) -> Self:
         formula = parameters.open_closures(self.formula, self.data)
@@ -162,7 +181,7 @@ class LinearObjective(Objective):
 
     def prediction_scale(self, point: Point) -> Array:
         """A change of prediction that moves the objective by about its own size."""
-        return self.row_mean.prediction_scale(point.prediction, point.dual, point.magnitude)
+        return self.whole_loss.prediction_scale(point.prediction, point.dual, point.magnitude)
 
     def hessian_diagonal(self, x: Array) -> Array:
         curvature = jnp.sum(self.curvature(self.evaluate(x)).diagonal)
@@ -200,7 +219,7 @@ class LinearObjective(Objective):
         return with_best_columns(matrix.capacities(), used, count, count, on_columns, blank)
 
     def least_squares_form(self) -> LeastSquaresForm | None:
-        if type(self.formula).row_loss is not LeastSquares.row_loss:
+        if type(self.formula).row_loss is not LeastSquares.row_loss or self.formula.output_shape:
             return None
         return LeastSquaresForm(self.data.weights, self.data.matrix.is_dense)
 

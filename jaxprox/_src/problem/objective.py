@@ -69,6 +69,11 @@ class Objective(Composite):
     # Values and derivatives.
 
     @property
+    def constant(self) -> float | Array | None:
+        """What the user's objective has beyond the values here, if anything."""
+        return None
+
+    @property
     @abc.abstractmethod
     def penalty(self) -> FlatPenalty: ...
 
@@ -84,6 +89,19 @@ class Objective(Composite):
         prediction = self.predict(x) if prediction is None else prediction
         smooth, dual = jax.value_and_grad(self.phi)(prediction)
         return Point(x, prediction, dual, smooth, self.penalty(x))
+
+    def majorised_at(self, x: Array) -> Self:
+        """The objective with a convex penalty, that has the same value and slopes at `x`."""
+        return self if self.penalty.concavity_bound() is None else self._with_majorant(x)
+
+    @abc.abstractmethod
+    def _with_majorant(self, x: Array) -> Self: ...
+
+    def repriced(self, point: Point) -> Point:
+        """A point of a majorant, as one of this objective."""
+        if self.penalty.concavity_bound() is None:
+            return point
+        return point._replace(penalty=self.penalty(point.x))
 
     def gradient_at(self, point: Point) -> Array:
         return self.pull_back(point.dual)

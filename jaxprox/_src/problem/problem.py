@@ -62,7 +62,7 @@ class Problem(Checked):
 
     @property
     def is_sparse_regression(self) -> bool:
-        """Whether this is a `Loss` with an L1, elastic net or group penalty."""
+        """Whether this is a `Loss` with a penalty that gives zeros, as `L1` does."""
         return isinstance(self.loss, Loss) and is_sparsifying(self.penalty)
 
     def with_lam(self, lam: float | Array) -> "Problem":
@@ -81,8 +81,8 @@ class Problem(Checked):
         )
         if not is_sparsifying(self.penalty):
             raise TypeError(
-                f"{purpose} needs the penalty L1, ElasticNet, GroupLasso or SparseGroupLasso, "
-                f"not {type(self.penalty).__name__}"
+                f"{purpose} needs the penalty L1, ElasticNet, GroupLasso, SparseGroupLasso, MCP or "
+                f"SCAD, not {type(self.penalty).__name__}"
             )
         return loss
 

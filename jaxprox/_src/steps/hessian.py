@@ -2,7 +2,7 @@
 
 | columns | lanes that share them | form |
 | --- | --- | --- |
-| Many, sparse, or with several outputs | Any | `MatrixFree` |
+| Many or sparse; or outputs or rows are coupled | Any | `MatrixFree` |
 | Few | One, or few enough for `HESSIAN_BYTES` | A `Gram` each |
 | Few | More, on least squares with the same weights | One `Gram` for all |
 | Few | More, and the columns are long | `Blend` |
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.data.linear_model import LinearModel
-from jaxprox._src.losses.row_mean import Curvature
+from jaxprox._src.losses.whole_loss import Curvature
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.gram import DAMPING, Gram, weighted_means
@@ -116,6 +116,8 @@ def centred_hessian(
 
 def _diagonal(objective: LinearObjective, row_weights: Array, means: Array | None) -> Array:
     total, squares = jnp.sum(row_weights), objective.data.matrix.column_squares(row_weights)
+    if objective.formula.ignores_constants:
+        means = divide(objective.data.matrix.rmatvec(row_weights), total)
     if means is not None:
         squares = jnp.maximum(squares - total * means**2, 8 * epsilon(squares) * squares)
     return objective.flat(objective.model_shape.for_each_output(squares), at_intercept=total)

@@ -43,9 +43,9 @@ def newton_step(
 
     shortcut, sparsifying = None, is_sparsifying(objective.coef_penalty)
     if sparsifying and h.separable and not isinstance(hessian, MatrixFree):
-        shortcut = polish.by_conjugate_gradients(model)
+        shortcut = polish.by_conjugate_gradients(model, objective.smooth_piece)
         if isinstance(hessian, Gram) and fits_every_lane(objective):
-            shortcut = polish.by_cholesky(model, hessian.matrix)
+            shortcut = polish.by_cholesky(model, objective.smooth_piece, hessian.matrix)
     forcing = _MATRIX_FREE_FORCING if isinstance(hessian, MatrixFree) else gram_forcing
     last, curvature = solve_roughly(model, forcing, _MOST_INNER_STEPS, lockstep, shortcut)
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.losses.row_mean import Curvature
+from jaxprox._src.losses.whole_loss import Curvature
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
@@ -116,7 +116,7 @@ def on_support(
 ) -> tuple[NormalEquations, Array]:
     """The equations where a `Sparsifying` penalty is smooth, and its gradient at `x`.
 
-    `diagonal` is that of `A' curvature A`, and `is_moving` must leave out the zeros of `x`.
+    `diagonal` is that of `A' curvature A`, and `is_moving` must leave out the kinks at `x`.
     """
     h = objective.penalty
     penalty_gradient, times_hessian = jax.linearize(jax.grad(h), x)
@@ -152,5 +152,5 @@ def rough_rounding(
     """`gradient_rounding` from the lengths of the columns, without reading the data."""
     largest = jnp.max(jnp.abs(dual))
     unit, squares = divide(dual, largest), objective.mean_squares()
-    terms = squares * dot(unit, objective.row_mean.slopes(unit))
+    terms = squares * dot(unit, objective.whole_loss.slopes(unit))
     return epsilon(dual) * largest * jnp.sqrt(terms), squares * jnp.sum(curvature)

@@ -1,7 +1,7 @@
 """Newton steps on the support, for subproblems that SR1 steps alone would creep through.
 
-They minimise the model with every sign held, and stop coefficients at zero. The penalty must be
-separable, and quadratic on each orthant.
+They minimise the model with every sign held, and stop coefficients at zero or at a bound. The
+penalty must be separable, and quadratic on each of its pieces.
 """
 
 import functools
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._src.penalties.sparsifying import Piece
 from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, Trial
 from jaxprox._src.support.cholesky import cholesky_solve
 from jaxprox._src.support.numerics import divide
@@ -21,21 +22,22 @@ _DAMPING = 1e-6  # The support can hold more columns than the Hessian has rank.
 _SHORTENING = 0.25
 _CONJUGATE_STEPS, _CONJUGATE_PERIOD = 10, 4
 
+_Pieces = Callable[[Array], Piece]
 _Solver = Callable[[Array, Array, Array], Array]
 """Solves `(scales * B * scales + diag(shifts)) u = rhs`, given `scales`, `shifts` and `rhs`."""
 
 
-def by_cholesky(model: QuadraticModel, hessian: Array) -> Shortcut:
+def by_cholesky(model: QuadraticModel, piece_at: _Pieces, hessian: Array) -> Shortcut:
     """`hessian` is the model's metric as a matrix."""
 
     def solve(scales: Array, shifts: Array, rhs: Array) -> Array:
         return cholesky_solve(scales[:, None] * hessian * scales[None, :] + jnp.diag(shifts), rhs)
 
     period = 3 + len(hessian) // 10  # A factorisation costs about as much as this many steps.
-    return Shortcut(functools.partial(_polish, model, solve, 11), period)
+    return Shortcut(functools.partial(_polish, model, piece_at, solve, 11), period)
 
 
-def by_conjugate_gradients(model: QuadraticModel) -> Shortcut:
+def by_conjugate_gradients(model: QuadraticModel, piece_at: _Pieces) -> Shortcut:
     """For where a factor for each lane would take too much memory."""
 
     def solve(scales: Array, shifts: Array, rhs: Array) -> Array:
@@ -50,19 +52,21 @@ def by_conjugate_gradients(model: QuadraticModel) -> Shortcut:
         start: tuple[Array, ...] = jnp.zeros_like(rhs), rhs, rhs
         return lax.scan(iterate, start, length=_CONJUGATE_STEPS)[0][0]
 
-    return Shortcut(functools.partial(_polish, model, solve, 2), _CONJUGATE_PERIOD)
+    return Shortcut(functools.partial(_polish, model, piece_at, solve, 2), _CONJUGATE_PERIOD)
 
 
-def _polish(model: QuadraticModel, solve: _Solver, num_lengths: int, trial: Trial) -> Trial:
-    x = trial.x
+def _polish(
+    model: QuadraticModel, piece_at: _Pieces, solve: _Solver, num_lengths: int, trial: Trial
+) -> Trial:
+    x, piece = trial.x, piece_at(trial.x)
     penalty_gradient, ridges = jax.jvp(jax.grad(model.penalty), (x,), (jnp.ones_like(x),))
-    scales = jnp.where(x != 0, jnp.sqrt(model.units), 0)
-    shifts = jnp.where(x != 0, ridges * model.units + _DAMPING, 1)
+    scales = jnp.where(piece.is_open, jnp.sqrt(model.units), 0)
+    shifts = jnp.where(piece.is_open, ridges * model.units + _DAMPING, 1)
     slopes = model.gradient + trial.image + penalty_gradient
     d = -scales * solve(scales, shifts, scales * slopes)
 
     def attempt(t: Array) -> tuple[Array, Trial]:
-        new = jnp.where((x + t * d) * penalty_gradient < 0, 0, x + t * d)
+        new = jnp.clip(x + t * d, *piece)
         move = new - x
         image = model.metric.apply(move)
         (change,) = sums(move * (slopes + (image + ridges * move) / 2))

@@ -25,7 +25,13 @@ _SHORTENING = 0.25
 
 
 def solve_on_support(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
-    """Holds the zeros, and stops other coefficients at zero. The penalty must be `Sparsifying`."""
+    """Holds the coefficients that are at a kink of the penalty, and stops others at one.
+
+    The penalty must be `Sparsifying`. A concave one is seen with its own curvature, for lack of
+    which the steps on its majorants converge only linearly.
+    """
+    objective = objective.without_majorant()
+    state = state._replace(point=objective.repriced(state.point))
 
     def advance(loop: InnerLoop[Memory]) -> InnerLoop[Memory]:
         x, count = loop.state.point.x, loop.num_steps + 1
@@ -40,26 +46,28 @@ def _step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
     old, yes = state.point, jnp.array(True)
     curvature = floored_curvature(objective, old)
     rounding, diagonal = gradient_rounding(objective, old.dual, curvature.diagonal)
-    equations, penalty_gradient = on_support(objective, curvature, diagonal, old.x, old.x != 0, yes)
+    piece = objective.smooth_piece(old.x)
+    equations, penalty_gradient = on_support(
+        objective, curvature, diagonal, old.x, piece.is_open, yes
+    )
     floor = 4 * (rounding + epsilon(rounding) * jnp.abs(penalty_gradient))
     descent = -(state.gradient + penalty_gradient)
     move = equations.solve(descent, floor, most_steps=_MOST_INNER_STEPS).move
-    has_kink = ~objective.unpenalised() | (objective.penalty(-old.x) == jnp.inf)
-    zero_at = jnp.where(has_kink & (old.x * move < 0), -divide(old.x, move), jnp.inf)
-    t, new = backtrack(
-        _attempt, jnp.asarray(_SHORTENING, move.dtype), objective, old, move, zero_at
-    )
+    edges = jnp.where(move > 0, piece.high, piece.low)
+    shortening = jnp.asarray(_SHORTENING, move.dtype)
+    t, new = backtrack(_attempt, shortening, objective, old, move, edges)
     point = select(t > 0, new, old)
     return state._replace(point=point, gradient=objective.gradient_at(point), proposal=point.x)
 
 
 def _attempt(
-    t: Array, objective: LinearObjective, old: Point, move: Array, zero_at: Array
+    t: Array, objective: LinearObjective, old: Point, move: Array, edges: Array
 ) -> tuple[Array, Point]:
-    # Past the first zero the path leaves the line, which a stiff direction does not forgive.
-    first = jnp.min(zero_at)
+    reached_at = divide(edges - old.x, move, jnp.inf)
+    # Past the first kink the path leaves the line, which a stiff direction does not forgive.
+    first = jnp.min(reached_at)
     t = jnp.where((t < first) & (t >= _SHORTENING * first) & (first < 1), first, t)
-    new = objective.evaluate(jnp.where(t >= zero_at, 0, old.x + t * move))
+    new = objective.evaluate(jnp.where(t >= reached_at, edges, old.x + t * move))
     # A tiny coefficient reaches zero, or grows manyfold, with no effect on the value.
     rounding = jnp.where(t <= first, 2 * epsilon(t) * old.magnitude, 0)
     return ~(new.value < old.value + rounding), new

@@ -1,0 +1,162 @@
+"""Cox's partial likelihood as a function of the whole prediction, in work linear in the rows.
+
+Each event adds a term `log(sum(weights * exp(z))) - z[own]`, where the sum is over those at risk.
+So the loss is a sum of cross-entropies of softmaxes, whose sums are running totals of each other.
+
+Reference:
+    Efron, "The efficiency of Cox's likelihood function for censored data", Journal of the
+    American Statistical Association 72 (1977).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.data.data import Data
+from jaxprox._src.data.risk_sets import RiskSets
+from jaxprox._src.losses.whole_loss import Curvature, DualTrial, WholeLoss
+from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.recurrence import decayed_sums, running_maxima
+
+_STRETCHES = (2.0, 4.0, 16.0)
+_ROUNDING_ULPS = 8
+_WIDEST_CHANGE = 0.5  # At 1, a chance could turn negative.
+
+
+class _Terms(NamedTuple):
+    """For the term of each row: the sum in it, and that sum's rounding, over `exp(level)`."""
+
+    levels: Array
+    sums: Array
+    rounding: Array
+
+
+class PartialLikelihood(WholeLoss):
+    """The targets say which rows are events."""
+
+    def __init__(self, data: Data, risk_sets: RiskSets, is_efron: bool) -> None:
+        super().__init__(data, ())
+        self._sets = jax.tree.map(jnp.asarray, risk_sets)
+        self._total_weight = jnp.asarray(data.total_weight, self.weights.dtype)
+        self._event_weights = self.weights * self.targets
+        self._is_event = self._event_weights > 0
+        self._term_weights, self._tie_shares = self._event_weights, None
+        if is_efron:
+            self._term_weights, self._tie_shares = self._efron_terms()
+
+    def __call__(self, prediction: Array) -> Array:
+        z = self.with_offset(prediction)
+        terms = self._terms(z)
+        leads = jnp.where(self._is_event, terms.levels - z, 0)
+        logs = jnp.log(self._total_weight * terms.sums)
+        return dot(self._term_weights, logs) + dot(self._event_weights, leads)
+
+    def curvature(self, prediction: Array, dual: Array) -> Curvature:
+        """Its `diagonal` is each row's expected number of events, which bounds the Hessian's."""
+        return self.coupled_curvature(prediction, jnp.maximum(dual + self._event_weights, 0))
+
+    def gap(self, prediction: Array, trial: DualTrial) -> Array:
+        """The conjugate of a sum is at most that of its terms, for any split of the dual point.
+
+        Here each softmax `p` becomes `p * (1 + change - p'change)`, and is then mixed with
+        certainty about the events that happened. Its divergence from `p` is at most chi-squared.
+        """
+        z, shrinkage = self.with_offset(prediction), 1 - trial.factor
+        terms, weights = self._terms(z), self._term_weights
+        of_change = jnp.abs(dot(trial.change, trial.corrected - trial.gradient))
+        is_seen = trial.gradient + self._event_weights > 0
+        of_change = jnp.where(_spread(trial.change, is_seen) <= _WIDEST_CHANGE, of_change, jnp.inf)
+        rarities = self._event_weights * jnp.exp(jnp.where(self._is_event, terms.levels - z, 0))
+        odds = terms.sums * divide(self._among_ties(rarities), self._among_ties(weights) ** 2)
+        odds = jnp.maximum(odds if self._tie_shares is None else odds / (1 - self._tie_shares), 1)
+        of_mixing = jnp.minimum(2 * shrinkage**2 * (odds - 1), shrinkage * jnp.log(odds))
+        of_terms = jnp.where(shrinkage > 0, of_mixing, 0) + terms.rounding / terms.sums
+        return 2 * of_change + dot(weights, jnp.where(self._is_event, of_terms, 0))
+
+    def is_dual_feasible(self, dual: Array) -> Array:
+        return jnp.ones(len(dual), bool)  # No row can be judged by itself.
+
+    def prediction_scale(self, prediction: Array, dual: Array, value: Array) -> Array:
+        return jnp.ones_like(value)
+
+    def may_have_faded(self, prediction: Array, dual: Array) -> Array:
+        spread = _spread(self.with_offset(prediction), self.has_weight)
+        return jnp.exp(-spread) < epsilon(prediction) ** (1 / 3)
+
+    def limit(self, prediction: Array, dual: Array, scale: Array, guess: Array) -> Array:
+        return jnp.array(_STRETCHES, prediction.dtype)[guess] * prediction
+
+    def fades_for_ever(self, change: Array, noise: Array, scale: Array) -> Array:
+        """So it is if every event leads all who are at risk with it, and strictly leads some."""
+        both = jnp.stack([change, -change])
+        least, negated_most = jax.vmap(self._least_while_at_risk)(both)
+        overtakes = jnp.any(change > least + noise, where=self.has_weight)
+        return ~overtakes & jnp.any(change < -negated_most - 4 * noise, where=self.has_weight)
+
+    def _terms(self, z: Array) -> _Terms:
+        joins, leaves = self._sets.joins, self._sets.leaves
+        carries_on = (~self._sets.opens).astype(z.dtype)
+        # Each sum is relative to the largest prediction so far, so none overflows or vanishes.
+        lowest = jnp.finfo(z.dtype).min / 4
+        known = jnp.where(self.has_weight, lax.stop_gradient(z), lowest)
+        levels = running_maxima(carries_on, jnp.full_like(z, lowest).at[joins].max(known))
+        decays = carries_on * jnp.exp(jnp.minimum(jnp.roll(levels, 1) - levels, 0))
+
+        def risks_at(numbers: Array) -> Array:
+            lags = z - levels.at[numbers].get(mode="fill", fill_value=jnp.inf)
+            most = jnp.log(jnp.finfo(z.dtype).max) / 4  # Only a row without weight can lead.
+            return self.weights * jnp.exp(jnp.where(lags < most, lags, most))
+
+        risks = risks_at(joins)
+        changes = joining = jax.ops.segment_sum(risks, joins, len(z))
+        if leaves is not None:
+            changes -= jax.ops.segment_sum(risks_at(leaves), leaves, len(z))
+        sums = decayed_sums(decays, changes)[joins]
+        if self._tie_shares is not None:
+            sums -= self._tie_shares * self._among_ties(risks * self.targets)
+        rounding = jnp.zeros_like(sums)
+        if leaves is not None:  # Those who have left take digits with them.
+            gross = decayed_sums(decays, lax.stop_gradient(joining))[joins]
+            rounding = _ROUNDING_ULPS * epsilon(z) * gross
+        sums = jnp.where(sums < rounding, rounding, sums)
+        return _Terms(levels[joins], jnp.where(self._is_event, sums, 1), rounding)
+
+    def _among_ties(self, by_row: Array) -> Array:
+        """For each row, the sum over the rows with its time."""
+        return jax.ops.segment_sum(by_row, self._sets.joins, len(by_row))[self._sets.joins]
+
+    def _efron_terms(self) -> tuple[Array, Array]:
+        """Of `d` tied events, each has their mean weight, and the `k`th sees `k / d` gone."""
+        sets, dtype = self._sets, self.weights.dtype
+        is_event = self._is_event.astype(jnp.int32)
+        counts = jax.ops.segment_sum(is_event, sets.joins, len(is_event))
+        so_far = jnp.cumsum(jnp.zeros_like(is_event).at[sets.places].set(is_event))
+        ranks = jnp.cumsum(counts)[sets.joins] - so_far[sets.places]
+        unit = divide(is_event.astype(dtype), counts[sets.joins].astype(dtype))
+        return unit * self._among_ties(self._event_weights), unit * ranks.astype(dtype)
+
+    def _least_while_at_risk(self, values: Array) -> Array:
+        """For each row, the least value of the events that happen while it is at risk."""
+        sets, count = self._sets, len(values)
+        numbers = jnp.arange(count, dtype=jnp.int32)
+        openings = jnp.append(jnp.where(sets.opens, numbers, count)[1:], jnp.int32(count))
+        ends = lax.cummin(openings, reverse=True)[sets.joins]
+        ends = ends if sets.leaves is None else jnp.minimum(ends, sets.leaves)
+
+        def double(level: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            """`windows[k]` is the least in `width` times from `k`. Two of them cover a range."""
+            (windows, least), width = loop, 1 << level
+            covered = jnp.minimum(windows[sets.joins], windows[ends - width])
+            least = jnp.where(ends - sets.joins >= width, covered, least)
+            return jnp.minimum(windows, jnp.roll(windows, -width)), least
+
+        nothing = jnp.full_like(values, jnp.inf)
+        start = nothing.at[sets.joins].min(jnp.where(self._is_event, values, jnp.inf)), nothing
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count.bit_length()), double, start)[1]
+
+
+def _spread(values: Array, counts: Array) -> Array:
+    most = jnp.max(values, where=counts, initial=-jnp.inf)
+    return most - jnp.min(values, where=counts, initial=jnp.inf)

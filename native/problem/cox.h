@@ -1,0 +1,265 @@
+// Cox's partial likelihood, as in `losses/partial_likelihood.py`, which explains it.
+#pragma once
+
+#include <array>
+#include <memory>
+#include <mutex>
+#include <optional>
+
+#include "problem/risk_sets.h"
+
+namespace jaxprox {
+
+// For each event, the sum of `weights * exp(z)` over those at risk, as a linear map of factors on
+// the members. Each sum is relative to `exp(level)`, the largest so far, so none overflows.
+class RiskSums {
+ public:
+  RiskSums(const RiskSets& sets, const Vector& prediction, const Vector& offsets)
+      : sets_(sets), z_(sets.num_members()), levels_(sets.num_times(), -kInfinity) {
+    const Index times = sets.num_times();
+    for (Index m = 0; m < length(z_); ++m) {
+      z_[m] = prediction[sets.rows[m]] + (offsets.empty() ? 0 : offsets[sets.rows[m]]);
+      levels_[sets.joins[m]] = larger(levels_[sets.joins[m]], z_[m]);
+    }
+    decays_.assign(times, -kInfinity);
+    for (Index k = 1; k < times; ++k) {
+      if (sets.carries_on[k] == 0) continue;
+      levels_[k] = larger(levels_[k - 1], levels_[k]), decays_[k] = levels_[k - 1] - levels_[k];
+    }
+    risks_ = tabulate(length(z_), [&](Index m) { return z_[m] - levels_[sets.joins[m]]; });
+    leaving_ = tabulate(length(sets.leavers),
+                        [&](Index l) { return z_[sets.leavers[l]] - levels_[sets.leaves[l]]; });
+    for (Vector* exponents : {&decays_, &risks_, &leaving_}) exponentiate(*exponents);
+    for_each(length(z_), [&](Index m) { risks_[m] *= sets.weights[m]; });
+    for_each(length(leaving_), [&](Index l) { leaving_[l] *= sets.weights[sets.leavers[l]]; });
+    totals = apply([](Index) { return 1.0; });
+    if (leaving_.empty()) return;
+    // Those who have left take digits with them.
+    const Vector gross = accumulated(sets.by_time(length(z_), [&](Index m) { return risks_[m]; }));
+    rounding =
+        tabulate(sets.num_events, [&](Index e) { return 8 * kEpsilon * gross[sets.joins[e]]; });
+    for_each(sets.num_events, [&](Index e) { totals[e] = larger(rounding[e], totals[e]); });
+  }
+
+  // How far the level of an event's sum lies above its own prediction.
+  double lead(Index event) const { return levels_[sets_.joins[event]] - z_[event]; }
+
+  template <class Factor>
+  Vector apply(Factor factor) const {
+    const RiskSets& sets = sets_;
+    Vector sums = sets.by_time(sets.num_events, [&](Index e) { return risks_[e] * factor(e); });
+    const Vector tied = sets.has_shared_ties ? sums : Vector();
+    for (Index m = sets.num_events; m < length(z_); ++m)
+      sums[sets.joins[m]] += risks_[m] * factor(m);
+    for (Index l = 0; l < length(leaving_); ++l)
+      sums[sets.leaves[l]] -= leaving_[l] * factor(sets.leavers[l]);
+    sums = accumulated(std::move(sums));
+    if (sets.num_events == sets.num_times()) return sums;
+    return tabulate(sets.num_events, [&](Index e) {
+      return sums[sets.joins[e]] - (tied.empty() ? 0 : sets.tie_shares[e] * tied[sets.joins[e]]);
+    });
+  }
+
+  // The transpose of `apply`.
+  Vector spread(const Vector& by_event) const {
+    const RiskSets& sets = sets_;
+    const Index events = sets.num_events;
+    Vector hazards = events == sets.num_times()
+                         ? by_event
+                         : sets.by_time(events, [&](Index e) { return by_event[e]; });
+    for (Index k = length(hazards) - 1; k > 0; --k) hazards[k - 1] += decays_[k] * hazards[k];
+    Vector result =
+        tabulate(length(z_), [&](Index m) { return risks_[m] * hazards[sets.joins[m]]; });
+    if (sets.has_shared_ties) {
+      const Vector gone =
+          sets.by_time(events, [&](Index e) { return sets.tie_shares[e] * by_event[e]; });
+      for_each(events, [&](Index e) { result[e] -= risks_[e] * gone[sets.joins[e]]; });
+    }
+    for (Index l = 0; l < length(leaving_); ++l)
+      result[sets.leavers[l]] -= leaving_[l] * hazards[sets.leaves[l]];
+    return result;
+  }
+
+  Vector totals;    // For factors of 1.
+  Vector rounding;  // Theirs. Empty if no member enters late.
+
+ private:
+  __attribute__((flatten)) static void exponentiate(Vector& entries) {
+    for_each(length(entries), [at = entries.data()](Index i) { at[i] = exponential(at[i]); });
+  }
+
+  Vector accumulated(Vector sums) const {
+    for (Index k = 1; k < length(sums); ++k) sums[k] += decays_[k] * sums[k - 1];
+    return sums;
+  }
+
+  const RiskSets& sets_;
+  Vector z_, levels_, decays_, risks_, leaving_;
+};
+
+class Cox final : public Loss {
+ public:
+  Cox(Samples samples, const Indices& risk_sets, bool is_efron)
+      : Loss({samples.team, std::move(samples.targets), std::move(samples.offsets),
+              std::move(samples.weights), samples.total_weight, 1}),
+        total_weight_(samples.total_weight),
+        sets_(risk_sets, targets, weights, is_efron) {}
+
+  double evaluate(const Vector& prediction, Vector& dual) const override {
+    const RiskSums sums(sets_, prediction, offsets);
+    const Index events = sets_.num_events;
+    Vector expected = sums.spread(
+        tabulate(events, [&](Index e) { return sets_.term_weights[e] / sums.totals[e]; }));
+    for_each(events, [&](Index e) { expected[e] -= sets_.weights[e]; });
+    dual = by_row(expected);
+    return value(sums);
+  }
+
+  // Its diagonal is each row's expected number of events, which bounds the Hessian's.
+  Curvature curvature(const Vector& prediction, const Vector& dual) const override {
+    Vector diagonal =
+        tabulate(rows, [&](Index i) { return larger(dual[i] + weights[i] * targets[i], 0); });
+    // Most callers want only the diagonal.
+    const auto lazy = std::make_shared<LazySums>();
+    return Curvature(diagonal, [this, lazy, prediction, diagonal](const Vector& change) {
+      std::call_once(lazy->flag, [&] { lazy->sums.emplace(sets_, prediction, offsets); });
+      const RiskSums& sums = *lazy->sums;
+      Vector means = sums.apply([&](Index m) { return change[sets_.rows[m]]; });
+      for_each(length(means),
+               [&](Index e) { means[e] *= sets_.term_weights[e] / square(sums.totals[e]); });
+      const Vector common = sums.spread(means);
+      Vector image = entrywise(diagonal, change);
+      for (Index m = 0; m < length(common); ++m) image[sets_.rows[m]] -= common[m];
+      return image;
+    });
+  }
+
+  double gap(const Vector& prediction, const DualTrial& trial) const override {
+    const RiskSums sums(sets_, prediction, offsets);
+    double bound = 0;
+    if (!trial.change.empty()) {
+      const auto is_seen = [&](Index i) { return trial.gradient[i] + weights[i] * targets[i] > 0; };
+      if (!(spread_of(trial.change, is_seen) <= kWidestChange)) return kInfinity;
+      bound = 2 * std::abs(dot(trial.change, along(trial.corrected, -1, trial.gradient)));
+    }
+    for (Index e = 0; e < length(sums.rounding); ++e)
+      bound += sets_.term_weights[e] * sums.rounding[e] / sums.totals[e];
+    return trial.factor < 1 ? bound + cost_of_mixing(sums, 1 - trial.factor) : bound;
+  }
+
+  // No row can be judged by itself.
+  Vector is_dual_feasible(const Vector& /*dual*/) const override { return Vector(rows, 1); }
+  double prediction_scale(double /*value*/) const override { return 1; }
+  bool is_margin_based() const override { return false; }
+  bool rises_in_every_direction() const override { return false; }
+  bool ignores_constants() const override { return true; }
+
+  bool may_have_faded(const Vector& prediction, const Vector& /*dual*/) const override {
+    const double spread =
+        spread_of(with_offsets(prediction), [&](Index i) { return weights[i] > 0; });
+    return std::exp(-spread) < std::cbrt(kEpsilon);
+  }
+
+  Vector limit(Vector prediction, const Vector& /*dual*/, double /*scale*/,
+               int guess) const override {
+    return scaled(kStretches[guess], prediction);
+  }
+
+  // So it is if every event leads all who are at risk with it, and strictly leads some.
+  bool fades_for_ever(Vector change, double noise, double /*scale*/) const override {
+    const Vector least = least_while_at_risk(change),
+                 negated_most = least_while_at_risk(scaled(-1, change));
+    const auto own = [&](Index m) { return change[sets_.rows[m]]; };
+    return !any(length(least), [&](Index m) { return own(m) > least[m] + noise; }) &&
+           any(length(least), [&](Index m) { return own(m) < -negated_most[m] - 4 * noise; });
+  }
+
+ private:
+  static constexpr double kWidestChange = 0.5;  // At 1, a chance could turn negative.
+  static constexpr std::array<double, kNumLimits> kStretches{2, 4, 16};
+
+  struct LazySums {
+    std::once_flag flag;
+    std::optional<RiskSums> sums;
+  };
+
+  // Short sums keep the rounding small, which a line search relies on.
+  __attribute__((flatten)) double value(const RiskSums& sums) const {
+    constexpr Index kBlock = 1024;
+    const Vector leads =
+        tabulate(sets_.num_events, [&](Index e) { return sets_.weights[e] * sums.lead(e); });
+    const double *w = sets_.term_weights.data(), *totals = sums.totals.data(), *lead = leads.data();
+    double result = 0;
+    for (Index first = 0; first < sets_.num_events; first += kBlock) {
+      result +=
+          sum(std::min(kBlock, sets_.num_events - first), [=, scale = total_weight_](Index i) {
+            return w[first + i] * logarithm(scale * totals[first + i]) + lead[first + i];
+          });
+    }
+    return std::isfinite(total(sums.totals)) ? result : kNaN;
+  }
+
+  // What it costs to mix each softmax with certainty about the events that happened.
+  __attribute__((flatten)) double cost_of_mixing(const RiskSums& sums, double share) const {
+    const Index events = sets_.num_events;
+    Vector odds = tabulate(events, [&](Index e) { return sums.lead(e); });
+    for_each(events, [&](Index e) { odds[e] = sets_.weights[e] * exponential(odds[e]); });
+    const Vector rarities = sets_.by_time(events, [&](Index e) { return odds[e]; });
+    const Vector tied = sets_.by_time(events, [&](Index e) { return sets_.weights[e]; });
+    for (Index e = 0; e < events; ++e) {
+      odds[e] = sums.totals[e] * rarities[sets_.joins[e]] /
+                (square(tied[sets_.joins[e]]) * (1 - sets_.tie_shares[e]));
+    }
+    if (!std::isfinite(total(odds))) return kInfinity;
+    return sum(events, [&](Index e) {
+      const double ratio = larger(odds[e], 1);
+      return sets_.term_weights[e] *
+             smaller(2 * square(share) * (ratio - 1), share * logarithm(ratio));
+    });
+  }
+
+  Vector by_row(const Vector& by_member) const {
+    Vector result(rows);
+    for (Index m = 0; m < length(by_member); ++m) result[sets_.rows[m]] = by_member[m];
+    return result;
+  }
+
+  template <class Test>
+  double spread_of(const Vector& values, Test counts) const {
+    double most = -kInfinity, least = kInfinity;
+    for (Index i = 0; i < rows; ++i) {
+      if (counts(i)) most = larger(most, values[i]), least = smaller(least, values[i]);
+    }
+    return most - least;
+  }
+
+  // For each member, the least value of the events that happen while it is at risk.
+  Vector least_while_at_risk(const Vector& values) const {
+    const Index times = sets_.num_times();
+    Indices last_of_stratum(times), ends(sets_.num_members());
+    for (Index k = times - 1; k >= 0; --k)
+      last_of_stratum[k] =
+          k + 1 == times || sets_.carries_on[k + 1] == 0 ? k : last_of_stratum[k + 1];
+    for (Index m = 0; m < length(ends); ++m) ends[m] = last_of_stratum[sets_.joins[m]] + 1;
+    for (Index l = 0; l < length(sets_.leavers); ++l) ends[sets_.leavers[l]] = sets_.leaves[l];
+    // `windows[k]` is the least in `width` times from `k`. Two of them cover a range.
+    Vector windows(times, kInfinity), least(ends.size());
+    for (Index e = 0; e < sets_.num_events; ++e)
+      windows[sets_.joins[e]] = smaller(windows[sets_.joins[e]], values[sets_.rows[e]]);
+    for (Index width = 1; width <= times; width *= 2) {
+      team.check();
+      for (Index m = 0; m < length(ends); ++m) {
+        if (ends[m] - sets_.joins[m] >= width)
+          least[m] = smaller(windows[sets_.joins[m]], windows[ends[m] - width]);
+      }
+      for (Index k = 0; k + width < times; ++k)
+        windows[k] = smaller(windows[k], windows[k + width]);
+    }
+    return least;
+  }
+
+  double total_weight_;
+  RiskSets sets_;
+};
+
+}  // namespace jaxprox
