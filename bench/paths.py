@@ -1,11 +1,7 @@
 """Paths of 100 values down to `lambda_max / 100`, with every objective within 1e-6."""
 
 import functools
-import os
-import subprocess
-import tempfile
 import warnings
-from pathlib import Path
 from typing import Any
 
 import celer
@@ -14,7 +10,8 @@ import numpy as np
 from sklearn import linear_model
 
 import jaxprox as jp
-from bench.data import ACCURACY, Case, cases, objective, paper_cases
+from bench.adelie_peer import say_if_absent, time_adelie
+from bench.data import Case, cases, objective, paper_cases
 from bench.measure import begin, first_and_warm, geometric_mean, header, loosest, ms, row
 
 LONGEST_CALL = 10.0
@@ -55,23 +52,6 @@ class Reference:
         return first_and_warm(solve, lambda xs: self.error(np.asarray(xs)[np.argsort(order)]))
 
 
-def time_adelie(reference: Reference) -> float:
-    if "ADELIE_PYTHON" not in os.environ:
-        return np.nan
-    with tempfile.TemporaryDirectory() as folder:
-        problem, result = Path(folder, "problem.npz"), Path(folder, "result.npz")
-        np.savez(problem, A=reference.case.dense, b=reference.case.b, lams=reference.lams)
-        script = Path(__file__).with_name("adelie_path.py")
-        for tol in 10.0 ** -np.arange(6, 15):
-            subprocess.run(
-                [os.environ["ADELIE_PYTHON"], script, problem, str(tol), result], check=True
-            )
-            with np.load(result) as answer:
-                if reference.error(answer["x"]) <= ACCURACY:
-                    return float(answer["seconds"])
-    return np.inf
-
-
 def time_lasso_peers(reference: Reference) -> list[float]:
     A, b, lams = np.asfortranarray(reference.case.dense), reference.case.b, reference.lams
     solvers = (
@@ -84,14 +64,15 @@ def time_lasso_peers(reference: Reference) -> list[float]:
 
 def main() -> None:
     begin("Paths: time in ms")
-    if "ADELIE_PYTHON" not in os.environ:
-        print("adelie is skipped: set ADELIE_PYTHON to a Python that has it.")
+    say_if_absent()
     names = "`vmap`", "over `path`", "first call"
     header("logistic", "adelie", "jaxprox", "ratio", "first call", *names)
     ratios = []
     for case in paper_cases():
         reference = Reference(case)
-        (first, ours), theirs = reference.time_ours(), time_adelie(reference)
+        first, ours = reference.time_ours()
+        problem = {"family": "logistic", "A": case.dense, "b": case.b, "lams": reference.lams}
+        theirs = time_adelie(reference.error, np.inf, **problem)
         first_batch, batch = reference.time_vmap()
         ratios.append(theirs / ours)
         batch_cells = ms(batch), f"{batch / ours:.2f}", ms(first_batch)

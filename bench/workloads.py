@@ -77,3 +77,11 @@ def relative_gaps(
         losses, conjugates = (z - b) ** 2 / 2, slopes * (slopes / 2 + b)
     values = (weights * losses).sum(axis=1) + lams * abs(xs).sum(axis=1)
     return 1 + (weights * conjugates).sum(axis=1) / values
+
+
+def correlated_columns(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
+    """Standard normal columns, each correlated with its neighbour by a half."""
+    A = rng.normal(size=(columns, rows))
+    for j in range(1, columns):
+        A[j] = 0.5 * A[j - 1] + 0.75**0.5 * A[j]
+    return A.T

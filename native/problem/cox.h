@@ -115,20 +115,24 @@ class Cox final : public Loss {
     return value(sums);
   }
 
-  // Its diagonal is each row's expected number of events, which bounds the Hessian's.
+  // Its diagonal is an estimate: each row's expected number of events. An outlier whose event is
+  // certain has next to no slope, and no more curvature than that.
   Curvature curvature(const Vector& prediction, const Vector& dual) const override {
-    Vector diagonal =
+    Vector expected =
         tabulate(rows, [&](Index i) { return larger(dual[i] + weights[i] * targets[i], 0); });
+    Vector diagonal = tabulate(
+        rows, [&](Index i) { return smaller(expected[i], kMostCurvature * std::abs(dual[i])); });
     // Most callers want only the diagonal.
     const auto lazy = std::make_shared<LazySums>();
-    return Curvature(diagonal, [this, lazy, prediction, diagonal](const Vector& change) {
+    return Curvature(std::move(diagonal), [this, lazy, prediction,
+                                           expected = std::move(expected)](const Vector& change) {
       std::call_once(lazy->flag, [&] { lazy->sums.emplace(sets_, prediction, offsets); });
       const RiskSums& sums = *lazy->sums;
       Vector means = sums.apply([&](Index m) { return change[sets_.rows[m]]; });
       for_each(length(means),
                [&](Index e) { means[e] *= sets_.term_weights[e] / square(sums.totals[e]); });
       const Vector common = sums.spread(means);
-      Vector image = entrywise(diagonal, change);
+      Vector image = entrywise(expected, change);
       for (Index m = 0; m < length(common); ++m) image[sets_.rows[m]] -= common[m];
       return image;
     });
@@ -175,7 +179,8 @@ class Cox final : public Loss {
   }
 
  private:
-  static constexpr double kWidestChange = 0.5;  // At 1, a chance could turn negative.
+  static constexpr double kWidestChange = 0.5;   // At 1, a chance could turn negative.
+  static constexpr double kMostCurvature = 100;  // Over a row's slope.
   static constexpr std::array<double, kNumLimits> kStretches{2, 4, 16};
 
   struct LazySums {

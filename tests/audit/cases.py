@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 LOSSES = ("LeastSquares", "Huber", "Logistic", "Poisson", "Multinomial")
-CLASSES = 3
+MODELS = ("Gamma", "Tweedie", "NegativeBinomial", "Cox", "LateCox")
+CLASSES, POWER, THETA = 3, 1.3, 2.5
 
 
 class Cell(NamedTuple):
@@ -46,13 +47,26 @@ class Case(NamedTuple):
     traits: str
 
 
+def survival_arguments(cell, b):
+    """`b` is the time, with a minus if it is censored."""
+    places, options = np.arange(len(b)), {"time": abs(b), "event": b > 0}
+    if cell.loss == "LateCox":
+        options |= {"start": abs(b) / 2 * (places % 3 == 0), "strata": places % 2}
+    return options
+
+
 def _targets(rng, loss, signal):
     if loss == "Multinomial":
         return (signal + rng.gumbel(size=signal.shape)).argmax(axis=1).astype(float)
     signal = signal[:, 0]
     if loss == "Logistic":
         return np.sign(signal + rng.logistic(size=len(signal)))
-    if loss == "Poisson":
+    if "Cox" in loss:
+        is_event = (rng.random(len(signal)) < 0.7) | (np.arange(len(signal)) == 0)
+        return np.ceil(20 * rng.exponential(np.exp(-signal / 2))) * (2.0 * is_event - 1)
+    if loss == "Gamma":
+        return rng.gamma(0.7, np.exp(signal / 2 + 4 * rng.normal()))
+    if loss in ("Poisson", *MODELS):
         return rng.poisson(np.exp(np.clip(signal / 2 + rng.normal(), -5, 5))).astype(float)
     return signal + rng.normal() + 10 ** rng.uniform(-2, 0.5) * rng.normal(size=len(signal))
 
@@ -75,17 +89,22 @@ def draw(cell, seed):
         first, second = rng.choice(6, 2, replace=False)
         base = np.ones(m) if rng.random() < 0.2 else A[:, first]
         A[:, second] = base + 10 ** rng.uniform(-10, -1) * A[:, second]
-    if cell.loss not in LOSSES[:2] and has("separated", 0.1):
+    if cell.loss not in (*LOSSES[:2], "Gamma") and has("separated", 0.1):
         rows = rng.choice(m, rng.choice([1, 4, m]), replace=False)
-        b[rows] = cell.loss == "Logistic"
+        b[rows] = (
+            np.where(rows > 0, -abs(b[rows]), b[0])
+            if "Cox" in cell.loss
+            else cell.loss == "Logistic"
+        )
         A[:, -1] = np.isin(np.arange(m), rows) ^ (rng.random() < 0.5)
-    pulls = np.abs((b - b.mean() + 0.1) @ A) / m
+    sizes = {"Gamma": b / b.mean(), "Cox": 1 / abs(b), "LateCox": 1 / abs(b)} if b.all() else {}
+    pulls = np.abs(((y := sizes.get(cell.loss, b)) - y.mean() + 0.1) @ A) / m
     if has("outlier", 0.4):
         for _ in range(rng.integers(1, 3)):
             A[rng.integers(m), rng.integers(6)] = rng.choice([-1, 1]) * min(
                 10 ** rng.uniform(3, 11), 999999999
             )
-    if cell.loss in ("LeastSquares", "Huber", "Poisson") and has("far target", 0.1):
+    if cell.loss in ("LeastSquares", "Huber", "Poisson", *MODELS[:3]) and has("far target", 0.1):
         b[rng.integers(m)] = np.round(10 ** rng.uniform(2, 9))
     scales = np.ones(n)
     if has("scaled", 0.5):

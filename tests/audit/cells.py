@@ -4,7 +4,7 @@ import itertools
 
 import jax
 
-from tests.audit.cases import LOSSES, Cell
+from tests.audit.cases import LOSSES, MODELS, Cell
 from tests.audit.trial import ACCURACY, METHODS, run
 
 CASES_A_CELL = 70
@@ -25,6 +25,14 @@ def all_cells():
         has_dual = all(cell._replace(**choice) != cell for choice in _WITHOUT_DUAL)
         if cell.method in ("default", "NewtonSR1") and has_dual:
             yield cell._replace(in_jax=True)
+
+
+def model_cells():
+    """The losses that meet only the default method, in each engine."""
+    for loss, dtype in itertools.product(MODELS, ACCURACY):
+        cell = Cell(loss, "default", dtype, intercept="Cox" not in loss)
+        yield from (cell, cell._replace(in_jax=True), cell._replace(penalty="SparseGroupLasso"))
+        yield cell._replace(penalty="Zero")
 
 
 def _kinds_of_solve():

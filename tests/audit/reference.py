@@ -8,6 +8,8 @@ import numpy as np
 import scipy.optimize
 from scipy.special import expit, softmax
 
+from tests.audit.cases import POWER, THETA
+
 _RANK_ULPS = 4
 
 
@@ -50,8 +52,12 @@ class Reference:
 
     def value(self, x):
         x = x.astype(np.longdouble)
-        z, b = self.predict(x), self.b
-        r = abs(z[..., 0] - b)
+        norms = np.sqrt((x @ self.D.T) ** 2 @ self.groups)
+        penalty = (self.strengths * norms).sum(1) + (self.ridges * x**2).sum(1) / 2
+        return self._loss(self.predict(x)) + penalty
+
+    def _loss(self, z):
+        b, r, p = self.b, abs(z[..., 0] - self.b), POWER
         if self.loss == "Multinomial":
             leads = z - np.take_along_axis(z, b.astype(int)[..., None], 2)
             rows = np.logaddexp.reduce(leads, axis=2)
@@ -61,10 +67,21 @@ class Reference:
                 "Huber": lambda: r**2 / 2 - np.maximum(r - self.delta, 0) ** 2 / 2,
                 "Logistic": lambda: np.logaddexp(0, -b * z[..., 0]),
                 "Poisson": lambda: np.exp(z[..., 0]) - b * z[..., 0],
+                "Gamma": lambda: b * np.exp(-z[..., 0]) + z[..., 0],
+                "Tweedie": lambda: np.tensordot([1 / (2 - p), 1 / (p - 1)], self._tweedie(z), 1)[
+                    ..., 0
+                ],
+                "NegativeBinomial": lambda: (
+                    THETA * np.logaddexp(np.log(THETA), z[..., 0])
+                    + b * np.logaddexp(np.log(THETA) - z[..., 0], 0)
+                ),
             }[self.loss]()
-        norms = np.sqrt((x @ self.D.T) ** 2 @ self.groups)
-        penalty = (self.strengths * norms).sum(1) + (self.ridges * x**2).sum(1) / 2
-        return np.where(self.weights > 0, self.weights * rows, 0).sum(1) + penalty
+        return np.where(self.weights > 0, self.weights * rows, 0).sum(1)
+
+    def _tweedie(self, z):
+        """The sizes of the two terms' slopes."""
+        exponents = np.minimum([(2 - POWER) * z, (1 - POWER) * z], 300)
+        return np.exp(exponents[0]), self.b[..., None] * np.exp(exponents[1])
 
     def _slopes(self, z):
         b = self.b[..., None]
@@ -76,6 +93,12 @@ class Reference:
             slopes = -b * expit(-b * z)
         elif self.loss == "Poisson":
             slopes = np.exp(np.minimum(z, 300)) - b
+        elif self.loss == "Gamma":
+            slopes = 1 - b * np.exp(np.minimum(-z, 300))
+        elif self.loss == "Tweedie":
+            slopes = np.subtract(*self._tweedie(z))
+        elif self.loss == "NegativeBinomial":
+            slopes = THETA * expit(z - np.log(THETA)) - b * expit(np.log(THETA) - z)
         else:
             limit = self.delta[..., None] if self.loss == "Huber" else np.inf
             slopes = np.clip(z - b, -limit, limit)
@@ -91,7 +114,18 @@ class Reference:
             return np.sqrt(np.where(r <= 1, 1, 1e-3 / r))[..., None]
         if self.loss == "Logistic":
             return np.sqrt(expit(z) * expit(-z))[..., None]
+        if self.loss == "Gamma":
+            return np.sqrt(self.b[..., None] * np.exp(np.minimum(-z, 300)))[..., None]
+        if self.loss == "Tweedie":
+            return np.sqrt(np.tensordot([2 - POWER, POWER - 1], self._tweedie(z), 1))[..., None]
+        if self.loss == "NegativeBinomial":
+            chances = expit(z - np.log(THETA)) * expit(np.log(THETA) - z)
+            return np.sqrt((self.b[..., None] + THETA) * chances)[..., None]
         return np.exp(np.minimum(z, 300) / 2 * (self.loss == "Poisson"))[..., None]
+
+    def _hessian_root(self, z):
+        roots = np.sqrt(self.weights)[..., None, None] * self._curvature_roots(z)
+        return np.einsum("cirk,cij->cirjk", roots, self.A).reshape(len(z), -1, self.D.shape[1])
 
     def _barrier(self, u, mu):
         """The smoothed norms' gradient over `u`, and their radial over tangential curvature."""
@@ -103,8 +137,7 @@ class Reference:
         stiffness, radial = self._barrier(u, mu)
         gradient = (self.A.mT @ self._slopes(z)).reshape(x.shape)
         gradient += stiffness * u @ self.D + self.ridges * x
-        roots = np.sqrt(self.weights)[..., None, None] * self._curvature_roots(z)
-        of_loss = np.einsum("cirk,cij->cirjk", roots, self.A).reshape(len(x), -1, x.shape[1])
+        of_loss = self._hessian_root(z)
         unit = u / np.sqrt(u**2 @ self.groups @ self.groups.T + 1e-300)
         along = unit[:, :, None] * (self.groups @ self.groups.T) * unit[:, None, :] @ self.D
         of_norms = np.sqrt(stiffness)[..., None] * (self.D - (1 - radial**0.5)[..., None] * along)
@@ -164,20 +197,26 @@ class Reference:
         shares = abs(directions[-1]) * (free < self.num_columns)
         return free[shares.argmax()] if singular_values[-1] <= _RANK_ULPS * eps else None
 
+    def _gains(self, case, F):
+        """Linear forms in the columns `F`, none of which may be negative if the loss only falls."""
+        b = self.b[case, self.weights[case] > 0]
+        if self.loss == "Multinomial" and F.size:
+            F = F.reshape(len(b), self.k, -1)
+            return (F[np.arange(len(b)), b.astype(int)][:, None] - F).reshape(-1, F.shape[2])
+        if not F.size:
+            return F
+        return b[:, None] * F if self.loss == "Logistic" else np.vstack([-F, F[b > 0]])
+
     def has_minimum(self, case):
         """False if a linear program finds a free direction in which the loss only falls.
 
         None if its direction is right only to the program's tolerance.
         """
-        F, b = self.free_predictions(case), self.b[case, self.weights[case] > 0]
-        F = F[:, F.any(axis=0)]
-        if self.loss in ("LeastSquares", "Huber") or not F.size:
+        F = self.free_predictions(case)
+        gains = self._gains(case, F[:, F.any(axis=0)])
+        gains = gains[:, gains.any(axis=0)]
+        if self.loss in ("LeastSquares", "Huber", "Gamma") or not gains.size:
             return True
-        if self.loss == "Multinomial":
-            F = F.reshape(len(b), self.k, -1)
-            gains = (F[np.arange(len(b)), b.astype(int)][:, None] - F).reshape(-1, F.shape[2])
-        else:
-            gains = b[:, None] * F if self.loss == "Logistic" else np.vstack([-F, F[b > 0]])
         gains = gains / [np.median(abs(column[column != 0])) for column in gains.T]
         gains = gains[gains.any(axis=1)]
         basis, sizes, _ = np.linalg.svd(gains / abs(gains).max(axis=1, keepdims=True), False)

@@ -11,7 +11,8 @@ from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
 from tests import catalogue
-from tests.audit.cases import CLASSES, draw
+from tests.audit.cases import CLASSES, POWER, THETA, draw, survival_arguments
+from tests.audit.cox_reference import CoxReference
 from tests.audit.reference import Reference
 
 METHODS = {name: entry[0] for name, entry in catalogue.METHODS.items()}
@@ -53,9 +54,13 @@ def _as_function(x, loss):
 
 def solve(cell, case, **options):
     extras = {"Huber": {"delta": case.delta}, "Multinomial": {"num_classes": CLASSES}}
+    extras |= {"Tweedie": {"power": POWER}, "NegativeBinomial": {"theta": THETA}}
     extras = extras.get(cell.loss, {}) | {"sample_weight": case.row_weights}
     A = BCOO.fromdense(case.A) if cell.form == "sparse" else case.A
-    loss = getattr(jp, cell.loss)(A, case.b, intercept=cell.intercept, **extras)
+    if "Cox" in cell.loss:
+        loss = jp.Cox(A, **survival_arguments(cell, case.b), **extras)
+    else:
+        loss = getattr(jp, cell.loss)(A, case.b, intercept=cell.intercept, **extras)
     if cell.in_jax:
         options["method"] = jp.NewtonSR1(engine="jax")
     elif cell.method != "default":
@@ -80,7 +85,8 @@ def _errors(cell, reference, values):
     # An exact fit has no relative error, so there the predictions count, to their rounding.
     least = np.finfo(cell.dtype).eps ** 1.5 * np.median(reference.b**2, axis=1)
     least = least / ACCURACY[cell.dtype] * (cell.loss in ("LeastSquares", "Huber"))
-    return ((values - best) / np.where(abs(best) > least, abs(best), least)).astype(float)
+    errors = (values - best) / np.where(abs(best) > least, abs(best), least)
+    return np.where(values == best, 0, errors).astype(float)
 
 
 def _fault(cell, reference, number, status, error):
@@ -103,7 +109,8 @@ def _limit_for_parallel_columns(cell, status):
 def run(cell, count):
     cases = [draw(cell, seed) for seed in seeds(cell, count)]
     solutions = jax.device_get([solve(cell, case) for case in cases])
-    reference = Reference(cell, cases)
+    kind = CoxReference if "Cox" in cell.loss else Reference
+    reference = kind(cell, cases)
     x = np.array([np.concatenate([*map(np.ravel, jax.tree.leaves(s.x))]) for s in solutions], float)
     values = reference.value(x)
     errors, outcomes = _errors(cell, reference, values), []
@@ -114,7 +121,7 @@ def run(cell, count):
             column = reference.redundant_column(number, x, np.finfo(cell.dtype).eps)
         if column is not None:
             A = case.A * (np.arange(cell.shape[1]) != column)
-            reduced = Reference(cell, [case._replace(A=A)])
+            reduced = kind(cell, [case._replace(A=A)])
             error = _errors(cell, reduced, values[number])[0]
             fault = _fault(cell, reduced, 0, status, error)
         limit = "free columns are dependent to rounding" * (column is not None and not fault)

@@ -13,6 +13,8 @@ from jaxprox._src.support.checks import Checked, Rule
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.types import HostOrDevice
 
+_LABELS = "strata must hold labels of one kind, with none missing"
+
 
 @storable
 class RiskSets(Checked):
@@ -38,7 +40,7 @@ class RiskSets(Checked):
         labels = np.zeros(num_rows, np.int32) if strata is None else _numbered(strata, num_rows)
         xp: ModuleType = np if all(map(checks.is_concrete, [*times, labels])) else jnp
         ends, *starts = (xp.asarray(column).astype(float) for column in times)
-        rules = [checks.finite("time", ends), checks.finite("strata", labels)]
+        rules = [checks.finite("time", ends), Rule(_LABELS, labels, lambda label: label == label)]
         for begins in starts:
             rules.append(Rule("start must be below time", begins - ends, lambda lead: lead < 0))
         for rule in rules:
@@ -90,5 +92,5 @@ def _numbered(strata: ArrayLike, num_rows: int) -> HostOrDevice:
             raise TypeError
         numbers = np.unique(labels, return_inverse=True)[1].astype(np.int32)
     except TypeError:
-        raise ValueError("strata must hold labels of one kind, with none missing") from None
+        raise ValueError(_LABELS) from None
     return as_column("strata", numbers.reshape(labels.shape), num_rows)

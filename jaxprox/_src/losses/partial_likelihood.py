@@ -22,6 +22,7 @@ from jaxprox._src.support.recurrence import decayed_sums, running_maxima
 
 _STRETCHES = (2.0, 4.0, 16.0)
 _ROUNDING_ULPS = 8
+_MOST_CURVATURE = 100  # Over a row's slope.
 _WIDEST_CHANGE = 0.5  # At 1, a chance could turn negative.
 
 
@@ -54,8 +55,13 @@ class PartialLikelihood(WholeLoss):
         return dot(self._term_weights, logs) + dot(self._event_weights, leads)
 
     def curvature(self, prediction: Array, dual: Array) -> Curvature:
-        """Its `diagonal` is each row's expected number of events, which bounds the Hessian's."""
-        return self.coupled_curvature(prediction, jnp.maximum(dual + self._event_weights, 0))
+        """Its `diagonal` is an estimate: each row's expected number of events.
+
+        An outlier whose event is certain has next to no slope, and no more curvature than that.
+        """
+        expected = jnp.maximum(dual + self._event_weights, 0)
+        diagonal = jnp.minimum(expected, _MOST_CURVATURE * jnp.abs(dual))
+        return self.coupled_curvature(prediction, diagonal)
 
     def gap(self, prediction: Array, trial: DualTrial) -> Array:
         """The conjugate of a sum is at most that of its terms, for any split of the dual point.

@@ -1,0 +1,121 @@
+"""The partial likelihood against the textbook's formula, and its hard cases."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprox as jp
+from jaxprox._src.support.recurrence import decayed_sums, running_maxima
+from tests.models.cases import NATIVE, cox_value
+
+
+def survival(rows=60, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(rows, 3))
+    return A, rng.exponential(np.exp(-A @ [1, -0.5, 0])), rng.random(rows) < 0.7
+
+
+def native_value(loss, x):
+    with pytest.warns(jp.ConvergenceWarning):
+        return jp.minimize(loss, None, x, method=NATIVE, max_steps=0).value
+
+
+@pytest.mark.parametrize("count", [1, 7, 257, 70_001])
+def test_running_totals(count):
+    rng = np.random.default_rng(0)
+    factors, terms = rng.random(count) * (rng.random(count) < 0.99), rng.normal(size=count)
+    sums, maxima = terms.copy(), terms.copy()
+    for k in np.flatnonzero(factors[1:]) + 1:
+        sums[k], maxima[k] = factors[k] * sums[k - 1] + terms[k], max(maxima[k - 1], terms[k])
+    np.testing.assert_allclose(jax.jit(decayed_sums)(factors, terms), sums, atol=1e-12)
+    np.testing.assert_array_equal(jax.jit(running_maxima)(np.sign(factors), terms), maxima)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_any_pattern_of_ties_strata_and_entry(ties):
+    traced = jax.jit(lambda A, x, options: jp.Cox(A, **options, ties=ties)(x))
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        time = rng.integers(1, rng.choice([2, 5, 50]), 25).astype(float)
+        options = {
+            "time": time,
+            "event": np.r_[True, rng.random(24) < rng.random()],
+            "start": time - rng.integers(1, rng.choice([2, 4, 99]), 25),
+            "strata": rng.integers(0, rng.choice([1, 3, 20]), 25),
+            "sample_weight": np.r_[1, rng.integers(0, 4, 24)] / 3,
+        }
+        A, x = rng.normal(size=(25, 2)), rng.normal(size=2)
+        expected = pytest.approx(cox_value(A @ x, **options, ties=ties), rel=1e-10, abs=1e-13)
+        loss = jp.Cox(A, **options, ties=ties)
+        assert loss(x) == expected
+        assert traced(A, x, options) == expected
+        if abs(loss(x)) > 1e-9:
+            assert native_value(loss, x) == expected
+
+
+def test_predictions_may_lie_any_distance_apart():
+    A, time, event = survival()
+    x, strata = np.array([3e3, 0, 1e3]), np.arange(60) % 2
+    loss, expected = (
+        jp.Cox(A, time, event, strata=strata),
+        cox_value(A @ x, time, event, strata=strata),
+    )
+    assert loss(x) == pytest.approx(expected, rel=1e-12)
+    assert native_value(loss, x) == pytest.approx(expected, rel=1e-12)
+
+
+def test_what_changes_nothing():
+    A, time, event = survival()
+    expected = jp.minimize(jp.Cox(A, time, event), jp.L1(0.02)).x
+    halves = {"start": np.r_[0 * time, time / 2], "event": np.r_[0 * event, event]}
+    twice, no_events = np.vstack([A, A]), np.r_[event, 0 * event]
+    same = [
+        (jp.Cox(A + np.array([2e9, 0, 1990]), time, event), 0.02),
+        (jp.Cox(A, np.log(time), event, offset=np.full(60, 1e3)), 0.02),
+        (jp.Cox(twice, np.r_[time / 2, time], **halves), 0.01),
+        (jp.Cox(twice, np.r_[time, time], no_events, strata=["a"] * 60 + ["b"] * 60), 0.01),
+        (
+            jp.Cox(
+                twice, np.r_[time, time], np.r_[event, event], sample_weight=[5] * 60 + [0] * 60
+            ),
+            0.02,
+        ),
+    ]
+    for loss, lam in same:
+        np.testing.assert_allclose(jp.minimize(loss, jp.L1(lam)).x, expected, atol=2e-6)
+
+
+def test_breslows_weights_repeat_rows():
+    A, time, event = survival()
+    counts = np.arange(60) % 4
+    repeated = jp.Cox(*(np.repeat(a, counts, axis=0) for a in (A, time, event)), ties="breslow")
+    weighted = jp.Cox(A, time, event, ties="breslow", sample_weight=counts)
+    assert jp.minimize(weighted).value == pytest.approx(
+        float(jp.minimize(repeated).value), rel=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    "engine", ["auto", pytest.param("jax", marks=pytest.mark.slow)], indirect=True
+)
+def test_a_monotone_likelihood_has_no_minimum(engine):
+    for seed in range(5):
+        A, time, event = survival(seed=seed)
+        early, all_events = time < np.median(time), np.ones(60, bool)
+        one_survivor = np.arange(60) == np.argmax(time * ~event)
+        for column, died in [
+            (~event, event),
+            (one_survivor, event),
+            (early, all_events),
+            (-time, event),
+        ]:
+            loss = jp.Cox(np.c_[column, A], time, died)
+            for penalty in (jp.L1(0.0, np.ones(4)), jp.L1(0.05, np.r_[0, 1, 1, 1])):
+                with pytest.warns(jp.ConvergenceWarning, match="no minimum"):
+                    jp.minimize(loss, penalty)
+            assert jp.minimize(loss, jp.L1(1e-3, np.ones(4))).converged
+        # Columns that the loss cannot see leave its minimum as it is.
+        expected = float(jp.minimize(jp.Cox(A[:, :2], time, event), method=NATIVE).value)
+        dummies = np.c_[A[:, :2], np.ones(60), A[:, 0] - 5]
+        solution = jp.minimize(jp.Cox(dummies, time, event), jp.L1(0.0, np.ones(4)))
+        assert solution.value == pytest.approx(expected, rel=1e-9)
