@@ -23,7 +23,7 @@ def standardised(A: np.ndarray) -> np.ndarray:
 
 
 def problems() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Data, and targets for each task. Real data has its own first, and then some of its columns."""
+    """Data and targets. Those of real data are its own, and then its first columns."""
     for name in ("leukemia", "gisette"):
         case = next(case for case in cases() if case.name == name)
         both = standardised(np.c_[case.b, case.dense])

@@ -67,12 +67,7 @@ inline double error_bound(WorkingSet& set, double goal, bool is_thorough) {
 inline bool fits_exactly(const Objective& objective, const Vector& x) {
   const Point point = objective.as_returned(x);
   if (point.penalty != 0) return false;
-  // Unlike the mean, the geometric mean is not that of an outlier.
-  double logs = 0, count = 0;
-  for (const double z : point.prediction) {
-    if (z != 0) logs += std::log(std::abs(z)), ++count;
-  }
-  const double typical = std::exp(logs / count), epsilon = objective.epsilon;
+  const double typical = typical_size(point.prediction), epsilon = objective.epsilon;
   const double share = std::pow(epsilon, 0.75);
   const Curvature curvature = objective.curvature(point);
   return !any(objective.loss.outputs, [&](Index k) {

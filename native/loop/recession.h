@@ -35,14 +35,11 @@ struct UnseenPart {
   double noise;   // Its error.
 };
 
-// For the part `d` of a direction that has no curvature at a prediction.
-inline UnseenPart unseen_part(const Objective& objective, const Vector& prediction,
+// For the part `d` of a direction that has no curvature.
+inline UnseenPart unseen_part(const Objective& objective, const Curvature& curvature,
                               const Vector& direction) {
   const Index count = length(direction);
   const double epsilon = objective.epsilon;
-  Vector dual;
-  objective.loss.evaluate(prediction, dual);
-  const Curvature curvature = objective.loss.curvature(prediction, dual);
   const Vector diagonal = objective.weighted_squares(curvature.diagonal());
   const Vector lengths = tabulate(count, [&](Index j) { return std::sqrt(diagonal[j]); });
   const Vector scaling =
@@ -77,8 +74,8 @@ inline bool columns_recede(const Objective& objective, const Point& point, bool 
   const bool any_faded = loss.may_have_faded(point.prediction, point.dual);
   if (is_settled && !any_faded) return false;
   for (int guess = 0; guess < Loss::kNumLimits; ++guess) {
-    const Vector beyond = loss.limit(point.prediction, point.dual, scale, guess);
-    const auto [change, noise] = unseen_part(objective, beyond, direction);
+    const Curvature curvature = loss.curvature_in_limit(point.prediction, point.dual, scale, guess);
+    const auto [change, noise] = unseen_part(objective, curvature, direction);
     // Only a fading row sees this line, so `x` may lie on either side of zero along it.
     if (loss.fades_for_ever(change, noise, scale)) return true;
     const bool may_turn = !any(length(direction), [&](Index j) {

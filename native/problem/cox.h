@@ -115,13 +115,14 @@ class Cox final : public Loss {
     return value(sums);
   }
 
-  // Its diagonal is an estimate: each row's expected number of events. An outlier whose event is
-  // certain has next to no slope, and no more curvature than that.
+  // Its diagonal is an estimate: each row's expected number of events, but kept near its slope.
   Curvature curvature(const Vector& prediction, const Vector& dual) const override {
     Vector expected =
         tabulate(rows, [&](Index i) { return larger(dual[i] + weights[i] * targets[i], 0); });
-    Vector diagonal = tabulate(
-        rows, [&](Index i) { return smaller(expected[i], kMostCurvature * std::abs(dual[i])); });
+    Vector diagonal = tabulate(rows, [&](Index i) {
+      return larger(std::abs(dual[i]) / kNearness,
+                    smaller(expected[i], std::abs(dual[i]) * kNearness));
+    });
     // Most callers want only the diagonal.
     const auto lazy = std::make_shared<LazySums>();
     return Curvature(std::move(diagonal), [this, lazy, prediction,
@@ -164,13 +165,17 @@ class Cox final : public Loss {
     return std::exp(-spread) < std::cbrt(kEpsilon);
   }
 
-  Vector limit(Vector prediction, const Vector& /*dual*/, double /*scale*/,
-               int guess) const override {
-    return scaled(kStretches[guess], prediction);
+  Curvature curvature_in_limit(Vector prediction, const Vector& /*dual*/, double /*scale*/,
+                               int guess) const override {
+    if (guess == 0) return Curvature(Vector(rows));
+    const Curvature whole = curvature_at(scaled(kStretches[guess], prediction));
+    return whole.on_rows(tabulate(
+        rows, [&](Index i) { return whole.diagonal()[i] > kEpsilon * weights[i] ? 1.0 : 0.0; }));
   }
 
   // So it is if every event leads all who are at risk with it, and strictly leads some.
   bool fades_for_ever(Vector change, double noise, double /*scale*/) const override {
+    noise = smaller(kMostNoise * typical_size(change), noise);
     const Vector least = least_while_at_risk(change),
                  negated_most = least_while_at_risk(scaled(-1, change));
     const auto own = [&](Index m) { return change[sets_.rows[m]]; };
@@ -179,9 +184,10 @@ class Cox final : public Loss {
   }
 
  private:
-  static constexpr double kWidestChange = 0.5;   // At 1, a chance could turn negative.
-  static constexpr double kMostCurvature = 100;  // Over a row's slope.
-  static constexpr std::array<double, kNumLimits> kStretches{2, 4, 16};
+  static constexpr double kWidestChange = 0.5;  // At 1, a chance could turn negative.
+  static constexpr double kNearness = 50;
+  static constexpr double kMostNoise = 1e-4;
+  static constexpr std::array<double, kNumLimits> kStretches{0, 2, 8};
 
   struct LazySums {
     std::once_flag flag;

@@ -36,7 +36,8 @@ class IndependentRows : public Loss {
                [&](Index at) { return std::abs(own[at]) <= least && weights[at % rows] > 0; });
   }
 
-  Vector limit(Vector prediction, const Vector& dual, double scale, int guess) const final {
+  Curvature curvature_in_limit(Vector prediction, const Vector& dual, double scale,
+                               int guess) const final {
     const Vector sizes = tabulate(length(dual), [&](Index at) { return std::abs(dual[at]); });
     const Vector influence = slopes(along(sizes, scale, curvature(prediction, dual).diagonal()));
     const double least = kShares[guess] * mean_slope(dual);
@@ -44,7 +45,7 @@ class IndependentRows : public Loss {
       const bool has_faded = !(influence[at] > least) && dual[at] != 0;
       if (has_faded) prediction[at] -= std::copysign(1e3 * scale, dual[at]);
     }
-    return prediction;
+    return curvature_at(prediction);
   }
 
   // No row's loss may ever rise, and some slope must only tend to zero.

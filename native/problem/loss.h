@@ -107,10 +107,17 @@ class Loss {
   static constexpr int kNumLimits = 3;
   // Whether a term is so small that a solve can seem settled while it runs off.
   virtual bool may_have_faded(const Vector& prediction, const Vector& dual) const = 0;
-  // A prediction at which the terms that seem to fade have no curvature left.
-  virtual Vector limit(Vector prediction, const Vector& dual, double scale, int guess) const = 0;
+  // The Hessian once the terms that seem to fade are gone. The first guess is that all do.
+  virtual Curvature curvature_in_limit(Vector prediction, const Vector& dual, double scale,
+                                       int guess) const = 0;
   // Whether `phi` falls along `change` and has no minimum there. `noise` does not count.
   virtual bool fades_for_ever(Vector change, double noise, double scale) const = 0;
+
+  Curvature curvature_at(const Vector& prediction) const {
+    Vector dual;
+    evaluate(prediction, dual);
+    return curvature(prediction, dual);
+  }
 
   Vector with_offsets(const Vector& prediction) const {
     return offsets.empty() ? prediction : along(prediction, 1, offsets);

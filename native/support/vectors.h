@@ -112,6 +112,15 @@ inline double max_norm(const Vector& a) {
   return largest(length(a), [&](Index i) { return std::abs(a[i]); });
 }
 
+// The geometric mean of the entries that are not zero. Unlike the mean, it is not an outlier's.
+inline double typical_size(const Vector& a) {
+  double logs = 0, count = 0;
+  for (const double entry : a) {
+    if (entry != 0) logs += std::log(std::abs(entry)), ++count;
+  }
+  return std::exp(logs / count);
+}
+
 inline bool is_zero(const Vector& a) {
   return !any(length(a), [&](Index i) { return a[i] != 0; });
 }

@@ -97,8 +97,8 @@ def draw(cell, seed):
             else cell.loss == "Logistic"
         )
         A[:, -1] = np.isin(np.arange(m), rows) ^ (rng.random() < 0.5)
-    sizes = {"Gamma": b / b.mean(), "Cox": 1 / abs(b), "LateCox": 1 / abs(b)} if b.all() else {}
-    pulls = np.abs(((y := sizes.get(cell.loss, b)) - y.mean() + 0.1) @ A) / m
+    y = b / b.mean() if cell.loss == "Gamma" else 1 / abs(b) if "Cox" in cell.loss else b
+    pulls = np.abs((y - y.mean() + 0.1) @ A) / m
     if has("outlier", 0.4):
         for _ in range(rng.integers(1, 3)):
             A[rng.integers(m), rng.integers(6)] = rng.choice([-1, 1]) * min(

@@ -36,6 +36,10 @@ class CoxReference(Reference):
         expected = self.term_weights[:, None] @ softmax(z.mT + self.members, axis=2)
         return expected.mT - self.events[..., None]
 
+    def _curvature_roots(self, z):
+        expected = np.maximum(self._slopes(z)[..., 0] + self.events, 0)
+        return np.sqrt(expected / np.where(self.weights > 0, self.weights, 1))[..., None, None]
+
     def _hessian_root(self, z):
         chances = softmax(z.mT + self.members, axis=2)
         deviations = self.A[:, None] - (chances @ self.A)[:, :, None]

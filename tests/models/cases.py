@@ -158,7 +158,7 @@ class Model:
         return self._objective(penalty, cp.Constant(coef), cp.Constant(intercept)).value
 
     def gradient(self, x):
-        """That of the loss in the coefficients, by CVXPY or, where that is slow, by the textbook."""
+        """That of the loss in the coefficients, by CVXPY or, for Cox, by the textbook."""
         if self.kind is jp.Cox:
             risks, w = np.exp(self.A @ self.parts(x)[0] + self.offset), self.weights
             terms = cox_terms(**self.arguments, sample_weight=w)

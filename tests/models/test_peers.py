@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skglm
 import statsmodels.api as sm
 from sklearn.datasets import load_diabetes
 from sksurv.datasets import load_gbsg2
@@ -44,18 +45,23 @@ def test_families_agree_with_statsmodels(kind, family):
     np.testing.assert_allclose(np.r_[intercept, coef], theirs, atol=1e-5)
 
 
+def skglm_solver(name, A, b, gamma):
+    kind = skglm.penalties.MCPenalty if name == "MCP" else skglm.penalties.SCAD
+    solver = skglm.solvers.AndersonCD(tol=1e-10, fit_intercept=False)
+    datafit, A = skglm.datafits.Quadratic(), np.asfortranarray(A)
+    return lambda lam, x: solver.solve(A, b, datafit, kind(lam, gamma), x.copy(), A @ x)[0]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["MCP", "SCAD"])
 def test_concave_paths_agree_with_skglm(name):
-    skglm = pytest.importorskip("skglm")
     A, b = load_diabetes(return_X_y=True)
-    A, b = A / A.std(axis=0), b - b.mean()
-    penalty = getattr(jp, name)(1.0)
-    ours = jp.path(jp.LeastSquares(A, b), penalty, num_lams=40, min_ratio=0.005, tol=1e-10)
-    kind = skglm.penalties.MCPenalty if name == "MCP" else skglm.penalties.SCAD
-    solver = skglm.solvers.AndersonCD(tol=1e-10, fit_intercept=False, ws_strategy="subdiff")
-    coef = np.zeros(10)
-    for lam, x in zip(np.asarray(ours.lams), ours.x, strict=True):
-        pair = skglm.datafits.Quadratic(), kind(lam, penalty.gamma)
-        coef = solver.solve(np.asfortranarray(A), b, *pair, coef.copy(), A @ coef)[0]
-        np.testing.assert_allclose(x, coef, atol=1e-5)
+    A, b, penalty = A / A.std(axis=0), b - b.mean(), getattr(jp, name)(1.0)
+    # One serum measure is nearly a sum of the others, and with it there are several local minima.
+    for columns, is_unique in [(np.arange(10), False), ([0, 1, 2, 3, 4, 6, 8, 9], True)]:
+        loss = jp.LeastSquares(A[:, columns], b)
+        ours = jp.path(loss, penalty, num_lams=40, min_ratio=0.005, tol=1e-10)
+        solve, theirs = skglm_solver(name, A[:, columns], b, penalty.gamma), np.zeros(len(columns))
+        for lam, x in zip(np.asarray(ours.lams), np.array(ours.x), strict=True):
+            theirs = solve(lam, theirs if is_unique else x)
+            np.testing.assert_allclose(x, theirs, atol=1e-5)

@@ -24,7 +24,7 @@ from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.branching import run_if
-from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.support.numerics import divide, epsilon, typical_size
 
 _FADED = 1e-2  # Of the mean slope.
 
@@ -94,9 +94,7 @@ def _by_duality(objective: LinearObjective, ending: Ending, allowed: Array) -> A
 def _fits_exactly(objective: LinearObjective, point: Point) -> Array:
     """Whether every row is at its own minimum, to rounding. No relative error exists there."""
     sizes = jnp.abs(point.prediction)
-    # Unlike the mean, the geometric mean is not that of an outlier.
-    typical = jnp.exp(jnp.mean(jnp.log(sizes), where=sizes > 0))
-    rounding = epsilon(sizes) ** 0.75 * (sizes + typical)
+    rounding = epsilon(sizes) ** 0.75 * (sizes + typical_size(sizes))
     rounding -= epsilon(sizes) * objective.shifted_sizes(point.x)[None] / 2
     is_exact = jnp.abs(point.dual) <= objective.curvature(point).diagonal * rounding
     return jnp.all(is_exact) & (point.penalty == 0)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.losses.whole_loss import NUM_LIMITS
+from jaxprox._src.losses.whole_loss import NUM_LIMITS, Curvature
 from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
@@ -35,8 +35,8 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
         phi, scale = objective.whole_loss, objective.prediction_scale(point)
 
         def attempt(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            beyond = phi.limit(point.prediction, point.dual, scale, loop[0])
-            change, noise = _unseen_part(objective, beyond, free_part, direction)
+            curvature = phi.curvature_in_limit(point.prediction, point.dual, scale, loop[0])
+            change, noise = _unseen_part(objective, curvature, free_part, direction)
             # Only a fading row sees this line, so `x` may lie on either side of zero along it.
             fades = lax.map(
                 lambda change: phi.fades_for_ever(change, noise, scale),
@@ -67,11 +67,10 @@ def _free_directions(objective: LinearObjective, toward: Array) -> Operator:
 
 
 def _unseen_part(
-    objective: LinearObjective, prediction: Array, free_part: Operator, direction: Array
+    objective: LinearObjective, curvature: Curvature, free_part: Operator, direction: Array
 ) -> tuple[Array, Array]:
-    """`A d`, for the part `d` of a direction that has no curvature at a prediction; its error."""
-    eps, phi = epsilon(direction), objective.whole_loss
-    curvature = phi.curvature(prediction, jax.grad(phi)(prediction))
+    """`A d`, for the part `d` of a direction that has no curvature, and its error."""
+    eps = epsilon(direction)
     uses_columns = anywhere(objective.coef(direction) != 0)
     rough = objective.flat(jnp.zeros_like(objective.coef(direction)), curvature.diagonal.sum(0))
     diagonal = run_if(uses_columns, lambda _: objective.weighted_squares(curvature.diagonal), rough)
@@ -83,7 +82,7 @@ def _unseen_part(
     gradient = free_part(objective.pull_back_if(uses_columns, curvature.apply(whole)))
     seen = equations.solve(gradient, 8 * eps * size * lengths)
     unseen = direction - seen.move
-    ones = jnp.ones_like(prediction)
+    ones = jnp.ones_like(whole)
     is_blind = jnp.sum(jnp.abs(curvature.apply(ones))) <= eps**0.5 * jnp.sum(curvature.diagonal)
     unseen = jnp.where(is_blind, objective.contrasts(unseen), unseen)
     # An outlier in a faded row would magnify what is only the error of that difference.

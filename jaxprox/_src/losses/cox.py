@@ -73,7 +73,9 @@ class Cox(Loss):
         if sample_weight is not None:
             weights = as_column("sample_weight", sample_weight, num_rows)
             message = "event must hold at least one event whose sample_weight is not zero"
-            Rule(message, event.astype(bool) & weights.astype(bool), lambda counts: counts.any()).enforce()
+            Rule(
+                message, event.astype(bool) & weights.astype(bool), lambda counts: counts.any()
+            ).enforce()
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
         raise TypeError("Cox has no loss for one row, since each event's depends on all at risk")

@@ -17,12 +17,12 @@ from jax import Array, lax
 from jaxprox._src.data.data import Data
 from jaxprox._src.data.risk_sets import RiskSets
 from jaxprox._src.losses.whole_loss import Curvature, DualTrial, WholeLoss
-from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.numerics import divide, dot, epsilon, typical_size
 from jaxprox._src.support.recurrence import decayed_sums, running_maxima
 
-_STRETCHES = (2.0, 4.0, 16.0)
-_ROUNDING_ULPS = 8
-_MOST_CURVATURE = 100  # Over a row's slope.
+_STRETCHES = (0.0, 2.0, 8.0)
+_ROUNDING_ULPS, _MOST_NOISE = 8, 1e-4
+_NEARNESS = 50
 _WIDEST_CHANGE = 0.5  # At 1, a chance could turn negative.
 
 
@@ -57,10 +57,11 @@ class PartialLikelihood(WholeLoss):
     def curvature(self, prediction: Array, dual: Array) -> Curvature:
         """Its `diagonal` is an estimate: each row's expected number of events.
 
-        An outlier whose event is certain has next to no slope, and no more curvature than that.
+        It is kept near the row's slope. An outlier whose event is certain has neither, and a floor
+        under a lesser entry would add curvature where the rows' coupling leaves none.
         """
-        expected = jnp.maximum(dual + self._event_weights, 0)
-        diagonal = jnp.minimum(expected, _MOST_CURVATURE * jnp.abs(dual))
+        slopes = jnp.abs(dual)
+        diagonal = jnp.clip(dual + self._event_weights, slopes / _NEARNESS, slopes * _NEARNESS)
         return self.coupled_curvature(prediction, diagonal)
 
     def gap(self, prediction: Array, trial: DualTrial) -> Array:
@@ -91,11 +92,16 @@ class PartialLikelihood(WholeLoss):
         spread = _spread(self.with_offset(prediction), self.has_weight)
         return jnp.exp(-spread) < epsilon(prediction) ** (1 / 3)
 
-    def limit(self, prediction: Array, dual: Array, scale: Array, guess: Array) -> Array:
-        return jnp.array(_STRETCHES, prediction.dtype)[guess] * prediction
+    def curvature_in_limit(
+        self, prediction: Array, dual: Array, scale: Array, guess: Array
+    ) -> Curvature:
+        beyond = jnp.array(_STRETCHES, prediction.dtype)[guess] * prediction
+        curvature = self.curvature(beyond, jax.grad(self)(beyond))
+        return curvature.on_rows((guess > 0) & (curvature.diagonal > epsilon(dual) * self.weights))
 
     def fades_for_ever(self, change: Array, noise: Array, scale: Array) -> Array:
         """So it is if every event leads all who are at risk with it, and strictly leads some."""
+        noise = jnp.minimum(noise, _MOST_NOISE * typical_size(change))
         both = jnp.stack([change, -change])
         least, negated_most = jax.vmap(self._least_while_at_risk)(both)
         overtakes = jnp.any(change > least + noise, where=self.has_weight)

@@ -83,10 +83,13 @@ class RowMean(WholeLoss):
         least = jnp.min(jnp.abs(self.slopes(dual)), where=self.has_weight, initial=jnp.inf)
         return least <= _SHARES[1] * jnp.sum(jnp.abs(dual))
 
-    def limit(self, prediction: Array, dual: Array, scale: Array, guess: Array) -> Array:
+    def curvature_in_limit(
+        self, prediction: Array, dual: Array, scale: Array, guess: Array
+    ) -> Curvature:
         diagonal, shares = self.curvature(prediction, dual).diagonal, jnp.array(_SHARES, dual.dtype)
         faded = self.has_faded(dual, diagonal, scale, shares[guess])
-        return prediction - jnp.where(faded, 1e3 * scale * jnp.sign(dual), 0)
+        beyond = prediction - jnp.where(faded, 1e3 * scale * jnp.sign(dual), 0)
+        return self.curvature(beyond, jax.grad(self)(beyond))
 
     def fades_for_ever(self, change: Array, noise: Array, scale: Array) -> Array:
         """No row's loss may ever rise, and some slope must only tend to zero, unlike a hinge's."""

@@ -13,7 +13,7 @@ from jaxprox._src.data.data import Data
 from jaxprox._src.support.numerics import divide
 
 NUM_LIMITS = 3
-"""How many guesses `WholeLoss.limit` has."""
+"""How many guesses `WholeLoss.curvature_in_limit` has."""
 
 
 class Curvature(NamedTuple):
@@ -82,8 +82,10 @@ class WholeLoss(abc.ABC):
         """Whether a term is so small that a solve can seem settled while it runs off."""
 
     @abc.abstractmethod
-    def limit(self, prediction: Array, dual: Array, scale: Array, guess: Array) -> Array:
-        """A prediction at which the terms that seem to fade have no curvature left."""
+    def curvature_in_limit(
+        self, prediction: Array, dual: Array, scale: Array, guess: Array
+    ) -> Curvature:
+        """The Hessian once the terms that seem to fade are gone. The first guess is that all do."""
 
     @abc.abstractmethod
     def fades_for_ever(self, change: Array, noise: Array, scale: Array) -> Array:

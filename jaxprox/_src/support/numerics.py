@@ -32,6 +32,11 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
 
 
+def typical_size(entries: Array) -> Array:
+    """The geometric mean of the entries that are not zero. Unlike the mean, it is no outlier's."""
+    return jnp.exp(jnp.mean(jnp.log(jnp.abs(entries)), where=entries != 0))
+
+
 def round_up(count: int, least_unit: int) -> int:
     """Rounds to four leading bits, so that arrays of similar size share compiled code."""
     unit = max(2 ** (count.bit_length() - 4), least_unit)
