@@ -8,14 +8,13 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from sklearn import linear_model
+from sklearn.datasets import load_diabetes, load_linnerud
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 
-import jaxprox as jp
 from jaxprox import sklearn as ours
-from jaxprox.sklearn._base import LinearEstimator
 from tests.catalogue import CLASSES, GROUP_WEIGHTS, GROUPS, A, b, optimum
 from tests.problems import regression
 
@@ -30,42 +29,24 @@ def engine(engine, monkeypatch):
         monkeypatch.setattr("jaxprox._src.support.library.is_available", lambda: False)
 
 
-def share_one_shape(monkeypatch):
-    """Pads small data with rows that have no weight and columns of zeros, which change no fit.
-
-    scikit-learn's checks use some fifteen shapes, and each would be compiled for each estimator.
-    """
-    build, solve = LinearEstimator._loss, LinearEstimator._solve
-
-    def padded_loss(self, kind, X, y, weights):
-        rows, columns = max(224 - len(y), 0), max(10 - X.shape[1], 0)
-        if sp.issparse(X):
-            X = X.copy()
-            X.resize(len(y) + rows, X.shape[1] + columns)
-        else:
-            X = np.pad(X, ((0, rows), (0, columns)))
-        return build(self, kind, X, np.pad(y, (0, rows), "edge"), np.pad(weights, (0, rows)))
-
-    def padded_solve(self, loss, penalty, coef, intercept):
-        columns = max(10 - len(coef), 0)
-        if isinstance(penalty, jp.GroupLasso):
-            groups = np.r_[penalty.groups, len(penalty.weights) + np.arange(columns)]
-            penalty = jp.GroupLasso(penalty.lam, groups, np.r_[penalty.weights, np.ones(columns)])
-        start = np.concatenate([coef, np.zeros((columns, *coef.shape[1:]))])
-        fitted, *rest = solve(self, loss, penalty, start, intercept)
-        return fitted[: len(coef)], *rest
-
-    monkeypatch.setattr(LinearEstimator, "_loss", padded_loss)
-    monkeypatch.setattr(LinearEstimator, "_solve", padded_solve)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ours.__all__)
-def test_passes_check_estimator(name, monkeypatch):
-    if name != "Lasso":  # One estimator meets every shape as it is.
-        share_one_shape(monkeypatch)
-    check_estimator(getattr(ours, name)())
-    jax.clear_caches()
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        *(getattr(ours, name)() for name in ours.__all__),
+        ours.CoxNet(ties="breslow", standardize=True),
+        ours.GeneralizedLinearRegressor(family="poisson", standardize=True),
+        ours.ElasticNetCV(10, l1_ratio=[0.5, 1.0], standardize=True, lower=-5.0),
+    ],
+    ids=repr,
+)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_passes_scikit_learn_s_checks(estimator):
+    expected = {}
+    if getattr(estimator, "ties", None) == "efron":
+        names = (f"check_sample_weight_equivalence_on_{form}_data" for form in ("dense", "sparse"))
+        expected = dict.fromkeys(names, "Repeated events are ties, but a weighted one is not.")
+    check_estimator(estimator, expected_failed_checks=expected)
+    check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 
 @pytest.mark.parametrize("name", ["Lasso", "ElasticNet"])
@@ -108,6 +89,32 @@ def test_lasso_cv_matches():
     np.testing.assert_allclose(model.mse_path_, expected.mse_path_, rtol=1e-5)
     assert model.alpha_ == pytest.approx(expected.alpha_)
     np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("alphas", [12, [0.01, 0.3, 0.1], [0.1]], ids=str)
+@pytest.mark.parametrize("l1_ratio", [0.5, [0.9], [0.5, 1.0, 0.95]], ids=str)
+def test_elastic_net_cv_matches(alphas, l1_ratio):
+    X, y = load_diabetes(return_X_y=True)
+    weights, options = 1 + np.arange(len(y)) % 3, {"alphas": alphas, "l1_ratio": l1_ratio}
+    model = ours.ElasticNetCV(**options).fit(X, y, weights)
+    expected = linear_model.ElasticNetCV(**options, **EXACT).fit(X, y, weights)
+    for name in ("mse_path_", "alphas_", "alpha_", "l1_ratio_", "coef_", "intercept_"):
+        found = getattr(model, name)
+        np.testing.assert_allclose(found, getattr(expected, name), rtol=1e-5, strict=True)
+
+
+@pytest.mark.parametrize("tasks", [1, 3])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_the_multitask_lasso_matches(tasks, form):
+    X, Y = load_linnerud(return_X_y=True)
+    model = ours.MultiTaskLasso(20.0).fit(form(X), Y[:, :tasks])
+    expected = linear_model.MultiTaskLasso(20.0, **EXACT).fit(X, Y[:, :tasks])
+    assert expected.coef_.any(axis=0).tolist() == [False, True, True]
+    np.testing.assert_allclose(model.coef_, expected.coef_, rtol=1e-5, strict=True)
+    np.testing.assert_allclose(model.intercept_, expected.intercept_, rtol=1e-6, strict=True)
+    np.testing.assert_allclose(model.predict(X), expected.predict(X), rtol=1e-6, strict=True)
+    with pytest.raises(ValueError, match=r"^y must have one column a task"):
+        model.fit(X, Y[:, 0])
 
 
 @pytest.mark.slow

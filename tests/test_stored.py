@@ -15,6 +15,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 import jaxprox as jp
 from tests import storable
@@ -151,6 +152,8 @@ def test_estimators(name):
     model, (fresh, y) = opened(name), storable.ESTIMATORS[name.split()[1]]
     assert type(model) is type(fresh)
     np.testing.assert_equal(model.get_params(), fresh.get_params())
+    assert "standardize" not in vars(model)
+    assert repr(model) == repr(clone(model)) == repr(fresh)
     linear = (A @ model.coef_.T + model.intercept_).ravel()
     np.testing.assert_allclose(model.predict(A), linear > 0 if y.dtype == bool else linear)
     assert model.score(A, y) > 0.8
@@ -172,6 +175,8 @@ def test_pickled_estimators_predict():
 
 def test_new_pickles_name_public_paths_and_open_again():
     objects = [opened(name) for name in PICKLES] + [BUILDERS["loss sharded sparse"]()]
+    objects += [getattr(jp.sklearn, name)() for name in jp.sklearn.__all__]
+    objects += [jp.sklearn.CoxNet().fit(A, b), jp.sklearn.GeneralizedLinearRegressor().fit(A, b)]
     pickled = pickle.dumps(objects)
     modules = jp, jp.sklearn, jp.stored
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}

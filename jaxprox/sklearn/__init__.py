@@ -8,13 +8,30 @@ from jaxprox.sklearn._classifiers import (  # noqa: E402
     SparseLogisticRegression,
     SparseLogisticRegressionCV,
 )
-from jaxprox.sklearn._regressors import ElasticNet, GroupLasso, Lasso, LassoCV  # noqa: E402
+from jaxprox.sklearn._cox import CoxNet  # noqa: E402
+from jaxprox.sklearn._glm import (  # noqa: E402
+    GeneralizedLinearRegressor,
+    GeneralizedLinearRegressorCV,
+)
+from jaxprox.sklearn._regressors import (  # noqa: E402
+    ElasticNet,
+    ElasticNetCV,
+    GroupLasso,
+    Lasso,
+    LassoCV,
+    MultiTaskLasso,
+)
 
 __all__ = [
+    "CoxNet",
     "ElasticNet",
+    "ElasticNetCV",
+    "GeneralizedLinearRegressor",
+    "GeneralizedLinearRegressorCV",
     "GroupLasso",
     "Lasso",
     "LassoCV",
+    "MultiTaskLasso",
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
 ]

@@ -1,75 +1,90 @@
 """Penalised least squares."""
 
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import field
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 import jaxprox as jp
-from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
 from jaxprox._src.support.node import replace
 from jaxprox.sklearn._base import (
-    CrossValidated,
+    Bounded,
+    Design,
+    Fit,
     LinearEstimator,
     Metadata,
-    Splitter,
-    check_alpha,
     exported,
-    fitting,
+    with_arguments,
 )
+from jaxprox.sklearn._columns import PerColumn
+from jaxprox.sklearn._cross_validated import CrossValidated
+from jaxprox.sklearn._rows import Rows, given
 
 
-def _with_targets(loss: jp.Loss, y: np.ndarray) -> jp.Loss:
+def _with_targets(design: Design, y: np.ndarray) -> Design:
     """The same matrix, and any rows that pad it, with other targets."""
-    data = loss.prepared_data
+    data = design.loss.prepared_data
     targets = np.pad(y.astype(data.dtype), (0, data.num_rows - len(y)))
-    return replace(loss, prepared_data=replace(data, targets=targets))
+    return design._replace(loss=replace(design.loss, prepared_data=replace(data, targets=targets)))
 
 
+@with_arguments
 class _Regressor(RegressorMixin, LinearEstimator):
     """Fits each column of `y` by itself."""
 
+    fit_intercept: bool = True
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = not isinstance(self, CrossValidated)
         return tags
 
-    def _fit(
-        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, metadata: Metadata
-    ) -> Self:
-        multi_output = self.__sklearn_tags__().target_tags.multi_output
-        X, y, weights = self._check_data(
-            X, y, sample_weight, y_numeric=True, multi_output=multi_output
-        )
-        targets, fits = y.reshape(len(y), -1).T, []
-        starts = self._last_fit((len(targets), X.shape[1]))
-        with fitting(X):
-            first = self._loss(jp.LeastSquares, X, targets[0], weights)
-            for number, (target, *start) in enumerate(zip(targets, *starts, strict=True)):
-                loss = _with_targets(first, target) if number else first
-                fits.append(self._solve(loss, self._penalty(loss, X, target, metadata), *start))
+    def _fit_rows(self, rows: Rows, metadata: Metadata) -> None:
+        targets, offset = rows.y.reshape(len(rows.y), -1).T, rows.offset
+        if len(targets) > 1 and offset is not None:  # So the targets alone differ between fits.
+            targets, offset = targets - offset.T, None
+        first = self._design(jp.LeastSquares, rows._replace(y=targets[0], offset=offset))
+        starts, fits = self._start(len(targets)), []
+        for number, target in enumerate(targets):
+            design = _with_targets(first, target) if number else first
+            start = Fit(starts.coef[[number]], starts.intercept[[number]])
+            fits.append(self._solve(design, metadata, start))
         coef, intercept, steps = map(np.array, zip(*fits, strict=True))
-        self.coef_ = coef[0] if len(coef) == 1 else coef
-        self.intercept_ = intercept[0] if y.ndim == 1 else intercept
+        self.coef_ = coef[0, 0] if len(coef) == 1 else coef[:, 0]
+        self.intercept_ = intercept[0, 0] if rows.y.ndim == 1 else intercept[:, 0]
         self.n_iter_ = int(steps.max())
-        return self
 
-    def predict(self, X: MatrixLike) -> np.ndarray:
-        """Returns `X @ coef_.T + intercept_`."""
-        return self._predict_linear(X)
+    def predict(self, X: MatrixLike, *, offset: ArrayLike | None = None) -> np.ndarray:
+        """Returns `X @ coef_.T + intercept_ + offset`."""
+        return self._predict_linear(X, offset)
 
-    def _penalty(
-        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
-    ) -> jp.Penalty:
-        raise NotImplementedError
+    def score(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """Returns the share of the variance of `y` that is explained."""
+        return r2_score(y, self.predict(X, **given(offset)), sample_weight=sample_weight)
+
+
+@with_arguments
+class _WithAlpha(_Regressor):
+    alpha: float = field(default=1.0, kw_only=False)
+    warm_start: bool = False
 
 
 @exported
-class Lasso(_Regressor):
+@with_arguments
+class Lasso(Bounded, _WithAlpha):
     """Minimises `mean((y - X w) ** 2) / 2 + alpha * sum(|w|)`, like scikit-learn's `Lasso`.
 
     Args:
@@ -79,6 +94,12 @@ class Lasso(_Regressor):
         tol: As for `jaxprox.minimize`.
         warm_start: Whether to start from the last fit.
         positive: Whether to require `w >= 0`.
+        penalty_factor: Multiplies each coefficient's penalty, as given. It is one number, one a
+            column, or a dict by column name. Zero leaves a coefficient free.
+        lower: Bounds on `w`, in the same forms. They need not include zero.
+        upper: Likewise.
+        standardize: Whether to penalise each coefficient times its column's weighted standard
+            deviation. `coef_` and the bounds stay in the data's units.
 
     Attributes:
         coef_: `w`.
@@ -91,99 +112,77 @@ class Lasso(_Regressor):
         [1.5]
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        max_iter: int = 1000,
-        tol: float | None = None,
-        warm_start: bool = False,
-        positive: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.positive = positive
-
-    def _penalty(
-        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
-    ) -> jp.Penalty:
-        return jp.L1(check_alpha(self.alpha), positive=self.positive)
+    positive: bool = False
 
 
 @exported
+@with_arguments
 class ElasticNet(Lasso):
     """`Lasso`, with the share `1 - l1_ratio` of the penalty on `sum(w ** 2) / 2` instead."""
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        max_iter: int = 1000,
-        tol: float | None = None,
-        warm_start: bool = False,
-        positive: bool = False,
-    ) -> None:
-        super().__init__(
-            alpha,
-            fit_intercept=fit_intercept,
-            max_iter=max_iter,
-            tol=tol,
-            warm_start=warm_start,
-            positive=positive,
-        )
-        self.l1_ratio = l1_ratio
-
-    def _penalty(
-        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
-    ) -> jp.Penalty:
-        return jp.ElasticNet(check_alpha(self.alpha), self.l1_ratio, positive=self.positive)
+    l1_ratio: float = 0.5
 
 
 @exported
-class GroupLasso(_Regressor):
-    """`Lasso`, with the penalty `alpha * sum(weights[g] * norm(w[groups == g]))`.
+@with_arguments
+class GroupLasso(_WithAlpha):
+    """`Lasso`, with the penalty `alpha * sum(weights[g] * norm(w[groups == g]))` and no bounds.
 
     Args:
         groups: One integer label a feature, or the size of consecutive groups.
         weights: One factor a group, in ascending order of label. 1 by default.
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        groups: int | ArrayLike = 1,
-        weights: ArrayLike | None = None,
-        fit_intercept: bool = True,
-        max_iter: int = 1000,
-        tol: float | None = None,
-        warm_start: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.groups = groups
-        self.weights = weights
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
+    groups: int | ArrayLike = 1
+    weights: ArrayLike | None = None
 
-    def _penalty(
-        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
-    ) -> jp.Penalty:
-        groups = self.groups
+    def _penalty(self, design: Design, alpha: float, l1_ratio: float) -> jp.Penalty:
+        groups, is_free = self.groups, design.columns.factors == 0
         if np.isscalar(groups):
-            groups = np.arange(X.shape[1]) // checks.as_count("groups", groups)
-        return jp.GroupLasso(check_alpha(self.alpha), np.asarray(groups), self.weights)
+            groups = np.arange(len(is_free)) // checks.as_count("groups", groups)
+        penalty = jp.GroupLasso(alpha, np.asarray(groups), self.weights)
+        if not is_free.any():
+            return penalty
+        # Standardising frees a constant column, which then needs a group without weight.
+        labels = np.where(is_free, len(penalty.weights), penalty.groups)
+        return jp.GroupLasso(alpha, labels, np.append(penalty.weights, 0)[np.unique(labels)])
 
 
 @exported
-class LassoCV(_Regressor, CrossValidated):
+@with_arguments
+class MultiTaskLasso(_WithAlpha):
+    """`Lasso` for a matrix `y`, whose tasks keep or drop each feature together.
+
+    The tasks' losses are summed, and the penalty is `alpha * sum(norm(coef_, axis=0))`, as in
+    scikit-learn. There are no bounds.
+
+    Attributes:
+        coef_: One row a task.
+        intercept_: One a task.
+    """
+
+    penalty_factor: PerColumn = None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output = False
+        return tags
+
+    def _fit_rows(self, rows: Rows, metadata: Metadata) -> None:
+        if rows.y.ndim == 1:
+            raise ValueError("y must have one column a task; for a vector, use Lasso")
+        design = self._design(jp.LeastSquares, rows)
+        self.coef_, self.intercept_, self.n_iter_ = self._solve(design, metadata)
+
+    def _penalty(self, design: Design, alpha: float, l1_ratio: float) -> jp.Penalty:
+        features = np.arange(self.n_features_in_)
+        groups = features[:, None] if design.loss.output_shape else features
+        return jp.GroupLasso(alpha, groups, design.columns.factors)
+
+
+@exported
+@with_arguments
+class LassoCV(Bounded, _Regressor, CrossValidated):
     """`Lasso`, with `alpha` chosen by cross-validation.
 
     Args:
@@ -197,33 +196,28 @@ class LassoCV(_Regressor, CrossValidated):
         mse_path_: The held-out mean squared error, one row an alpha and one column a fold.
     """
 
-    def __init__(
-        self,
-        alphas: int | ArrayLike = 100,
-        *,
-        eps: float = 1e-3,
-        cv: Splitter = None,
-        fit_intercept: bool = True,
-        max_iter: int = 1000,
-        tol: float | None = None,
-        positive: bool = False,
-    ) -> None:
-        self.alphas = alphas
-        self.eps = eps
-        self.cv = cv
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
+    positive: bool = False
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = False
-        return tags
+    def _keep_losses(self, losses: np.ndarray) -> None:
+        self.mse_path_ = 2 * losses
 
-    def _penalty(
-        self, loss: jp.Loss, X: HostMatrix, y: np.ndarray, metadata: Metadata
-    ) -> jp.Penalty:
-        penalty = jp.L1(1, positive=self.positive)
-        self.mse_path_ = 2 * self._choose_alpha(loss, penalty, X, y, metadata)
-        return jp.L1(self.alpha_, positive=self.positive)
+
+@exported
+@with_arguments
+class ElasticNetCV(LassoCV):
+    """`ElasticNet`, with `alpha` and `l1_ratio` chosen together. See `LassoCV`.
+
+    Args:
+        l1_ratio: One value, or a list to choose from.
+
+    Attributes:
+        l1_ratio_: The chosen value.
+        alphas_: With several ratios and a number for `alphas`, it has one row a ratio.
+        mse_path_: Its axes are the ratios, the alphas and the folds. As in scikit-learn, any of
+            length one is dropped.
+    """
+
+    l1_ratio: float | Sequence[float] = 0.5
+
+    def _keep_losses(self, losses: np.ndarray) -> None:
+        super()._keep_losses(losses.squeeze())
