@@ -22,7 +22,8 @@ test-slow: $(VENV)/test.installed
 
 test-sanitized: $(VENV)/test.installed $(SANITIZED)
 	LD_PRELOAD="$(SANITIZER_RUNTIME)" ASAN_OPTIONS=detect_leaks=0 JAXPROX_TEST_ENGINE=$(abspath $(SANITIZED)) \
-		$(BIN)/pytest -n 2 --dist worksteal --capture=sys tests/native
+		$(BIN)/pytest -n 2 --dist worksteal --capture=sys tests/native \
+		$(addprefix tests/models/,test_answers.py::test_the_native_engine test_safety.py)
 
 audit: $(VENV)/test.installed
 	$(BIN)/python -m tests.audit

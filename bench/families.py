@@ -9,9 +9,20 @@ import glum
 import numpy as np
 import scipy.sparse
 import statsmodels.api as sm
+from threadpoolctl import threadpool_limits
 
 import jaxprox as jp
-from bench.measure import begin, geometric_mean, header, in_turns, ms, once, row, sufficient
+from bench.measure import (
+    begin,
+    best_time,
+    geometric_mean,
+    header,
+    in_turns,
+    ms,
+    once,
+    row,
+    sufficient,
+)
 from bench.workloads import correlated_columns
 
 Matrix = np.ndarray | scipy.sparse.csc_array
@@ -91,7 +102,9 @@ def compare(fit: Fit) -> tuple[float, float, float]:
         return abs(fit.objective(lam, model) / best - 1)
 
     calls = [functools.partial(solve, sufficient(solve, error)) for solve in (theirs, ours)]
-    return *in_turns(*calls, rounds=3), first
+    on_all_cores, own = in_turns(*calls, rounds=3)
+    with threadpool_limits(1):  # Its threads can cost more than they gain.
+        return min(on_all_cores, best_time(calls[0])), own, first
 
 
 def main() -> None:

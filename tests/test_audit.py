@@ -11,7 +11,7 @@ import jaxprox as jp
 from tests import catalogue
 from tests.audit import trial
 from tests.audit.cases import LOSSES, Cell, draw
-from tests.audit.cells import CASES_A_CELL, all_cells
+from tests.audit.cells import CASES_A_CELL, all_cells, model_cells
 from tests.audit.reference import Reference
 
 CELLS = list(all_cells())
@@ -21,7 +21,8 @@ OTHERS = [
     [cell for cell in CELLS if cell.method == method][3 * turn % 10]
     for turn, method in enumerate(catalogue.METHODS)
 ]
-QUICK = [NEWTON[8], NEWTON[9], NEWTON[14], NEWTON[15], OTHERS[1]]
+MODELS = [cell for cell in model_cells() if cell.penalty == "ElasticNet" and not cell.in_jax]
+QUICK = [NEWTON[8], NEWTON[9], NEWTON[14], NEWTON[15], OTHERS[1], *MODELS[::4]]
 
 
 def test_the_whole_audit_covers_ten_thousand_problems():
@@ -32,7 +33,10 @@ def test_the_whole_audit_covers_ten_thousand_problems():
 
 @pytest.mark.parametrize(
     "cell",
-    [pytest.param(c, marks=[] if c in QUICK else pytest.mark.slow) for c in NEWTON + OTHERS],
+    [
+        pytest.param(c, marks=[] if c in QUICK else pytest.mark.slow)
+        for c in NEWTON + OTHERS + MODELS
+    ],
     ids=str,
 )
 def test_no_status_is_false(cell):
@@ -40,7 +44,7 @@ def test_no_status_is_false(cell):
     assert [outcome for outcome in outcomes if outcome.fault] == []
     # Never claiming anything would be no merit.
     decided = sum(o.status in (jp.Status.CONVERGED, jp.Status.NO_MINIMUM) for o in outcomes)
-    assert decided >= (20 if cell.method == "NewtonSR1" else 2)
+    assert decided >= (2 if cell in OTHERS else 20)
 
 
 @pytest.mark.slow

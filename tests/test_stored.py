@@ -20,6 +20,7 @@ from sklearn.base import clone
 import jaxprox as jp
 from tests import storable
 from tests.catalogue import LOSSES, PENALTIES, A, b, flat, shaped
+from tests.models.cases import Model
 from tests.problems import lasso_value
 
 STORED = Path(__file__).with_name("stored")
@@ -177,6 +178,8 @@ def test_new_pickles_name_public_paths_and_open_again():
     objects = [opened(name) for name in PICKLES] + [BUILDERS["loss sharded sparse"]()]
     objects += [getattr(jp.sklearn, name)() for name in jp.sklearn.__all__]
     objects += [jp.sklearn.CoxNet().fit(A, b), jp.sklearn.GeneralizedLinearRegressor().fit(A, b)]
+    objects += [Model(name).loss() for name in ("Gamma", "Tweedie", "NegativeBinomial", "Cox")]
+    objects += [jp.MCP(1.0), jp.SCAD(1.0)]
     pickled = pickle.dumps(objects)
     modules = jp, jp.sklearn, jp.stored
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
