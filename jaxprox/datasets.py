@@ -1,48 +1,22 @@
 """Read data sets in the LIBSVM (SVMlight) text format."""
 
-import bz2
-import codecs
-import io
-import itertools
-import lzma
 import math
 import numbers
 import os
-import zlib
 from array import array
-from collections.abc import Callable, Iterator
-from typing import Protocol
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxprox._src.data.numbering import note_first_index
+from jaxprox._text import BOM, decode_lines, decompress
 
 __all__ = ["MAX_FEATURES", "load_libsvm"]
 
 MAX_FEATURES = 100_000_000
 """The most columns a file may have: one stray index would otherwise size every solver vector."""
-
-_BLOCK_BYTES = 1 << 18
-_BOM = "\ufeff"
-
-
-class _Decompressor(Protocol):
-    @property
-    def eof(self) -> bool: ...
-
-    @property
-    def unused_data(self) -> bytes: ...
-
-    def decompress(self, data: bytes, /) -> bytes: ...
-
-
-_DECOMPRESSORS: dict[bytes, Callable[[], _Decompressor]] = {
-    b"\x1f\x8b": lambda: zlib.decompressobj(zlib.MAX_WBITS | 16),  # 16 selects gzip framing.
-    b"BZh": bz2.BZ2Decompressor,
-    b"\xfd7zXZ": lzma.LZMADecompressor,
-}
 
 
 def load_libsvm(
@@ -138,9 +112,10 @@ def _read_rows(path: str) -> Iterator[tuple[int, float, dict[int, float]]]:
     with open(path, "rb") as file:
         number = 1
         try:
-            for line in _decode_lines(_decompress(file)):
+            # Comments may be in any code page; elsewhere, a replaced byte fails to parse.
+            for line in decode_lines(decompress(file)):
                 # Concatenated files carry byte-order marks past the first line.
-                if fields := line.lstrip(_BOM).partition("#")[0].split():
+                if fields := line.lstrip(BOM).partition("#")[0].split():
                     yield number, *_parse_row(fields)
                 number += 1
         except ValueError as error:
@@ -187,49 +162,3 @@ def _malformed(expected: str, found: str, fields: list[str]) -> ValueError:
     else:
         hint = ""
     return ValueError(f"expected {expected}, found {found[:40]!r}{hint}")
-
-
-def _decompress(file: io.BufferedReader) -> Iterator[bytes]:
-    """Yields the file's content in blocks."""
-    head = file.peek()
-    blocks = iter(lambda: file.read(_BLOCK_BYTES), b"")
-    new_stream = next((new for key, new in _DECOMPRESSORS.items() if head.startswith(key)), None)
-    if new_stream is None:
-        yield from blocks
-        return
-    # bz2.open and lzma.open would silently drop a damaged stream that follows a sound one.
-    stream = new_stream()
-    for block in blocks:
-        # Zeros may pad the end of a stream.
-        while block := (block.lstrip(b"\0") if stream.eof else block):
-            if stream.eof:
-                stream = new_stream()
-            try:
-                yield stream.decompress(block)
-            except (OSError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(f"the archive is corrupt at or after this line: {error}") from None
-            block = stream.unused_data
-    if not stream.eof:
-        raise ValueError("the archive is truncated")
-
-
-def _decode_lines(blocks: Iterator[bytes]) -> Iterator[str]:
-    """Yields lines of text, whether they end in LF, CRLF or CR."""
-    head = next(filter(None, blocks), b"")
-    # Comments may be in any code page; elsewhere, a replaced byte fails to parse.
-    characters = codecs.getincrementaldecoder(_detect_encoding(head))(errors="replace")
-    decoder = io.IncrementalNewlineDecoder(characters, translate=True)
-    rest = ""
-    for block in itertools.chain([head], blocks):
-        *lines, rest = (rest + decoder.decode(block)).split("\n")
-        yield from lines
-    yield from (rest + decoder.decode(b"", final=True)).split("\n")
-
-
-def _detect_encoding(head: bytes) -> str:
-    """Finds the encoding in which the file opens with a byte-order mark or an ASCII character."""
-    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        first = head[:4].decode(encoding, errors="replace")[:1]
-        if first == _BOM or first.isascii():
-            return encoding
-    return "utf-8"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxprox import datasets
+from jaxprox import _text, datasets
 from jaxprox.datasets import MAX_FEATURES, load_libsvm
 
 CLEAN = "1 1:0.5 3:-2\n-1\n2.5 2:1e-3 4:7\n"
@@ -74,7 +74,7 @@ def test_comment_in_a_legacy_code_page(load):
 @every_compressor
 @pytest.mark.parametrize("block_bytes", [5, 1000])
 def test_archives(load, compress, block_bytes, monkeypatch):
-    monkeypatch.setattr(datasets, "_BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(_text, "_BLOCK_BYTES", block_bytes)
     content = SPELLINGS["crlf"].encode()
     assert_clean(*load(compress(content)))
     assert_clean(*load(compress(content[:9]) + compress(content[9:]) + bytes(8)))
@@ -96,7 +96,7 @@ def test_damaged_archives(load, compress):
 
 
 def test_line_endings_split_between_blocks(load, monkeypatch):
-    monkeypatch.setattr(datasets, "_BLOCK_BYTES", 5)
+    monkeypatch.setattr(_text, "_BLOCK_BYTES", 5)
     with pytest.raises(ValueError, match="line 11:"):
         load(("1 1:1\r\n" * 10 + "oops").encode("utf-16"))
 
