@@ -15,7 +15,7 @@ import pytest
 from sklearn import linear_model
 from sklearn.datasets import dump_svmlight_file
 
-from jaxprox._cli import output
+from jaxprox._cli.coefficients import Coefficients, write_coefficients
 from jaxprox._cli.main import run
 from tests.catalogue import CLASSES, A, b
 from tests.problems import lasso, lasso_value
@@ -131,7 +131,7 @@ def test_bad_input(line, message, capsys, tmp_path):
 def test_a_failed_write_keeps_the_old_file(tmp_path):
     (tmp_path / "x.txt").write_text("old")
     with pytest.raises(ValueError, match="zip"):
-        output.write_coefficients("x.txt", np.array([1, 2, 3]), np.ones((2, 1)), {})
+        write_coefficients("x.txt", Coefficients(np.array([1, 2, 3]), np.ones((2, 1, 1)), [0.1]))
     assert (tmp_path / "x.txt").read_text() == "old"
     assert not list(tmp_path.glob(".*"))
 

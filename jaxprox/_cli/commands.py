@@ -1,4 +1,4 @@
-"""The four subcommands."""
+"""The subcommands that fit."""
 
 import argparse
 import contextlib
@@ -16,13 +16,15 @@ import numpy as np
 
 import jaxprox as jp
 from jaxprox import plot
-from jaxprox._cli import output
+from jaxprox._cli import combinations, named, output
+from jaxprox._cli.coefficients import Coefficients, write_coefficients
 from jaxprox._cli.task import SolverOptions, Task
 from jaxprox._src.data.linear_model import Variable
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import progress_bar
 from jaxprox._src.support.transfer import results_in_numpy
 
+_WITH_PATHS = (jp.L1, jp.MCP, jp.SCAD)
 _LONG_WORK = 2e7  # Entries of the matrix, times the passes over them that are expected.
 
 
@@ -83,17 +85,18 @@ def _fit(task: Task) -> _Outcome:
             )
         )
     summary, lam = _describe(task, solution), task.options.lam
-    if summary["nonzeros"] == 0 and solution.converged and isinstance(task.penalty, jp.L1):
+    if summary["nonzeros"] == 0 and solution.converged and isinstance(task.penalty, _WITH_PATHS):
         largest = float(jp.lambda_max(task.loss, task.penalty))
-        note = f"lam is too large: every coefficient is zero from lambda_max = {largest:.6g} up"
-        print(f"jaxprox: {note}", file=sys.stderr)
+        output.note(
+            f"lam is too large: every coefficient is zero from lambda_max = {largest:.6g} up"
+        )
     draw = functools.partial(plot.convergence, solution)
     return _Outcome([], summary, solution.status, draw, ((lam, solution.x),))
 
 
 def _grid(task: Task) -> _PathOptions:
-    if not isinstance(task.penalty, jp.L1):
-        raise ValueError(f"{task.options.command} needs --penalty l1 or elastic-net")
+    if not isinstance(task.penalty, _WITH_PATHS):
+        raise ValueError(f"{task.options.command} needs --penalty l1, elastic-net, mcp or scad")
     if task.options.l1_ratio == 0:
         raise ValueError(f"{task.options.command} needs --l1-ratio above 0: a ridge gives no zeros")
     num_lams, min_ratio = task.options.num_lams, task.options.min_ratio
@@ -109,6 +112,13 @@ def _path(task: Task) -> _Outcome:
     return _Outcome(rows, {}, path.status, functools.partial(plot.path, path), fits)
 
 
+def _refit(task: Task, lam: float, lams: np.ndarray) -> jp.Solution:
+    if isinstance(task.penalty, jp.L1):
+        return jp.minimize(task.loss, replace(task.penalty, lam=lam), **task.solver_options)
+    # The folds scored the local minima along a path, and a cold start may find another.
+    return _members(jp.path(task.loss, task.penalty, lams[lams >= lam], **task.solver_options))[-1]
+
+
 def _cv(task: Task) -> _Outcome:
     folds = {"folds": task.options.folds, "seed": task.options.seed}
     with _progress(np.inf) as progress:
@@ -116,7 +126,7 @@ def _cv(task: Task) -> _Outcome:
             task.loss, task.penalty, **folds, **_grid(task), progress=progress
         )
     lam = float(result.best_lam)
-    solution = jp.minimize(task.loss, replace(task.penalty, lam=lam), **task.solver_options)
+    solution = _refit(task, lam, np.asarray(result.lams))
     curve = np.transpose([result.lams, result.mean, result.standard_error]).tolist()
     rows: list[output.Row] = [
         dict(zip(("lam", "cv_loss", "standard_error"), row, strict=True)) for row in curve
@@ -150,18 +160,27 @@ def _sweep(task: Task) -> _Outcome:
     return _Outcome(rows, {}, batch.status, functools.partial(plot.rho_sweep, rhos, batch))
 
 
-def _write_coefficients(task: Task, fits: tuple[tuple[float, Variable], ...]) -> None:
-    coefs, intercepts = zip(*(task.parts(x) for _, x in fits), strict=True)
-    notes = {
-        "lam": [lam for lam, _ in fits],
-        "labels": task.classes if task.kind in ("logistic", "multinomial") else None,
-        "intercept": intercepts if task.loss.intercept else None,
-    }
-    output.write_coefficients(task.options.out, task.indices, np.stack(coefs, axis=1), notes)
+def _report(
+    outcome: _Outcome, summary: output.Row, model: Coefficients | None, as_json: bool
+) -> None:
+    if not as_json:
+        output.report(outcome.rows, summary)
+        if model is not None and model.names is not None:
+            sys.stdout.writelines(f"{line}\n" for line in named.as_lines(model, model.names))
+        return
+    fields: dict[str, object] = dict(summary)
+    rows: list[dict[str, object]] = [dict(row) for row in outcome.rows]
+    if model is not None and model.names is not None:
+        for index, fit in enumerate([fields] if outcome.summary else rows):
+            fit.update(named.as_fields(model, model.names, index))
+        if model.labels is not None:
+            fields["labels"] = model.labels
+    print(output.as_json({**fields, "rows": rows} if rows else fields))
 
 
 def run(options: argparse.Namespace) -> bool:
     """Runs a subcommand, and returns whether every solve in it converged."""
+    combinations.settle(options)
     output.check_destinations(options.out, options.plot, [options.file, options.test])
     command = {"fit": _fit, "path": _path, "cv": _cv, "sweep": _sweep}[options.command]
     with jax.enable_x64(True), results_in_numpy(), warnings.catch_warnings():
@@ -170,13 +189,15 @@ def run(options: argparse.Namespace) -> bool:
         start = time.perf_counter()
         outcome = command(task)
         summary: output.Row = {**outcome.summary, "time": time.perf_counter() - start}
-    if options.out is not None:
-        _write_coefficients(task, outcome.fits)
+    is_wanted = outcome.fits and (options.out is not None or task.names is not None)
+    model = task.coefficients(outcome.fits) if is_wanted else None
+    if model is not None and options.out is not None:
+        write_coefficients(options.out, model)
     if options.plot is not None:
         output.write_plot(options.plot, outcome.draw)
-    output.report(outcome.rows, summary, options.json)
+    _report(outcome, summary, model, options.json)
     statuses = map(jp.Status, np.unique(np.asarray(outcome.statuses)).tolist())
     failures = [status for status in statuses if status is not jp.Status.CONVERGED]
     for status in failures:
-        print(f"jaxprox: {status.name}: {status.message}", file=sys.stderr)
+        output.note(f"{status.name}: {status.message}")
     return not failures

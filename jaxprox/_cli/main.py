@@ -1,5 +1,6 @@
 """Runs the command, and turns its outcome into an exit status."""
 
+import io
 import signal
 import sys
 
@@ -11,9 +12,15 @@ BAD_INPUT, UNCONVERGED = 2, 3
 
 def run(argv: list[str] | None = None) -> int:
     options = build_parser().parse_args(argv)
-    from jaxprox._cli import commands  # Only now, so that help and usage errors are instant.
-
+    # The imports come only now, so that help and usage errors are instant.
     try:
+        if options.command == "predict":
+            from jaxprox._cli import predict
+
+            predict.run(options)
+            return 0
+        from jaxprox._cli import commands
+
         return 0 if commands.run(options) else UNCONVERGED
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         print(f"jaxprox: {str(error) or 'out of memory'}", file=sys.stderr)
@@ -25,5 +32,7 @@ def main() -> int:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     if hasattr(signal, "SIGPIPE"):
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may not exist in the locale's code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with compilation_cache():
         return run()

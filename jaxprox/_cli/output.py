@@ -5,12 +5,10 @@ import json
 import math
 import os
 import signal
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
-
-import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxprox._src.support.extras import require
 
@@ -22,7 +20,6 @@ Row = Mapping[str, Cell]
 Drawing = Callable[["Axes"], object]
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
-_LINES_AT_ONCE = 65_536
 
 
 def check_destinations(out: str | None, plot: str | None, inputs: list[str | None]) -> None:
@@ -46,7 +43,7 @@ def check_destinations(out: str | None, plot: str | None, inputs: list[str | Non
 
 
 @contextlib.contextmanager
-def _replacing(name: str) -> Iterator[IO[bytes]]:
+def replacing(name: str) -> Iterator[IO[bytes]]:
     """A file that takes the place of `name` only once it is whole."""
     path = Path(name).resolve()
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
@@ -68,28 +65,10 @@ def _replacing(name: str) -> Iterator[IO[bytes]]:
         signal.signal(signal.SIGINT, handler)
 
 
-def write_coefficients(
-    name: str, indices: np.ndarray, coef: np.ndarray, notes: Mapping[str, ArrayLike | None]
-) -> None:
-    """One line a column of the data, zeros included; `coef` has a row for each of `indices`."""
-    first = min(int(indices[0]), 1)
-    with _replacing(name) as file:
-        for key, values in {"format": 1, "first index": first, **notes}.items():
-            if values is not None:
-                file.write(f"# {key}: {' '.join(map(str, np.ravel(values)))}\n".encode())
-        zeros, following = b" ".join([b"0"] * coef[0].size) + b"\n", first
-        for index, values in zip(indices.tolist(), coef, strict=True):
-            for start in range(following, index, _LINES_AT_ONCE):
-                file.write(zeros * min(index - start, _LINES_AT_ONCE))
-            file.write(" ".join(str(v) if v else "0" for v in values.ravel().tolist()).encode())
-            file.write(b"\n")
-            following = index + 1
-
-
 def write_plot(name: str, draw: Drawing) -> None:
     figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
     draw(figure.subplots())
-    with _replacing(name) as file:
+    with replacing(name) as file:
         figure.savefig(file, format=Path(name).suffix[1:].lower(), dpi=150)
 
 
@@ -107,11 +86,16 @@ def _without_nan(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def report(rows: list[Row], summary: Row, as_json: bool) -> None:
+def as_json(fields: Mapping[str, object]) -> str:
+    return json.dumps(_without_nan(fields))
+
+
+def note(text: str) -> None:
+    print(f"jaxprox: {text}", file=sys.stderr)
+
+
+def report(rows: list[Row], summary: Row) -> None:
     """Prints a table, if there are rows, and then a summary."""
-    if as_json:
-        print(json.dumps(_without_nan({**summary, "rows": rows} if rows else summary)))
-        return
     if rows:
         table = [list(rows[0]), *([_shown(*cell) for cell in row.items()] for row in rows)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]

@@ -1,33 +1,19 @@
 """Turns the command's files and options into a problem."""
 
 import argparse
+from collections.abc import Sequence
 from typing import TypedDict
 
 import numpy as np
-import scipy.sparse
 
 import jaxprox as jp
-from jaxprox._cli.arguments import LOSSES, METHODS, PENALTIES
+from jaxprox._cli.arguments import CLASSIFIERS, LOG_LINKS, LOSSES, METHODS, PENALTIES
+from jaxprox._cli.coefficients import Coefficients
+from jaxprox._cli.limits import MAX_COEFFICIENTS
+from jaxprox._cli.names import label_text, listed, quoted
+from jaxprox._cli.numerals import is_number
+from jaxprox._cli.sample import Sample, keep_columns, read_sample
 from jaxprox._src.data.linear_model import Variable
-from jaxprox._src.support.extras import require
-from jaxprox.datasets import load_libsvm
-
-MAX_COEFFICIENTS = 250_000_000
-
-
-def _read(file: str | None) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-    """The data, with each column at the index that the file gives it."""
-    if file is not None:
-        return load_libsvm(file, zero_based=True)
-    A, b = require("sklearn.datasets", "sklearn").load_breast_cancer(return_X_y=True)
-    return scipy.sparse.csr_array((A - A.mean(axis=0)) / A.std(axis=0)), b
-
-
-def _keep_columns(A: scipy.sparse.csr_array, indices: np.ndarray) -> scipy.sparse.csr_array:
-    """`A[:, indices]`, in memory that does not grow with the width of `A`."""
-    places = np.searchsorted(indices, A.indices).clip(max=indices.size - 1)
-    values = np.where(indices[places] == A.indices, A.data, 0)
-    return scipy.sparse.csr_array((values, places, A.indptr), (A.shape[0], indices.size))
 
 
 class SolverOptions(TypedDict):
@@ -42,22 +28,22 @@ class Task:
     def __init__(self, options: argparse.Namespace) -> None:
         self.options = options
         self.penalty = self._penalty()
-        A, b = _read(options.file)
-        self.indices, self.classes = np.unique(A.indices), np.unique(b)
-        self.kind = options.loss or ("logistic" if self.classes.size == 2 else "least-squares")
-        if self.kind == "logistic" and self.classes.size != 2:
-            raise ValueError(f"logistic needs two labels, but the file has {self.classes.size}")
+        sample = read_sample(options.file, options)
+        A, self.names = sample.matrix, sample.names
+        self.indices = (
+            np.arange(1, A.shape[1] + 1) if isinstance(A, np.ndarray) else np.unique(A.indices)
+        )
+        self.kind, self.classes = _kind_and_classes(sample, options.loss)
         outputs = self.classes.size if self.kind == "multinomial" else 1
-        size = max(self.indices.size * options.num_lams, len(b)) * outputs
+        size = max(self.indices.size * options.num_lams, A.shape[0]) * outputs
         if size > MAX_COEFFICIENTS:
             raise ValueError(f"the fit needs {size:,} numbers; the limit is {MAX_COEFFICIENTS:,}")
-        self.loss = self._loss(_keep_columns(A, self.indices), b, options.file)
-        self.num_entries = A.nnz
+        self.loss = self._loss(self._prepared(sample))
+        self.num_entries = A.size
         self.test = None
         if options.test is not None:
-            A, b = _read(options.test)
-            A = _keep_columns(A, self.indices)
-            self.test = A, b, self._loss(A, b, options.test)
+            held_out = self._prepared(read_sample(options.test, options, self.names))
+            self.test = held_out, self._loss(held_out)
 
     @property
     def solver_options(self) -> SolverOptions:
@@ -71,34 +57,125 @@ class Task:
             return np.asarray(x.coef), np.asarray(x.intercept)
         return np.asarray(x), None
 
+    def coefficients(self, fits: Sequence[tuple[float, Variable]]) -> Coefficients:
+        """Of fits, each with its `lam`."""
+        coefs, intercepts = zip(*(self.parts(x) for _, x in fits), strict=True)
+        return Coefficients(
+            self.indices,
+            np.stack(coefs, axis=1).reshape(self.indices.size, len(fits), -1),
+            [lam for lam, _ in fits],
+            np.reshape(intercepts, (len(fits), -1)) if self.loss.intercept else None,
+            self.kind,
+            self.classes.tolist() if self.kind in CLASSIFIERS else None,
+            self.names,
+            self.options.offset,
+        )
+
     def scores(self, x: Variable) -> dict[str, float]:
         """The held-out loss and, for labels, the held-out accuracy."""
         if self.test is None:
             return {}
-        (A, b, loss), (coef, intercept) = self.test, self.parts(x)
+        (sample, loss), (coef, intercept) = self.test, self.parts(x)
         scores = {"test_loss": float(loss(x))}
-        if self.kind in ("logistic", "multinomial"):
-            z = A @ coef + (0 if intercept is None else intercept)
-            guesses = z.argmax(axis=1) if z.ndim == 2 else (z > 0).astype(int)
-            scores["test_accuracy"] = float(np.mean(self.classes[guesses] == b))
+        if self.kind in CLASSIFIERS:
+            z = sample.matrix @ coef + (0 if intercept is None else intercept)
+            z = z + sample.numbers.get("offset", 0)
+            is_right = (z.argmax(axis=1) if z.ndim == 2 else z > 0) == sample.numbers["target"]
+            weights = sample.numbers.get("weights")
+            scores["test_accuracy"] = float(np.average(is_right, weights=weights))
         return scores
 
-    def _penalty(self) -> jp.Penalty:
-        name, ratio = self.options.penalty or "l1", self.options.l1_ratio
-        if ratio is not None and name != "elastic-net":
-            raise ValueError("--l1-ratio needs --penalty elastic-net")
-        shares = () if ratio is None else (ratio,)
-        return getattr(jp, PENALTIES[name])(getattr(self.options, "lam", 1.0), *shares)
+    def _given(self, *names: str) -> dict[str, float | str]:
+        """Those of the options that the user set. The library has the defaults."""
+        return {name: value for name in names if (value := getattr(self.options, name)) is not None}
 
-    def _loss(self, A: scipy.sparse.csr_array, b: np.ndarray, file: str) -> jp.Loss:
-        extra = {"num_classes": self.classes.size} if self.kind == "multinomial" else {}
-        if self.kind in ("logistic", "multinomial"):
-            unknown = np.setdiff1d(b, self.classes)
-            if unknown.size:
-                raise ValueError(f"{file}: the label {unknown[0]:g} is not in the training file")
-            b = np.searchsorted(self.classes, b)
-        if self.kind == "poisson" and b.min() < 0:
-            raise ValueError(
-                f"{file}: poisson needs counts, but the file has the label {b.min():g}"
-            )
-        return getattr(jp, LOSSES[self.kind])(A, b, intercept=self.options.intercept, **extra)
+    def _penalty(self) -> jp.Penalty:
+        build = getattr(jp, PENALTIES[self.options.penalty or "l1"])
+        return build(getattr(self.options, "lam", 1.0), *self._given("l1_ratio", "gamma").values())
+
+    def _prepared(self, sample: Sample) -> Sample:
+        """With the columns of the training file, and with its classes numbered from 0."""
+        _check_ranges(sample, self.kind)
+        if not isinstance(sample.matrix, np.ndarray):
+            sample = sample._replace(matrix=keep_columns(sample.matrix, self.indices))
+        if self.kind in CLASSIFIERS:
+            codes = _class_numbers(sample, self.classes)
+            return sample._replace(numbers={**sample.numbers, "target": codes})
+        if self.kind != "cox" and "target" not in sample.numbers:
+            raise _text_in_target(sample)
+        return sample
+
+    def _loss(self, sample: Sample) -> jp.Loss:
+        A, columns = sample.matrix, sample.numbers
+        extra: dict[str, object] = {
+            "sample_weight": columns.get("weights"),
+            "offset": columns.get("offset"),
+            **self._given("power", "theta", "ties"),
+        }
+        build = getattr(jp, LOSSES[self.kind])
+        if self.kind == "cox":
+            if "strata" in sample.headings:
+                extra["strata"] = np.unique(sample.labels("strata"), return_inverse=True)[1]
+            return build(A, columns["time"], columns["event"], start=columns.get("start"), **extra)
+        if self.kind == "multinomial":
+            extra["num_classes"] = self.classes.size
+        return build(A, columns["target"], intercept=self.options.intercept, **extra)
+
+
+def _kind_and_classes(sample: Sample, loss: str | None) -> tuple[str, np.ndarray]:
+    if loss is not None and loss not in CLASSIFIERS:
+        return loss, np.empty(0)
+    labels = sample.labels("target")
+    classes = np.array(sorted(set(labels)), object) if labels.dtype == object else np.unique(labels)
+    if loss is None:
+        # Text among numbers is likelier a slip than a class.
+        if classes.dtype == object and (classes.size != 2 or any(map(is_number, classes))):
+            raise _text_in_target(sample)
+        loss = "logistic" if classes.size == 2 else "least-squares"
+    if loss == "logistic" and classes.size != 2:
+        found = listed(map(label_text, classes))
+        raise ValueError(f"logistic needs two labels, but the file has {classes.size}: {found}")
+    return loss, classes
+
+
+def _text_in_target(sample: Sample) -> ValueError:
+    texts = sample.texts["target"]
+    index = next(index for index, text in enumerate(texts) if not is_number(text))
+    cause = f"{sample.where('target', index)}: {quoted(texts[index])} is not a number"
+    advice = f"if {listed(dict.fromkeys(texts))} are classes, pass --loss multinomial or logistic"
+    return ValueError(f"{cause}; {advice}")
+
+
+def _class_numbers(sample: Sample, classes: np.ndarray) -> np.ndarray:
+    if classes.dtype != object and "target" not in sample.numbers:
+        raise _text_in_target(sample)
+    labels = (sample.texts if classes.dtype == object else sample.numbers)["target"]
+    numbers = np.searchsorted(classes, labels).clip(max=classes.size - 1)
+    for index in np.flatnonzero(classes[numbers] != labels)[:1]:
+        label = labels[index]
+        shown = quoted(label) if isinstance(label, str) else label_text(label)
+        where = sample.where("target", index)
+        raise ValueError(f"{where}: the label {shown} is not in the training file")
+    return numbers
+
+
+def _check_ranges(sample: Sample, kind: str) -> None:
+    """The library has the same rules, but knows no file, row or column to name."""
+    columns = sample.numbers
+
+    def require(role: str, is_valid: np.ndarray, rule: str) -> None:
+        for index in np.flatnonzero(~is_valid)[:1]:
+            found = f"{'the label ' * (role == 'target')}{columns[role][index]:g}"
+            raise ValueError(f"{sample.where(role, index)}: {rule}, but the file has {found}")
+
+    if kind == "gamma":
+        require("target", columns["target"] > 0, "gamma needs amounts above 0")
+    elif kind in LOG_LINKS:
+        needs = "amounts of 0 or more" if kind == "tweedie" else "counts"
+        require("target", columns["target"] >= 0, f"{kind} needs {needs}")
+    if "weights" in columns:
+        require("weights", columns["weights"] >= 0, "a weight must be 0 or more")
+    if "event" in columns:
+        require("event", np.isin(columns["event"], (0, 1)), "an event must be 1, 0, TRUE or FALSE")
+    if "start" in columns:
+        require("start", columns["start"] < columns["time"], "a start must be below its time")
