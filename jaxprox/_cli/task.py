@@ -151,7 +151,8 @@ def _class_numbers(sample: Sample, classes: np.ndarray) -> np.ndarray:
         raise _text_in_target(sample)
     labels = (sample.texts if classes.dtype == object else sample.numbers)["target"]
     numbers = np.searchsorted(classes, labels).clip(max=classes.size - 1)
-    for index in np.flatnonzero(classes[numbers] != labels)[:1]:
+    if (unknown := np.flatnonzero(classes[numbers] != labels)).size:
+        index = int(unknown[labels[unknown].argmin()])
         label = labels[index]
         shown = quoted(label) if isinstance(label, str) else label_text(label)
         where = sample.where("target", index)
