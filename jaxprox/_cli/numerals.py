@@ -92,7 +92,7 @@ class Numerals:
             elif self._chosen is None and not _NUMBER.fullmatch(text):
                 raise ValueError(f"{quoted(text)} has thousands separators; {_ADVICE}")
         if not _NUMBER.fullmatch(text):
-            advice = "correct it, or leave the column out with --drop"
+            advice = "correct it, or leave the column out of the fit with --drop"
             raise ValueError(why_missing(text) or f"{quoted(text)} is not a number; {advice}")
         for mark in _OTHER:
             if mark in text:
