@@ -12,15 +12,18 @@
 
 namespace jaxprox {
 
-// Whether an intercept alone can run off, as when a class is missing. No point is needed for that.
-inline bool intercept_recedes(const Loss& loss) {
+// Whether an intercept alone can run off, as when a class is missing. No slope may then oppose it
+// anywhere, so the `dual` of any point rules out most cases at once.
+inline bool intercept_recedes(const Loss& loss, const Vector& dual) {
   if (loss.rises_in_every_direction()) return false;
-  return any(loss.outputs, [&](Index k) {
+  const auto recedes = [&](Index k, double sign) {
+    if (any(loss.rows, [&](Index i) { return sign * dual[k * loss.rows + i] > 0; })) return false;
     Vector change(loss.rows * loss.outputs);
-    std::fill_n(&change[k * loss.rows], loss.rows, -1.0);
-    return loss.fades_for_ever(change, 0, 1) ||
-           (loss.outputs == 1 && loss.fades_for_ever(scaled(-1, change), 0, 1));
-  });
+    std::fill_n(&change[k * loss.rows], loss.rows, sign);
+    return loss.fades_for_ever(std::move(change), 0, 1);
+  };
+  return any(loss.outputs,
+             [&](Index k) { return recedes(k, -1) || (loss.outputs == 1 && recedes(k, 1)); });
 }
 
 // The part of `d` that costs nothing, however far one goes.

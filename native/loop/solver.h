@@ -114,7 +114,7 @@ class Solver {
   }
 
   void begin(double lam) {
-    set_.set_lam(lam);
+    set_.continue_path_to(lam);
     set_.add(set_.outside_without_threshold());
     set_.screen();
     method_.begin();
@@ -228,7 +228,8 @@ class Solver {
 
   bool has_no_minimum(bool is_settled) {
     if (!intercept_recedes_.has_value()) {
-      intercept_recedes_ = set_.problem.has_intercept && intercept_recedes(set_.problem.loss);
+      intercept_recedes_ =
+          set_.problem.has_intercept && intercept_recedes(set_.problem.loss, set_.state.point.dual);
     }
     return *intercept_recedes_ || columns_recede(set_.objective(), set_.state.point, is_settled);
   }

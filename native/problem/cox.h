@@ -3,8 +3,6 @@
 
 #include <array>
 #include <memory>
-#include <mutex>
-#include <optional>
 
 #include "problem/risk_sets.h"
 
@@ -15,7 +13,7 @@ namespace jaxprox {
 class RiskSums {
  public:
   RiskSums(const RiskSets& sets, const Vector& prediction, const Vector& offsets)
-      : sets_(sets), z_(sets.num_members()), levels_(sets.num_times(), -kInfinity) {
+      : sets_(sets), z_(unset_vector(sets.num_members())), levels_(sets.num_times(), -kInfinity) {
     const Index times = sets.num_times();
     for (Index m = 0; m < length(z_); ++m) {
       z_[m] = prediction[sets.rows[m]] + (offsets.empty() ? 0 : offsets[sets.rows[m]]);
@@ -106,7 +104,7 @@ class Cox final : public Loss {
         sets_(risk_sets, targets, weights, is_efron) {}
 
   double evaluate(const Vector& prediction, Vector& dual) const override {
-    const RiskSums sums(sets_, prediction, offsets);
+    const RiskSums& sums = *sums_at(prediction);
     const Index events = sets_.num_events;
     Vector expected = sums.spread(
         tabulate(events, [&](Index e) { return sets_.term_weights[e] / sums.totals[e]; }));
@@ -123,12 +121,9 @@ class Cox final : public Loss {
       return larger(std::abs(dual[i]) / kNearness,
                     smaller(expected[i], std::abs(dual[i]) * kNearness));
     });
-    // Most callers want only the diagonal.
-    const auto lazy = std::make_shared<LazySums>();
-    return Curvature(std::move(diagonal), [this, lazy, prediction,
+    return Curvature(std::move(diagonal), [this, kept = sums_at(prediction),
                                            expected = std::move(expected)](const Vector& change) {
-      std::call_once(lazy->flag, [&] { lazy->sums.emplace(sets_, prediction, offsets); });
-      const RiskSums& sums = *lazy->sums;
+      const RiskSums& sums = *kept;
       Vector means = sums.apply([&](Index m) { return change[sets_.rows[m]]; });
       for_each(length(means),
                [&](Index e) { means[e] *= sets_.term_weights[e] / square(sums.totals[e]); });
@@ -140,7 +135,7 @@ class Cox final : public Loss {
   }
 
   double gap(const Vector& prediction, const DualTrial& trial) const override {
-    const RiskSums sums(sets_, prediction, offsets);
+    const RiskSums& sums = *sums_at(prediction);
     double bound = 0;
     if (!trial.change.empty()) {
       const auto is_seen = [&](Index i) { return trial.gradient[i] + weights[i] * targets[i] > 0; };
@@ -189,10 +184,14 @@ class Cox final : public Loss {
   static constexpr double kMostNoise = 1e-4;
   static constexpr std::array<double, kNumLimits> kStretches{0, 2, 8};
 
-  struct LazySums {
-    std::once_flag flag;
-    std::optional<RiskSums> sums;
-  };
+  // The curvature and the gap are nearly always asked for where the value last was.
+  const std::shared_ptr<const RiskSums>& sums_at(const Vector& prediction) const {
+    if (!have_same_bits(prediction, last_prediction_)) {
+      last_sums_ = std::make_shared<RiskSums>(sets_, prediction, offsets);
+      last_prediction_ = prediction;
+    }
+    return last_sums_;
+  }
 
   // Short sums keep the rounding small, which a line search relies on.
   __attribute__((flatten)) double value(const RiskSums& sums) const {
@@ -271,6 +270,8 @@ class Cox final : public Loss {
 
   double total_weight_;
   RiskSets sets_;
+  mutable Vector last_prediction_;
+  mutable std::shared_ptr<const RiskSums> last_sums_;
 };
 
 }  // namespace jaxprox

@@ -71,9 +71,7 @@ struct Poisson {
     const double rate = exponential(z);
     return {rate - b * z, rate - b};
   }
-  static JAXPROX_INLINE double curvature(double z, double /*b*/, double /*slope*/) {
-    return exponential(z);
-  }
+  static double curvature(double /*z*/, double b, double slope) { return larger(b + slope, 0); }
   static bool allows(double slope, double b) { return is_rate(slope, b); }
   static JAXPROX_INLINE double gap(double z, double b, double slope) {
     return row_gap(at(z, b).loss, negative_entropy(slope, b) - (slope + b), slope * z);
@@ -89,9 +87,7 @@ struct Gamma {
     const double ratio = b * exponential(-z);
     return {ratio + z, 1 - ratio};
   }
-  static JAXPROX_INLINE double curvature(double z, double b, double /*slope*/) {
-    return b * exponential(-z);
-  }
+  static double curvature(double /*z*/, double /*b*/, double slope) { return larger(1 - slope, 0); }
   static bool allows(double slope, double /*b*/) { return is_rate(-slope, 1); }
   static JAXPROX_INLINE double gap(double z, double b, double slope) {
     const double conjugate = negative_entropy(-slope, 1) - (1 - slope) * (1 + logarithm(b));

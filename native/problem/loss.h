@@ -97,6 +97,7 @@ class Loss {
   virtual bool is_margin_based() const = 0;
   // Whether each row's loss grows without bound, so that a minimum always exists.
   virtual bool rises_in_every_direction() const = 0;
+  virtual bool is_quadratic() const { return false; }
   // Whether the loss stays the same if one number is added to every prediction.
   virtual bool ignores_constants() const { return false; }
   // Near the best intercept without any column, where Newton's method would be slow to find it.

@@ -44,10 +44,10 @@ struct Objective {
   }
 
   Vector predict(const Vector& x) const {
-    Vector prediction(loss.rows * loss.outputs);
+    Vector prediction = unset_vector(loss.rows * loss.outputs);
     for (Index k = 0; k < loss.outputs; ++k) {
       double* out = &prediction[k * loss.rows];
-      if (has_intercept) std::fill_n(out, loss.rows, x[(k + 1) * width() - 1]);
+      std::fill_n(out, loss.rows, has_intercept ? x[(k + 1) * width() - 1] : 0);
       matrix.add_product(x.data() + k * width(), out);
     }
     return prediction;
@@ -125,7 +125,7 @@ struct Objective {
       const double* part = &by_row[k * loss.rows];
       product(part, result.data() + k * width());
       if (!has_intercept) continue;
-      result[(k + 1) * width() - 1] = sum(loss.rows, [&](Index i) { return part[i]; });
+      result[(k + 1) * width() - 1] = sum_by_quarters(loss.rows, [&](Index i) { return part[i]; });
     }
     return result;
   }

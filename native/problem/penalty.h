@@ -37,6 +37,7 @@ struct Penalty {
   Vector l1, ridge, lower, upper;
   Indices groups;  // Empty if the penalty is separable.
   Vector group_weights;
+  Indices leaders;  // One coordinate of each group.
   Folding folding;
   Vector l1_at_zero;  // Empty if the penalty is convex.
   double height = 0;
@@ -109,16 +110,22 @@ struct Penalty {
 
   Vector prox(Vector v, const Vector& steps) const {
     const double strength = lam;
-    for_each(size(), [&](Index j) {
-      const double step = strength * steps[j];
-      v[j] = clipped(j, soft_threshold(v[j], step * l1[j]) / (1 + step * ridge[j]));
-    });
-    if (is_separable()) return v;
-    const Vector norms = group_norms(v);
-    for (Index j = 0; j < size(); ++j) {
-      const double norm = norms[groups[j]], threshold = lam * steps[j] * group_weights[groups[j]];
-      v[j] = norm <= threshold ? 0 : v[j] * (1 - threshold / norm);
+    if (is_separable()) {
+      for_each(size(), [&](Index j) {
+        const double step = strength * steps[j];
+        v[j] = clipped(j, soft_threshold(v[j], step * l1[j]) / (1 + step * ridge[j]));
+      });
+      return v;
     }
+    for_each(size(), [&](Index j) { v[j] = soft_threshold(v[j], strength * steps[j] * l1[j]); });
+    Vector factors = group_norms(v);
+    for_each(length(factors), [&](Index g) {
+      const double threshold = strength * steps[leaders[g]] * group_weights[g],
+                   kept = 1 - threshold / factors[g];
+      factors[g] = factors[g] <= threshold ? 0 : kept;
+    });
+    for_each(size(),
+             [&](Index j) { v[j] = factors[groups[j]] * v[j] + 0.0; });  // Never minus zero.
     return v;
   }
 
@@ -130,20 +137,20 @@ struct Penalty {
   // `u' J (steps * u)`, where `J` is the Jacobian of the prox at the point that it maps to `p`.
   double prox_slope(const Vector& p, const Vector& steps, const Vector& u) const {
     const double strength = lam;
-    const auto own = [&](Index j) {
-      const double slope = steps[j] * u[j] * u[j] / (1 + strength * steps[j] * ridge[j]);
-      return is_inside(j, p[j]) ? slope : 0;
-    };
-    if (is_separable()) return sum(size(), own);
-    const Vector norms = group_norms(p), radial = group_sums([&](Index j) { return u[j] * p[j]; });
-    double result = 0;
-    for (Index j = 0; j < size(); ++j) {
-      if (p[j] == 0) continue;
-      const Index g = groups[j];
-      const double kept = norms[g] / (norms[g] + lam * steps[j] * group_weights[g]);
-      result += kept * own(j) + (1 - kept) * steps[j] * u[j] * p[j] * radial[g] / square(norms[g]);
+    if (is_separable()) {
+      return sum(size(), [&](Index j) {
+        const double slope = steps[j] * u[j] * u[j] / (1 + strength * steps[j] * ridge[j]);
+        return is_inside(j, p[j]) ? slope : 0;
+      });
     }
-    return result;
+    const Vector norms = group_norms(p), radial = group_sums([&](Index j) { return u[j] * p[j]; });
+    const Vector squares = group_sums([&](Index j) { return p[j] != 0 ? u[j] * u[j] : 0; });
+    return sum(length(norms), [&](Index g) {
+      const double step = steps[leaders[g]],
+                   kept = norms[g] / (norms[g] + strength * step * group_weights[g]);
+      const double slope = step * (kept * squares[g] + (1 - kept) * square(radial[g] / norms[g]));
+      return norms[g] > 0 ? slope : 0;
+    });
   }
 
   // The gradient in the coordinates that are not zero.
@@ -242,7 +249,13 @@ struct Penalty {
   template <class Term>
   Vector group_sums(Term term) const {
     Vector sums(group_weights.size());
-    for (Index j = 0; j < size(); ++j) sums[groups[j]] += term(j);
+    const Vector terms = tabulate(size(), term);
+    // Neighbours are mostly in one group, and each addition would wait for the last.
+    const Index quarter = size() / 4;
+    for (Index j = 0; j < quarter; ++j) {
+      for (Index k = 0; k < 4; ++k) sums[groups[k * quarter + j]] += terms[k * quarter + j];
+    }
+    for (Index j = 4 * quarter; j < size(); ++j) sums[groups[j]] += terms[j];
     return sums;
   }
 

@@ -24,7 +24,7 @@ class RowMean final : public IndependentRows {
       : IndependentRows(with_offsets_in_place(std::move(samples))), formula_(formula) {}
 
   double evaluate(const Vector& prediction, Vector& dual) const override {
-    dual.resize(prediction.size());
+    dual = unset_vector(length(prediction));
     double* out = dual.data();
     // A row without weight must not turn an overflow into NaN.
     return sum_over_entries(10, prediction, [=, formula = formula_](const Entry& e) {
@@ -36,7 +36,7 @@ class RowMean final : public IndependentRows {
   }
 
   Curvature curvature(const Vector& prediction, const Vector& dual) const override {
-    Vector diagonal(prediction.size());
+    Vector diagonal = unset_vector(length(prediction));
     sum_over_entries(5, prediction,
                      [out = diagonal.data(), u = dual.data(), formula = formula_](const Entry& e) {
                        const double weighted =
@@ -65,6 +65,9 @@ class RowMean final : public IndependentRows {
   double prediction_scale(double value) const override { return formula_.prediction_scale(value); }
   bool is_margin_based() const override { return Formula::kLink == Link::kLogit; }
   bool rises_in_every_direction() const override { return Formula::kRisesInEveryDirection; }
+
+  // Huber's is, until a row passes its `delta`.
+  bool is_quadratic() const override { return Formula::kLink == Link::kIdentity; }
 
   // On an exponential, each Newton step moves by at most 1.
   double first_intercept() const override {

@@ -35,6 +35,7 @@ struct WholePenalty {
                  Vector(size, kInfinity),
                  {},
                  {},
+                 {},
                  folding,
                  {}};
     Indices renamed(groups.empty() ? 0 : group_weights.size(), -1);
@@ -51,12 +52,13 @@ struct WholePenalty {
         if (name < 0) {
           name = length(part.group_weights);
           part.group_weights.push_back((1 - l1_ratio) * group_weights[groups[from]]);
+          part.leaders.push_back(to);
         }
         part.l1[to] = l1_ratio * weight(from), part.groups[to] = name;
       }
       if (has_intercept && !groups.empty()) {
         part.groups[(k + 1) * width - 1] = length(part.group_weights);
-        part.group_weights.push_back(0);
+        part.group_weights.push_back(0), part.leaders.push_back((k + 1) * width - 1);
       }
     }
     if (part.is_concave()) part.l1_at_zero = part.l1;
@@ -81,7 +83,8 @@ struct WholePenalty {
   bool is_uniform() const { return weights.size() == 1 && groups.empty() && bounds.empty(); }
 
   // For each column, by how much the gradient exceeds what the penalty can hold at zero, over the
-  // column's length. The columns of a group share their score, and count with their joint length.
+  // column's length. The columns of a group share their score, and `inverse_lengths` are then by
+  // group.
   void score(const Vector& gradient, const Vector& inverse_lengths, double lam,
              Vector& scores) const {
     scores.resize(columns);
@@ -131,30 +134,41 @@ struct WholePenalty {
     return bounds.empty() ? kInfinity : bounds[columns * outputs + coefficient];
   }
 
+  // One over each group's joint length.
+  Vector inverse_lengths_of_groups(const Vector& inverse_lengths) const {
+    Vector squares(group_weights.size());
+    for (Index at = 0; at < length(groups); ++at)
+      squares[groups[at]] += square(1 / inverse_lengths[at / outputs]);
+    return tabulate(length(squares), [&](Index g) { return 1 / std::sqrt(squares[g]); });
+  }
+
   void score_groups(const Vector& gradient, const Vector& inverse_lengths, double lam,
                     Vector& scores) const {
     const Index count = length(group_weights);
-    Vector kept(count), steepest(count, -kInfinity), squares(count);
-    for (Index j = 0; j < columns; ++j) {
-      const double squared_length = square(1 / inverse_lengths[j]);
-      for (Index k = 0; k < outputs; ++k) {
-        const Index at = j * outputs + k, g = groups[at];
-        const double excess = std::abs(gradient[k * columns + j]) - lam * l1_ratio * weight(at);
-        kept[g] += square(larger(excess, 0));
-        steepest[g] = larger(excess, steepest[g]);
-        squares[g] += squared_length;
+    Vector kept(count), steepest(count, -kInfinity);
+    for (Index k = 0; k < outputs; ++k) {
+      const double* slopes = &gradient[k * columns];
+      const Index* labels = &groups[k];
+      if (l1_ratio == 0) {
+        for (Index j = 0; j < columns; ++j) kept[labels[j * outputs]] += square(slopes[j]);
+        continue;
+      }
+      for (Index j = 0; j < columns; ++j) {
+        const Index g = labels[j * outputs];
+        const double excess = std::abs(slopes[j]) - lam * l1_ratio * weight(j * outputs + k);
+        kept[g] += square(larger(excess, 0)), steepest[g] = larger(excess, steepest[g]);
       }
     }
     const Vector of_groups = tabulate(count, [&](Index g) {
       // If no entry passes the L1 term, the way that the steepest has to go counts too.
-      const double pull = kept[g] > 0 ? std::sqrt(kept[g]) : steepest[g];
-      return (pull - lam * (1 - l1_ratio) * group_weights[g]) / std::sqrt(squares[g]);
+      const double norm = std::sqrt(kept[g]),
+                   pull = (norm > 0) | (l1_ratio == 0) ? norm : steepest[g];
+      return (pull - lam * (1 - l1_ratio) * group_weights[g]) * inverse_lengths[g];
     });
-    for (Index j = 0; j < columns; ++j) {
-      scores[j] = -kInfinity;
-      for (Index k = 0; k < outputs; ++k) {
-        scores[j] = larger(of_groups[groups[j * outputs + k]], scores[j]);
-      }
+    for_each(columns, [&](Index j) { scores[j] = of_groups[groups[j * outputs]]; });
+    for (Index k = 1; k < outputs; ++k) {
+      for_each(columns,
+               [&](Index j) { scores[j] = larger(of_groups[groups[j * outputs + k]], scores[j]); });
     }
   }
 };

@@ -9,12 +9,17 @@ namespace jaxprox {
 
 constexpr double kDamping = 2e-7;  // Of the diagonal: about the rounding of a Gram matrix.
 
+// What takes the place of `diag(weights)` if the rows depend on each other: a matrix by its
+// `product`, or else the diagonal less `lowering lowering'`.
+struct Coupling {
+  std::function<Vector(const Vector&)> product;
+  Vector lowering;
+};
+
 // `C' diag(weights) C` for the centred columns `C`, damped. It is stored in float32 for columns of
 // unit length, which keeps data of any scale within range.
 class Gram {
  public:
-  using Product = std::function<Vector(const Vector&)>;
-
   Index size() const { return length(scales_); }
   const Vector& weights() const { return weights_; }
   double damping() const { return damping_; }
@@ -25,8 +30,8 @@ class Gram {
   double diagonal(Index slot) const { return diagonal_[slot] / square(scales_[slot]); }
 
   // Starts again with no columns. The weights sum to 1.
-  void reset(Vector weights) {
-    weights_ = std::move(weights);
+  void reset(Vector weights, Coupling coupling = {}) {
+    weights_ = std::move(weights), coupling_ = std::move(coupling);
     scales_.clear(), means_.clear(), diagonal_.clear();
     forget_factor();
     unspent_work_ = 0, damping_ = kDamping;
@@ -40,10 +45,8 @@ class Gram {
     return true;
   }
 
-  // Catches up with the columns that have been added. `coupled`, if it is given, multiplies by the
-  // matrix that takes the place of `diag(weights)`.
-  void extend(const Selection& matrix, const Vector& mean_squares, bool is_centred,
-              const Product& coupled = nullptr) {
+  // Catches up with the columns that have been added.
+  void extend(const Selection& matrix, const Vector& mean_squares, bool is_centred) {
     const Index first = size(), count = matrix.columns();
     if (first == count) return;
     if (count > stride_) widen(count);
@@ -55,8 +58,9 @@ class Gram {
     for (Index slot = first; slot < count; ++slot) {
       means_.push_back(means[slot]), scales_.push_back(1 / std::sqrt(mean_squares[slot]));
     }
-    const Vector rows = coupled ? coupled_rows(matrix, coupled, first)
-                                : matrix.gram({weights_, means_, scales_, first});
+    Vector rows = coupling_.product ? coupled_rows(matrix, first)
+                                    : matrix.gram({weights_, means_, scales_, first});
+    if (!coupling_.lowering.empty()) lower(matrix, first, rows);
     for (Index i = first; i < count; ++i) {
       const double* from = &rows[(i - first) * count];
       float* to = row(i);
@@ -185,7 +189,7 @@ class Gram {
   float* row(Index i) { return &entries_[i * stride_]; }
 
   // As `Selection::gram`. A column that the rows' coupling cancels keeps more than its rounding.
-  Vector coupled_rows(const Selection& matrix, const Product& coupled, Index first) const {
+  Vector coupled_rows(const Selection& matrix, Index first) const {
     const Index count = size();
     Vector rows((count - first) * count);
     matrix.team.run(count - first, matrix.work() * static_cast<double>(count - first),
@@ -196,11 +200,21 @@ class Gram {
                       matrix.add_product(unit.data(), column.data());
                       double* out = &rows[number * count];
                       const Mask later = mask_of(count, [&](Index slot) { return slot > i; });
-                      matrix.pull_back(coupled(column).data(), out, later.data());
+                      matrix.pull_back(coupling_.product(column).data(), out, later.data());
                       for_each(i + 1, [&](Index j) { out[j] *= scales_[j]; });
                       out[i] = larger(out[i], 1e-12);
                     });
     return rows;
+  }
+
+  void lower(const Selection& matrix, Index first, Vector& rows) const {
+    const Index count = size();
+    Vector image(count);
+    matrix.pull_back(coupling_.lowering.data(), image.data(), nullptr);
+    image = entrywise(image, scales_);
+    for (Index i = first; i < count; ++i) {
+      for_each(i + 1, [&](Index j) { rows[(i - first) * count + j] -= image[i] * image[j]; });
+    }
   }
 
   void forget_factor() { factor_.clear(), factored_.clear(), ridges_.clear(); }
@@ -223,6 +237,7 @@ class Gram {
   }
 
   Vector weights_, means_, scales_, diagonal_;
+  Coupling coupling_;
   Entries entries_;
   Index stride_ = 0;
   Cholesky factor_;

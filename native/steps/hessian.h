@@ -2,6 +2,7 @@
 #pragma once
 
 #include <optional>
+#include <utility>
 
 #include "problem/objective.h"
 #include "steps/gram.h"
@@ -43,7 +44,7 @@ class Hessian {
   Gram* gram() { return curvature_ ? nullptr : &gram_; }
   // The factor between the Gram matrix and the Hessian, and the curvature of the intercept.
   double total_curvature() const { return total_; }
-  bool is_stale() const { return is_stale_; }
+  bool is_inexact() const { return is_stale_ || is_sketched_; }
   void keep(const Indices& slots) { gram_.keep(slots); }
 
   void update(const Point& point, bool must_be_fresh) {
@@ -51,30 +52,27 @@ class Hessian {
     total_ = total(curvature.diagonal()) / static_cast<double>(objective_.loss.outputs);
     Vector weights = row_shares(curvature);
     total_ = total_ > 0 ? total_ : 1e-30;
-    is_stale_ = false;
+    const bool was_stale = std::exchange(is_stale_, false);
     if (!suits_gram(curvature)) {
-      gram_.reset({});
+      gram_.reset({}), is_sketched_ = false;
       measure_columns(weights);
       curvature_ = std::move(curvature);
       return;
     }
     curvature_.reset();
     const double drift = gram_.size() == 0 ? kInfinity : distance(weights, gram_.weights());
-    if (drift > (must_be_fresh ? kNoDrift : tolerable_drift())) {
-      gram_.reset(std::move(weights));
-      coupled_ = nullptr;
-      if (curvature.is_coupled()) {
-        coupled_ = [whole = std::move(curvature), unit = 1 / total_](const Vector& change) {
-          return scaled(unit, whole.apply(change));
-        };
-      }
+    const bool is_refuted = is_sketched_ && ((must_be_fresh && !was_stale) || !suits_sketch());
+    may_sketch_ &= !is_refuted;
+    if (is_refuted || drift > (must_be_fresh ? kNoDrift : tolerable_drift())) {
+      Coupling coupling = coupling_of(std::move(curvature), weights, point.prediction);
+      gram_.reset(std::move(weights), std::move(coupling));
     } else {
       is_stale_ = drift > kNoDrift;
     }
     if (shared_ != nullptr && distance(gram_.weights(), shared_->weights()) <= kSameWeights) {
       gram_.extend(*shared_, columns_);
     } else {
-      gram_.extend(objective_.matrix, objective_.mean_squares, objective_.has_intercept, coupled_);
+      gram_.extend(objective_.matrix, objective_.mean_squares, is_centred());
     }
     means_ = gram_.means();
     diagonal_.assign(objective_.size(), total_);
@@ -128,11 +126,36 @@ class Hessian {
 
  private:
   static constexpr double kNoDrift = 1e-9, kDriftPerStep = 0.03, kMostDrift = 0.3;
-  static constexpr double kSameWeights = 1e-12, kTrivialWork = 2e5;
-  static constexpr Index kSmallGram = 512, kLargestGram = 2048;
+  static constexpr double kSameWeights = 1e-12, kTrivialWork = 2e5, kLeastSurplus = 0.02;
+  static constexpr Index kSmallGram = 512, kLargestGram = 2048, kSketchRows = 30;
 
   static double distance(const Vector& a, const Vector& b) {
     return sum_by_quarters(length(a), [&](Index i) { return std::abs(a[i] - b[i]); });
+  }
+
+  bool is_centred() const {
+    return objective_.has_intercept || objective_.loss.ignores_constants();
+  }
+  bool suits_sketch() const {
+    return objective_.loss.rows >= kSketchRows * objective_.matrix.columns();
+  }
+
+  // An exact Gram matrix of coupled rows costs a product for each column. With many rows, that of
+  // the diagonal is too large mostly along the prediction, which one SR1 update puts right. This
+  // sketch serves until a fresh one has misled.
+  Coupling coupling_of(Curvature curvature, const Vector& weights, const Vector& prediction) {
+    is_sketched_ = curvature.is_coupled() && may_sketch_ && suits_sketch();
+    if (!curvature.is_coupled()) return {};
+    const auto product = [whole = std::move(curvature), unit = 1 / total_](const Vector& change) {
+      return scaled(unit, whole.apply(change));
+    };
+    if (!is_sketched_) return {product, {}};
+    const double mean = dot(weights, prediction);
+    const Vector centred = tabulate(length(weights), [&](Index i) { return prediction[i] - mean; });
+    const Vector plain = entrywise(weights, centred), excess = along(plain, -1, product(centred));
+    const double surplus = dot(excess, centred);
+    if (!(surplus > kLeastSurplus * dot(plain, centred))) return {};
+    return {nullptr, scaled(1 / std::sqrt(surplus), excess)};
   }
 
   // A large one must be cheaper to apply than the data, which also bounds its memory. Outputs that
@@ -167,8 +190,7 @@ class Hessian {
     Vector squares(count);
     objective_.matrix.weighted_squares(weights.data(), squares.data());
     means_.assign(count, 0);
-    if (objective_.has_intercept || objective_.loss.ignores_constants())
-      objective_.matrix.pull_back(weights.data(), means_.data(), nullptr);
+    if (is_centred()) objective_.matrix.pull_back(weights.data(), means_.data(), nullptr);
     diagonal_.assign(objective_.size(), total_);
     for (Index k = 0; k < objective_.loss.outputs; ++k) {
       for (Index j = 0; j < count; ++j) {
@@ -183,7 +205,7 @@ class Hessian {
   const Indices& columns_;
   const Gram* shared_;
   Gram gram_;
-  Gram::Product coupled_;  // What the Gram matrix was formed with, if the rows are coupled.
+  bool is_sketched_ = false, may_sketch_ = true;  // See `coupling_of`.
   std::optional<Curvature> curvature_;
   Vector means_, diagonal_;
   double total_ = 0;

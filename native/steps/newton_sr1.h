@@ -34,6 +34,7 @@ class NewtonSR1 {
     const State& state = set_.state;
     const Vector x = state.point.x;
     const double value = state.point.value(), before = set_.residual(0);
+    if (gains_by_extrapolation()) set_.follow_trend();
     const double after =
         improve(before, is_complete ? aim : larger(aim, kSetForcing * before), is_complete);
     if (factor == 1) hasten_if_creeping(value - state.point.value(), after <= before / 2);
@@ -52,6 +53,14 @@ class NewtonSR1 {
   static constexpr Index kFewColumns = 32;
 
   bool is_narrow() const { return set_.problem.matrix.columns() <= kFewColumns; }
+
+  // One step solves a quadratic with a separable penalty from anywhere. With a concave one, the
+  // line through a jump could lead to another local minimum.
+  bool gains_by_extrapolation() const {
+    const Objective& objective = set_.objective();
+    return !objective.penalty.is_concave() &&
+           !(objective.loss.is_quadratic() && objective.penalty.is_separable());
+  }
 
   // From a cold start far below `lambda_max`, a larger `lam` keeps the iterates sparse. The factor
   // at least halves at each step.
@@ -131,7 +140,7 @@ class NewtonSR1 {
       newton_step(objective, hessian_, state);
       set_.touch();
       residual = set_.residual(0);
-      was_misled_ = hessian_.is_stale() && (state.step_size < 1 || residual > before / 2);
+      was_misled_ = hessian_.is_inexact() && (state.step_size < 1 || residual > before / 2);
       const bool is_falling = value - state.point.value() > kEpsilon * state.point.magnitude();
       if (!(residual > goal) || (!is_falling && residual > before / 2)) break;
       const bool is_worthwhile = is_complete && residual > kSetForcing * first;
@@ -154,7 +163,7 @@ class NewtonSR1 {
   Hessian hessian_;
   double most_continuation_ = 1;
   int slow_steps_ = 0;
-  bool was_misled_ = false;  // By an old Gram matrix, at the last step.
+  bool was_misled_ = false;  // By an inexact Gram matrix, at the last step.
 };
 
 }  // namespace jaxprox

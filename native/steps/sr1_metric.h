@@ -76,7 +76,7 @@ class SR1Metric {
 
  private:
   static constexpr int kMostRootSteps = 60;
-  static constexpr double kRootAccuracy = 1e-5;
+  static constexpr double kRootAccuracy = 1e-3;
 
   Vector scaling_, s_, z_;
   double step_ = 1;  // Barzilai and Borwein's.

@@ -19,8 +19,9 @@ class WorkingSet {
         selection_(problem.matrix.select()),
         objective_{*selection_, problem.loss, problem.has_intercept, problem.epsilon, {}, {}, {}},
         is_member_(problem.matrix.columns()),
-        gradient_(problem.matrix.columns() * problem.loss.outputs) {
-    state.point.x = state.gradient = state.proposal = Vector(objective_.size());
+        gradient_(problem.matrix.columns() * problem.loss.outputs),
+        by_group_(problem.penalty.inverse_lengths_of_groups(problem.inverse_lengths)) {
+    state.point.x = state.gradient = state.proposal = earlier_ = trend_ = Vector(objective_.size());
     describe_columns();
   }
 
@@ -89,6 +90,32 @@ class WorkingSet {
     touch();
   }
 
+  // `set_lam` for a new solve, which starts at the last one's answer.
+  void continue_path_to(double next) {
+    const double share = smaller(larger((next - lam()) / (lam() - earlier_lam_), 0), 1);
+    trend_ = scaled(std::isnan(earlier_lam_) ? 0 : share, along(state.point.x, -1, earlier_));
+    earlier_ = state.point.x, earlier_lam_ = std::exchange(is_on_path_, true) ? lam() : kNaN;
+    set_lam(next);
+  }
+
+  // Continues the line through the last two answers, once, if that lowers the objective. It leaves
+  // zeros and stops at kinks. The whole gradient is then stale.
+  void follow_trend() {
+    if (is_zero(trend_)) return;
+    const Penalty& h = objective_.penalty;
+    const Vector& x = state.point.x;
+    Point ahead = objective_.evaluate(tabulate(length(x), [&](Index j) {
+      const double edge = h.edge(j, x[j], trend_[j], h.l1[j] > 0);
+      return x[j] == 0                                     ? 0
+             : std::abs(trend_[j]) < std::abs(edge - x[j]) ? h.clipped(j, x[j] + trend_[j])
+                                                           : edge;
+    }));
+    std::fill(trend_.begin(), trend_.end(), 0.0);
+    if (!(ahead.value() < state.point.value())) return;
+    state.point = std::move(ahead), state.proposal = state.point.x;
+    state.gradient = objective_.pull_back(state.point.dual);
+  }
+
   // Brings the penalty up to date with `x`.
   void touch() {
     objective_.penalty.touch(state.point.x);
@@ -117,7 +144,8 @@ class WorkingSet {
   }
 
   void screen() {
-    problem.penalty.score(gradient_, problem.inverse_lengths, lam(), scores_);
+    problem.penalty.score(gradient_, by_group_.empty() ? problem.inverse_lengths : by_group_, lam(),
+                          scores_);
     member_scores_.clear();
     set_members_aside();
   }
@@ -175,7 +203,7 @@ class WorkingSet {
     selection_->add(added);
     for (const Index column : added) columns_.push_back(column), is_member_[column] = 1;
     const Index width = objective_.width();
-    for (Vector* entries : {&state.point.x, &state.gradient, &state.proposal}) {
+    for (Vector* entries : {&state.point.x, &state.gradient, &state.proposal, &earlier_, &trend_}) {
       for (Index k = 0; k < problem.loss.outputs; ++k) {
         entries->insert(entries->begin() + k * width + first, added.size(), 0.0);
       }
@@ -197,7 +225,7 @@ class WorkingSet {
       for (const Index slot : slots) coordinates.push_back(k * width + slot);
       if (problem.has_intercept) coordinates.push_back((k + 1) * width - 1);
     }
-    for (Vector* entries : {&state.point.x, &state.gradient, &state.proposal}) {
+    for (Vector* entries : {&state.point.x, &state.gradient, &state.proposal, &earlier_, &trend_}) {
       keep_places(*entries, coordinates);
     }
     for (const Index column : columns_) is_member_[column] = 0;
@@ -245,6 +273,10 @@ class WorkingSet {
   Indices columns_;
   Mask is_member_;
   Vector gradient_, scores_, member_scores_;
+  Vector by_group_;         // One over each group's length.
+  Vector earlier_, trend_;  // The answer before the last, and the move that they suggest.
+  double earlier_lam_ = kNaN;
+  bool is_on_path_ = false;
   double worst_score_ = -kInfinity;
   Index num_violators_ = 0;
   bool is_finite_ = true;

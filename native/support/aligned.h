@@ -7,6 +7,9 @@
 
 namespace jaxprox {
 
+// Stands for a value that is about to be written, and so need not be cleared first.
+struct Unset {};
+
 // The library's aligned allocation is several times slower than its plain one, so this pads a plain
 // one, and keeps the length of the padding in its last byte.
 template <class Entry>
@@ -30,6 +33,8 @@ struct Aligned {
     auto* start = reinterpret_cast<unsigned char*>(entries);
     operator delete(start - start[-1]);
   }
+
+  static void construct(Entry* /*place*/, Unset /*value*/) {}
 
   bool operator==(const Aligned& /*other*/) const { return true; }
   bool operator!=(const Aligned& /*other*/) const { return false; }

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstddef>
 #include <cstring>
+#include <iterator>
 #include <limits>
 #include <vector>
 
@@ -44,9 +45,28 @@ void for_each(Index count, Body body) {
   for (Index i = 0; i < count; ++i) body(i);
 }
 
+// A vector whose entries must all be written before any is read.
+inline Vector unset_vector(Index count) {
+  struct Place {
+    using iterator_category = std::random_access_iterator_tag;
+    using value_type = Unset;
+    using difference_type = Index;
+    using pointer = const Unset*;
+    using reference = Unset;
+    Index at;
+
+    Unset operator*() const { return {}; }
+    Place& operator++() { return ++at, *this; }
+    Index operator-(Place other) const { return at - other.at; }
+    bool operator==(Place other) const { return at == other.at; }
+    bool operator!=(Place other) const { return at != other.at; }
+  };
+  return Vector(Place{0}, Place{count});
+}
+
 template <class Entry>
 Vector tabulate(Index count, Entry entry) {
-  Vector result(count);
+  Vector result = unset_vector(count);
   double* out = result.data();
   for_each(count, [&](Index i) { out[i] = entry(i); });
   return result;
