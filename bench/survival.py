@@ -79,16 +79,22 @@ def compare(table: Table, name: str, cohort: Cohort) -> None:
 
 
 def growth() -> None:
-    header("columns", "rows", "ms", "ten times the rows", "ratio")
+    """Least squares on the same matrices shows what the caches alone do to the ratio."""
+
+    def by_cox(cohort: Cohort) -> jp.Solution:
+        return jp.minimize(jp.Cox(*cohort), jp.L1(0.01))
+
+    def by_least_squares(cohort: Cohort) -> jp.Solution:
+        return jp.minimize(jp.LeastSquares(cohort.A, np.log(cohort.time)), jp.L1(0.02))
+
+    header("data", "ms", "ten times the rows", "ratio", "that of least squares")
     for rows, columns in [(2000, 50), (10_000, 50), (50_000, 50), (10_000, 200)]:
-
-        def fit(cohort: Cohort) -> jp.Solution:
-            return jp.minimize(jp.Cox(*cohort), jp.L1(0.01))
-
-        calls = [functools.partial(fit, generated(n, columns)) for n in (rows, 10 * rows)]
+        pair = generated(rows, columns), generated(10 * rows, columns)
+        calls = [functools.partial(fit, c) for fit in (by_cox, by_least_squares) for c in pair]
         assert all(call().converged for call in calls)
-        small, large = in_turns(*calls, rounds=3)
-        row(columns, f"{rows:,}", ms(small), ms(large), f"{large / small:.1f}")
+        small, large, plain, plain_large = in_turns(*calls, rounds=3)
+        ratios = f"{large / small:.1f}", f"{plain_large / plain:.1f}"
+        row(f"{rows:,} x {columns}", ms(small), ms(large), *ratios)
     print("\nTarget: a ratio of at most 12.")
 
 

@@ -61,7 +61,7 @@ class Member {
                     request_.outputs};
     const auto sets = request_.input<std::int32_t>(kRiskSets, number_);
     return make_loss(loss_name_, std::move(samples), numbers(kParameters).to_vector(),
-                     Indices(sets.data, sets.data + sets.size));
+                     Numbers(sets.data, sets.data + sets.size));
   }
 
   bool is_concave() const { return !numbers(kFolding).empty(); }

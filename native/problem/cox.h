@@ -97,7 +97,7 @@ class RiskSums {
 
 class Cox final : public Loss {
  public:
-  Cox(Samples samples, const Indices& risk_sets, bool is_efron)
+  Cox(Samples samples, const Numbers& risk_sets, bool is_efron)
       : Loss({samples.team, std::move(samples.targets), std::move(samples.offsets),
               std::move(samples.weights), samples.total_weight, 1}),
         total_weight_(samples.total_weight),

@@ -6,9 +6,9 @@
 
 namespace jaxprox {
 
-struct LeastSquares {
+struct LeastSquares : FormulaDefaults {
   static constexpr Link kLink = Link::kIdentity;
-  static constexpr bool kRisesInEveryDirection = true;
+  static constexpr bool kIsQuadratic = true, kRisesInEveryDirection = true;
 
   static LossAndSlope at(double z, double b) { return {square(z - b) / 2, z - b}; }
   static double curvature(double /*z*/, double /*b*/, double /*slope*/) { return 1; }
@@ -17,7 +17,7 @@ struct LeastSquares {
   static double prediction_scale(double value) { return std::sqrt(2 * value); }
 };
 
-struct Huber {
+struct Huber : FormulaDefaults {
   static constexpr Link kLink = Link::kIdentity;
   static constexpr bool kRisesInEveryDirection = true;
   double delta;
@@ -41,9 +41,8 @@ struct Huber {
   }
 };
 
-struct Logistic {
+struct Logistic : FormulaDefaults {
   static constexpr Link kLink = Link::kLogit;
-  static constexpr bool kRisesInEveryDirection = false;
 
   static JAXPROX_INLINE LossAndSlope at(double z, double b) {
     const double margin = b * z, e = exponential(-std::abs(margin));
@@ -63,9 +62,8 @@ struct Logistic {
   static double prediction_scale(double /*value*/) { return 1; }
 };
 
-struct Poisson {
+struct Poisson : FormulaDefaults {
   static constexpr Link kLink = Link::kLog;
-  static constexpr bool kRisesInEveryDirection = false;
 
   static JAXPROX_INLINE LossAndSlope at(double z, double b) {
     const double rate = exponential(z);
@@ -79,7 +77,7 @@ struct Poisson {
   static double prediction_scale(double /*value*/) { return 1; }
 };
 
-struct Gamma {
+struct Gamma : FormulaDefaults {
   static constexpr Link kLink = Link::kLog;
   static constexpr bool kRisesInEveryDirection = true;
 
@@ -97,10 +95,9 @@ struct Gamma {
 };
 
 // `exp(up z) / up + b exp(-down z) / down`.
-class Tweedie {
+class Tweedie : public FormulaDefaults {
  public:
   static constexpr Link kLink = Link::kLog;
-  static constexpr bool kRisesInEveryDirection = false;
 
   explicit Tweedie(double power)
       : up_(2 - power), down_(power - 1), over_up_(1 / up_), over_down_(1 / down_) {}
@@ -141,10 +138,9 @@ class Tweedie {
 
 // A logistic loss of `b` successes and `theta` failures. It lacks `theta log(theta)` where that is
 // positive, as `constant_of_loss` says in Python.
-class NegativeBinomial {
+class NegativeBinomial : public FormulaDefaults {
  public:
   static constexpr Link kLink = Link::kLog;
-  static constexpr bool kRisesInEveryDirection = false;
 
   explicit NegativeBinomial(double theta)
       : theta_(theta), log_theta_(std::log(theta)), rest_(theta * smaller(log_theta_, 0)) {}

@@ -1,52 +1,34 @@
 // Who is at risk at each event, with the rows in the order in which running sums meet them.
 #pragma once
 
-#include <numeric>
+#include <cstdint>
 #include <stdexcept>
 
 #include "problem/loss.h"
 
 namespace jaxprox {
 
+using Numbers = std::vector<std::int32_t>;
+
 // A *time* is one at which an event with weight happens. Times run through one stratum after
 // another, each from its last to its first. A *member* is a row with weight that is at risk at
 // some, and the events come first among them.
 struct RiskSets {
-  // `given` holds `joins`, `opens` and perhaps `leaves`, as `data/risk_sets.py` has them.
-  RiskSets(const Indices& given, const Vector& events, const Vector& row_weights, bool is_efron) {
-    const Index count = length(events);
-    const bool has_late_entry = length(given) == 3 * count;
-    if ((!has_late_entry && length(given) != 2 * count) || any(length(given), [&](Index i) {
-          return given[i] < 0 || given[i] > count - (i < count ? 1 : 0);
-        })) {
-      throw std::invalid_argument("the risk sets do not fit the rows");
-    }
-    const auto is_event = [&](Index i) { return events[i] * row_weights[i] > 0; };
-    const auto [next, ends] = number_times(given.data() + count, count, [&](Mask& has_event) {
-      for (Index i = 0; i < count; ++i) has_event[given[i]] |= is_event(i) ? 1 : 0;
-    });
-    const auto first_time = [&, &next = next](Index i) { return next[given[i]]; };
-    const auto end_time = [&, &next = next, &ends = ends](Index i) {
-      return has_late_entry ? std::min(next[given[2 * count + i]], ends[given[i]]) : ends[given[i]];
-    };
-    // A counting sort: the events by their times, and then the censored rows by theirs.
-    const Index times = num_times();
-    const auto key = [&](Index i) {
-      if (!(row_weights[i] > 0) || first_time(i) >= end_time(i)) return 2 * times;
-      return first_time(i) + (is_event(i) ? 0 : times);
-    };
-    Indices starts(2 * times + 2);
-    for (Index i = 0; i < count; ++i) ++starts[key(i) + 1];
-    std::partial_sum(starts.begin(), starts.end(), starts.begin());
-    num_events = starts[times];
-    const Index num_members = starts[2 * times];
-    rows.resize(count);
-    for (Index i = 0; i < count; ++i) rows[starts[key(i)]++] = i;
-    rows.resize(num_members);
-    for (Index member = 0; member < num_members; ++member) {
-      const Index i = rows[member];
-      joins.push_back(first_time(i)), weights.push_back(row_weights[i]);
-      if (end_time(i) < ends[given[i]]) leavers.push_back(member), leaves.push_back(end_time(i));
+  // `given` holds `places`, `joins`, `opens` and perhaps `leaves`, as in `data/risk_sets.py`.
+  RiskSets(const Numbers& given, const Vector& events, const Vector& row_weights, bool is_efron) {
+    const std::vector<Row> sorted = sorted_rows(given, events, row_weights);
+    const auto [next, ends] = number_times(&given[2 * sorted.size()], sorted);
+    rows.reserve(sorted.size()), joins.reserve(sorted.size()), weights.reserve(sorted.size());
+    for (const bool wants_events : {true, false}) {
+      for (const Row& row : sorted) {
+        const Index first = next[row.joins], end = std::min(next[row.leaves], ends[row.joins]);
+        if (row.is_event != wants_events || !(row.weight > 0) || (first >= end && !row.is_event))
+          continue;
+        if (end < ends[row.joins]) leavers.push_back(num_members()), leaves.push_back(end);
+        rows.push_back(row.number), joins.push_back(static_cast<std::int32_t>(first)),
+            weights.push_back(row.weight);
+      }
+      if (wants_events) num_events = num_members();
     }
     share_ties(is_efron);
   }
@@ -64,7 +46,7 @@ struct RiskSets {
 
   Index num_events = 0;
   Vector carries_on;        // For each time: 0 if it is the first of its stratum, else 1.
-  Indices rows, joins;      // For each member: its row, and the first time that it is at risk at.
+  Numbers rows, joins;      // For each member: its row, and the first time that it is at risk at.
   Vector weights;           // For each member.
   Indices leavers, leaves;  // The members that entered late, and the first time without each.
   // For each event: the weight of its term, and the share of the tied events that it leaves out.
@@ -72,11 +54,38 @@ struct RiskSets {
   bool has_shared_ties = false;
 
  private:
+  struct Row {
+    double weight;
+    std::int32_t number, joins, leaves;
+    bool is_event;
+  };
+
+  // One scattered write a row, after which every pass is in order.
+  static std::vector<Row> sorted_rows(const Numbers& given, const Vector& events,
+                                      const Vector& weights) {
+    const Index count = length(events);
+    const bool has_late_entry = length(given) == 4 * count;
+    const auto is_wild = [&](Index i) {
+      return given[i] < 0 || given[i] > count - (i < 2 * count ? 1 : 0);
+    };
+    if ((!has_late_entry && length(given) != 3 * count) || any(length(given), is_wild)) {
+      throw std::invalid_argument("the risk sets do not fit the rows");
+    }
+    std::vector<Row> sorted(count);
+    for (Index i = 0; i < count; ++i) {
+      const auto leaves = static_cast<std::int32_t>(has_late_entry ? given[3 * count + i] : count);
+      sorted[given[i]] = {weights[i], static_cast<std::int32_t>(i), given[count + i], leaves,
+                          weights[i] > 0 && events[i] > 0};
+    }
+    return sorted;
+  }
+
   // For each of the given numbers: the first time from it on, and the end of its stratum's times.
-  template <class Mark>
-  std::pair<Indices, Indices> number_times(const Index* opens, Index count, Mark mark) {
+  std::pair<Indices, Indices> number_times(const std::int32_t* opens,
+                                           const std::vector<Row>& sorted) {
+    const Index count = length(sorted);
     Mask has_event(count);
-    mark(has_event);
+    for (const Row& row : sorted) has_event[row.joins] |= row.is_event ? 1 : 0;
     Indices next(count + 1), ends(count);
     bool is_new = true;
     for (Index k = 0; k < count; ++k) {

@@ -15,6 +15,10 @@ struct LossAndSlope {
   double loss, slope;
 };
 
+struct FormulaDefaults {
+  static constexpr bool kIsQuadratic = false, kRisesInEveryDirection = false;
+};
+
 // A formula gives `at`, `curvature` and `gap`, and `allows` a slope if its conjugate is finite
 // there.
 template <class Formula>
@@ -27,12 +31,13 @@ class RowMean final : public IndependentRows {
     dual = unset_vector(length(prediction));
     double* out = dual.data();
     // A row without weight must not turn an overflow into NaN.
-    return sum_over_entries(10, prediction, [=, formula = formula_](const Entry& e) {
-      const LossAndSlope row = formula.at(e.z, e.b);
-      const double slope = e.weight * row.slope, loss = e.weight * row.loss;
-      out[e.at] = e.weight > 0 ? slope : 0;
-      return e.weight > 0 ? loss : 0;
-    });
+    return sum_over_entries(kReadsOffsets ? 25 : 10, prediction,
+                            [=, formula = formula_](const Entry& e) {
+                              const LossAndSlope row = formula.at(e.z, e.b);
+                              const double slope = e.weight * row.slope, loss = e.weight * row.loss;
+                              out[e.at] = e.weight > 0 ? slope : 0;
+                              return e.weight > 0 ? loss : 0;
+                            });
   }
 
   Curvature curvature(const Vector& prediction, const Vector& dual) const override {
@@ -66,8 +71,7 @@ class RowMean final : public IndependentRows {
   bool is_margin_based() const override { return Formula::kLink == Link::kLogit; }
   bool rises_in_every_direction() const override { return Formula::kRisesInEveryDirection; }
 
-  // Huber's is, until a row passes its `delta`.
-  bool is_quadratic() const override { return Formula::kLink == Link::kIdentity; }
+  bool is_quadratic() const override { return Formula::kIsQuadratic; }
 
   // On an exponential, each Newton step moves by at most 1.
   double first_intercept() const override {

@@ -49,6 +49,7 @@ class NewtonSR1 {
   static constexpr double kContinuationShare = 0.07, kMostContinuation = 1e4;
   // By this factor the residual must fall on a set that is sure to change again.
   static constexpr double kSetForcing = 0.2;
+  static constexpr double kForcing = 0.1;  // The same for a subproblem's prox-gradient move.
   static constexpr int kMostNewtonSteps = 5, kSlowSteps = 3;
   static constexpr Index kFewColumns = 32;
 
@@ -125,6 +126,15 @@ class NewtonSR1 {
     return violators <= spare;
   }
 
+  // More accuracy in a subproblem is worth as much as it may save: another Newton step. But a
+  // quadratic is its own model, and with groups there is no direct solve to wait for.
+  Effort effort_for(double goal) const {
+    const Objective& objective = set_.objective();
+    if (!objective.loss.is_quadratic() || objective.penalty.is_separable())
+      return {kForcing, step_work(objective)};
+    return {smaller(goal / set_.residual(0) / 2, 3 * kForcing), 0};
+  }
+
   // Takes Newton steps until the residual on the set is at most `goal`, and returns it.
   double improve(double residual, double goal, bool is_complete) {
     const Objective& objective = set_.objective();
@@ -137,7 +147,7 @@ class NewtonSR1 {
     for (int count = 1; count <= kMostNewtonSteps; ++count) {
       const double value = state.point.value(), before = residual;
       hessian_.update(state.point, was_misled_);
-      newton_step(objective, hessian_, state);
+      newton_step(objective, hessian_, state, effort_for(goal));
       set_.touch();
       residual = set_.residual(0);
       was_misled_ = hessian_.is_inexact() && (state.step_size < 1 || residual > before / 2);

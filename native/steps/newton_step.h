@@ -10,6 +10,23 @@
 
 namespace jaxprox {
 
+// Where curvature grows along a full step, as an exponential's does, the step gains far less than
+// its model promised. This tries the low point of the parabola through both values, and returns the
+// length that is kept. `slope` is that at `old`.
+inline double temper(const Objective& objective, const Point& old, double slope, Point& full) {
+  constexpr double kLongest = 0.85, kLeastSlope = 1e-3;
+  const double t = slope / (2 * (slope - (full.value() - old.value())));
+  if (!(slope < -kLeastSlope * old.magnitude() && t > 0 && t < kLongest)) return 1;
+  const auto between = [&](const Vector& a, const Vector& b) {
+    return along(a, t, along(b, -1, a));
+  };
+  Point shorter =
+      objective.evaluate(between(old.x, full.x), between(old.prediction, full.prediction));
+  if (!(shorter.value() < full.value())) return 1;
+  full = std::move(shorter);
+  return t;
+}
+
 // Moves along `d = target - x` by Armijo's rule. `model_curvature` is `d'Bd`, for the model that
 // `target` minimises. The state's gradient is left to the caller.
 inline void armijo(const Objective& objective, State& state, Vector target,
@@ -35,6 +52,7 @@ inline void armijo(const Objective& objective, State& state, Vector target,
           });
     }
     if (is_accepted && std::isfinite(trial.value())) {
+      if (t == 1) t = temper(objective, old, slope, trial);
       state.point = std::move(trial), state.step_size = t;
       return;
     }
@@ -69,13 +87,12 @@ inline void radial_step(const Objective& objective, State& state) {
 }
 
 // The Hessian must be that of the state.
-inline void newton_step(const Objective& objective, Hessian& hessian, State& state) {
+inline void newton_step(const Objective& objective, Hessian& hessian, State& state, Effort effort) {
   const Vector gradient = hessian.centred_gradient(state.gradient);
   std::optional<Subproblem> attempt;
   do {
     attempt.emplace(objective, hessian, state.point.x, gradient);
-    // More accuracy is worth as much as it may save: another of these steps.
-  } while (!attempt->solve(step_work(objective)) && hessian.gram()->damp_more());
+  } while (!attempt->solve(effort) && hessian.gram()->damp_more());
   const Subproblem& model = *attempt;
   const Vector d = along(model.x(), -1, state.point.x);
   const double curvature = dot(d, along(model.gradient(), -1, gradient));

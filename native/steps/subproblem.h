@@ -6,6 +6,11 @@
 
 namespace jaxprox {
 
+// The prox-gradient move must shrink by `forcing`, and goes on shrinking while the `budget` lasts.
+struct Effort {
+  double forcing, budget;
+};
+
 // It is solved by SR1 steps. Where those would creep, a direct solve on the support helps.
 class Subproblem {
  public:
@@ -23,9 +28,8 @@ class Subproblem {
   const Vector& x() const { return x_; }
   const Vector& gradient() const { return gradient_; }
 
-  // Shrinks the prox-gradient move tenfold, and further while the `budget` of work lasts.
   // Returns false if the Gram matrix has proved indefinite, and the result is then of no use.
-  bool solve(double budget) {
+  bool solve(Effort effort) {
     const Index size = length(x_);
     SR1Metric metric(tabulate(size, [&](Index j) { return std::sqrt(steps_[j]); }));
     const double first = squared_prox_move();
@@ -38,7 +42,9 @@ class Subproblem {
       work += spent;
       const bool is_polished = polish_if_due(spent);
       const double move = squared_prox_move();
-      const double goal = square(work < budget ? kLeastForcing : kForcing) * first;
+      const double goal =
+          square(work < effort.budget ? kLeastForcing : larger(effort.forcing, kLeastForcing)) *
+          first;
       // Ending on a full step keeps the zeros exact.
       if (!(move > rounding) || t == 0 || (move <= goal && (t == 1 || is_polished))) break;
     }
@@ -47,7 +53,7 @@ class Subproblem {
 
  private:
   static constexpr int kMostSteps = 1000;
-  static constexpr double kDelta = 1e-3, kForcing = 0.1, kLeastForcing = 1e-5;
+  static constexpr double kDelta = 1e-3, kLeastForcing = 1e-5;
 
   double step_cost() const {
     const double nonzeros = sum(length(x_), [&](Index j) { return x_[j] != 0 ? 1.0 : 0.0; });

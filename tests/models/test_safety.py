@@ -31,7 +31,7 @@ def test_any_numbers_in_any_leaf_give_a_status(turn):
             assert all(np.isfinite(part).all() for part in model.parts(solution.x))
 
 
-@pytest.mark.parametrize("field", ["joins", "leaves"])
+@pytest.mark.parametrize("field", ["places", "joins", "leaves"])
 def test_risk_sets_out_of_range_are_refused(field):
     loss = Model("Cox").loss()
     for index in (-1, 71, 2**31 - 1):

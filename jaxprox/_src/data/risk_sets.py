@@ -52,7 +52,9 @@ class RiskSets(Checked):
         is_end = xp.arange(len(moments)) >= len(moments) - num_rows
         is_plain = strata is None and start is None  # One key sorts several times as fast.
         order = xp.argsort(-moments, stable=False) if is_plain else xp.lexsort((-moments, labels))
-        places = _put(xp, xp.empty(len(order), np.int32), order, xp.arange(len(order), dtype=np.int32))
+        places = _put(
+            xp, xp.empty(len(order), np.int32), order, xp.arange(len(order), dtype=np.int32)
+        )
         moments, labels, is_end = moments[order], labels[order], is_end[order]
         is_first = xp.arange(len(order)) == 0
         is_new = (moments != xp.roll(moments, 1)) | (labels != xp.roll(labels, 1))
@@ -60,7 +62,9 @@ class RiskSets(Checked):
         counts = xp.cumsum(is_new, dtype=np.int32)
         self.joins = counts[places[-num_rows:]] - 1
         self.places = xp.cumsum(is_end, dtype=np.int32)[places[-num_rows:]] - 1
-        opening = xp.where((labels != xp.roll(labels, 1)) | is_first, counts - is_new.astype(np.int32), 0)
+        opening = xp.where(
+            (labels != xp.roll(labels, 1)) | is_first, counts - is_new.astype(np.int32), 0
+        )
         self.opens = _put(xp, xp.arange(num_rows, dtype=np.int32) >= counts[-1], opening, True)
         leaves = None
         if starts:
@@ -73,7 +77,9 @@ class RiskSets(Checked):
         yield Rule("time must be finite, and above start", self.is_sound, lambda holds: holds)
 
 
-def _put(xp: ModuleType, array: HostOrDevice, places: HostOrDevice, values: ArrayLike) -> HostOrDevice:
+def _put(
+    xp: ModuleType, array: HostOrDevice, places: HostOrDevice, values: ArrayLike
+) -> HostOrDevice:
     if xp is jnp:
         return jnp.asarray(array).at[places].set(jnp.asarray(values))
     array[places] = values

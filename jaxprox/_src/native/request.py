@@ -191,7 +191,7 @@ def describe(
 
 
 def _risk_sets(xp: ModuleType, sets: RiskSets) -> HostOrDevice:
-    parts = sets.joins, sets.opens, sets.leaves
+    parts = sets.places, sets.joins, sets.opens, sets.leaves
     return xp.concatenate([xp.asarray(part, np.int32) for part in parts if part is not None])
 
 
