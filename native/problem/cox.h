@@ -148,7 +148,9 @@ class Cox final : public Loss {
   }
 
   // No row can be judged by itself.
-  Vector is_dual_feasible(const Vector& /*dual*/) const override { return Vector(rows, 1); }
+  Vector is_dual_feasible(const Vector& /*dual*/) const override {
+    return tabulate(rows, [](Index) { return 1.0; });
+  }
   double prediction_scale(double /*value*/) const override { return 1; }
   bool is_margin_based() const override { return false; }
   bool rises_in_every_direction() const override { return false; }

@@ -155,3 +155,11 @@ def test_a_level_with_only_zeros_has_no_minimum(name):
         with pytest.warns(jp.ConvergenceWarning, match="no minimum"):
             assert jp.minimize(loss, model.penalty("L1")).status == jp.Status.NO_MINIMUM
     assert jp.minimize(model.loss(), jp.L1(0.1, model.factors, lower=-3)).x.coef[0] == -3
+
+
+@pytest.mark.parametrize("method", [NATIVE, jp.FISTA()])
+def test_a_bound_on_one_side_can_give_a_minimum(method):
+    """The second coefficient would fall for ever. It is free to rise, but that gains nothing."""
+    A, counts = np.array([[1.0, 0], [2, 0], [0, 1], [0, 1], [0, 0]]), [2, 3, 0, 0, 1]
+    penalty = jp.L1(0.01, np.array([1.0, 0]), lower=np.array([-np.inf, 0.5]))
+    assert jp.minimize(jp.Poisson(A, counts), penalty, method=method).x[1] == 0.5

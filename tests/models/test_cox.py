@@ -1,8 +1,11 @@
 """The partial likelihood against the textbook's formula, and its hard cases."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import approx_fprime
 
 import jaxprox as jp
 from jaxprox._src.support.recurrence import decayed_sums, running_maxima
@@ -16,7 +19,7 @@ def survival(rows=60, seed=0):
 
 
 def native_value(loss, x):
-    with pytest.warns(jp.ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
         return jp.minimize(loss, None, x, method=NATIVE, max_steps=0).value
 
 
@@ -49,8 +52,7 @@ def test_any_pattern_of_ties_strata_and_entry(ties):
         loss = jp.Cox(A, **options, ties=ties)
         assert loss(x) == expected
         assert traced(A, x, options) == expected
-        if abs(loss(x)) > 1e-9:
-            assert native_value(loss, x) == expected
+        assert native_value(loss, x) == expected
 
 
 def test_predictions_may_lie_any_distance_apart():
@@ -62,6 +64,18 @@ def test_predictions_may_lie_any_distance_apart():
     )
     assert loss(x) == pytest.approx(expected, rel=1e-12)
     assert native_value(loss, x) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_a_weight_of_zero_has_a_derivative(ties):
+    (A, time, event), x = survival(), np.array([1.0, 0, -1])
+    weights = 1.0 * (np.arange(60) % 5 > 0) + (time == time.max())
+
+    def by_the_textbook(w):
+        return cox_value(A @ x, time, event, ties=ties, sample_weight=w)
+
+    slopes = jax.jit(jax.grad(lambda w: jp.Cox(A, time, event, ties=ties, sample_weight=w)(x)))
+    np.testing.assert_allclose(slopes(weights), approx_fprime(weights, by_the_textbook), atol=1e-6)
 
 
 def test_what_changes_nothing():

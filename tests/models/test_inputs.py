@@ -36,6 +36,7 @@ DIED = [1, 0, 1, 1]
         (lambda: jp.Cox(A, b, DIED, start=[0, np.nan, 0, 0]), "start must be below time"),
         (lambda: jp.Cox(A, b, DIED, strata=["a", None, "b", "a"]), "strata .* none missing"),
         (lambda: jp.Cox(A, b, DIED, strata=[0, np.nan, 1, 1]), "strata .* none missing"),
+        (lambda: jp.Cox(A, b, DIED, strata=["a", np.nan, "b", "a"]), "strata .* none missing"),
         (lambda: jp.Cox(A, b, DIED, ties="exact"), "ties must be one of"),
         (lambda: jp.L1(1.0, lower=1, upper=0), "lower must not exceed upper"),
         (lambda: jp.ElasticNet(1.0, positive=True, upper=-1), "lower must not exceed upper"),

@@ -90,7 +90,8 @@ def _numbered(strata: ArrayLike, num_rows: int) -> HostOrDevice:
     """Labels of any kind, as numbers."""
     if not checks.is_concrete(strata):
         return as_column("strata", strata, num_rows)
-    labels = np.asarray(strata)
+    # NumPy would turn a NaN among strings into one.
+    labels = np.asarray(strata, object if isinstance(strata, (list, tuple)) else None)
     try:
         if np.any(labels != labels):
             raise TypeError

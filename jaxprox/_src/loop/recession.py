@@ -36,13 +36,13 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
 
         def attempt(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             curvature = phi.curvature_in_limit(point.prediction, point.dual, scale, loop[0])
-            change, noise = _unseen_part(objective, curvature, free_part, direction)
+            change, noise, may_turn = _unseen_part(objective, curvature, free_part, direction)
             # Only a fading row sees this line, so `x` may lie on either side of zero along it.
             fades = lax.map(
                 lambda change: phi.fades_for_ever(change, noise, scale),
                 jnp.stack([change, -change]),
             )
-            return loop[0] + 1, jnp.any(fades)
+            return loop[0] + 1, fades[0] | (fades[1] & may_turn)
 
         any_faded = phi.may_have_faded(point.prediction, point.dual)
         count = jnp.where(any_faded, NUM_LIMITS, (~is_settled).astype(jnp.int32))
@@ -68,8 +68,8 @@ def _free_directions(objective: LinearObjective, toward: Array) -> Operator:
 
 def _unseen_part(
     objective: LinearObjective, curvature: Curvature, free_part: Operator, direction: Array
-) -> tuple[Array, Array]:
-    """`A d`, for the part `d` of a direction that has no curvature, and its error."""
+) -> tuple[Array, Array, Array]:
+    """For the part `d` of a direction without curvature: `A d`, its error, and if `-d` is free."""
     eps = epsilon(direction)
     uses_columns = anywhere(objective.coef(direction) != 0)
     rough = objective.flat(jnp.zeros_like(objective.coef(direction)), curvature.diagonal.sum(0))
@@ -90,4 +90,5 @@ def _unseen_part(
     unseen = jnp.where(is_error, 0, unseen)
     unseen = _free_directions(objective, unseen)(unseen)
     terms = jnp.sqrt(divide(dot(diagonal, unseen**2), jnp.sum(curvature.diagonal)))
-    return objective.predict_if(uses_columns, unseen), 4 * eps ** (2 / 3) * terms
+    may_turn = ~anywhere((_free_directions(objective, -unseen)(unseen) == 0) & (unseen != 0))
+    return objective.predict_if(uses_columns, unseen), 4 * eps ** (2 / 3) * terms, may_turn

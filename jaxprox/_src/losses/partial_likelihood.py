@@ -27,9 +27,9 @@ _WIDEST_CHANGE = 0.5  # At 1, a chance could turn negative.
 
 
 class _Terms(NamedTuple):
-    """For the term of each row: the sum in it, and that sum's rounding, over `exp(level)`."""
+    """For each row's term: the `level` less its `z`, and its sum and rounding over `exp(level)`."""
 
-    levels: Array
+    leads: Array
     sums: Array
     rounding: Array
 
@@ -50,9 +50,8 @@ class PartialLikelihood(WholeLoss):
     def __call__(self, prediction: Array) -> Array:
         z = self.with_offset(prediction)
         terms = self._terms(z)
-        leads = jnp.where(self._is_event, terms.levels - z, 0)
         logs = jnp.log(self._total_weight * terms.sums)
-        return dot(self._term_weights, logs) + dot(self._event_weights, leads)
+        return dot(self._term_weights, logs) + dot(self._event_weights, terms.leads)
 
     def curvature(self, prediction: Array, dual: Array) -> Curvature:
         """Its `diagonal` is an estimate: each row's expected number of events.
@@ -75,7 +74,7 @@ class PartialLikelihood(WholeLoss):
         of_change = jnp.abs(dot(trial.change, trial.corrected - trial.gradient))
         is_seen = trial.gradient + self._event_weights > 0
         of_change = jnp.where(_spread(trial.change, is_seen) <= _WIDEST_CHANGE, of_change, jnp.inf)
-        rarities = self._event_weights * jnp.exp(jnp.where(self._is_event, terms.levels - z, 0))
+        rarities = self._event_weights * jnp.exp(jnp.where(self._is_event, terms.leads, 0))
         odds = terms.sums * divide(self._among_ties(rarities), self._among_ties(weights) ** 2)
         odds = jnp.maximum(odds if self._tie_shares is None else odds / (1 - self._tie_shares), 1)
         of_mixing = jnp.minimum(2 * shrinkage**2 * (odds - 1), shrinkage * jnp.log(odds))
@@ -133,7 +132,10 @@ class PartialLikelihood(WholeLoss):
             gross = decayed_sums(decays, lax.stop_gradient(joining))[joins]
             rounding = _ROUNDING_ULPS * epsilon(z) * gross
         sums = jnp.where(sums < rounding, rounding, sums)
-        return _Terms(levels[joins], jnp.where(self._is_event, sums, 1), rounding)
+        # An event without weight keeps its term, so that its weight has a derivative.
+        has_term = self._is_event | ((self.targets > 0) & (sums > 0))
+        leads = jnp.where(has_term, levels[joins] - z, 0)
+        return _Terms(leads, jnp.where(has_term, sums, 1), rounding)
 
     def _among_ties(self, by_row: Array) -> Array:
         """For each row, the sum over the rows with its time."""
@@ -147,7 +149,10 @@ class PartialLikelihood(WholeLoss):
         so_far = jnp.cumsum(jnp.zeros_like(is_event).at[sets.places].set(is_event))
         ranks = jnp.cumsum(counts)[sets.joins] - so_far[sets.places]
         unit = divide(is_event.astype(dtype), counts[sets.joins].astype(dtype))
-        return unit * self._among_ties(self._event_weights), unit * ranks.astype(dtype)
+        means = unit * self._among_ties(self._event_weights)
+        return jnp.where(counts[sets.joins] > 0, means, self._event_weights), unit * ranks.astype(
+            dtype
+        )
 
     def _least_while_at_risk(self, values: Array) -> Array:
         """For each row, the least value of the events that happen while it is at risk."""
