@@ -1,6 +1,7 @@
 // The penalty on the coordinates of a working set.
 #pragma once
 
+#include "problem/folding.h"
 #include "support/vectors.h"
 
 namespace jaxprox {
@@ -8,23 +9,6 @@ namespace jaxprox {
 inline double soft_threshold(double v, double threshold) {
   return v - larger(-threshold, smaller(threshold, v));
 }
-
-// Where the slope of MCP or SCAD begins to fall and where it reaches zero, as multiples of a
-// coefficient's `lam`. `gamma` is zero for a convex penalty.
-struct Folding {
-  double knee = 0, gamma = 0;
-
-  double value(double size, double lam) const {
-    const double within = smaller(size, gamma * lam);
-    return lam * within - square(larger(within - knee * lam, 0)) / (2 * (gamma - knee));
-  }
-  double slope(double size, double lam) const {
-    return size <= knee * lam ? lam : larger(gamma * lam - size, 0) / (gamma - knee);
-  }
-  double curvature(double size, double lam) const {
-    return size > knee * lam && size < gamma * lam ? -1 / (gamma - knee) : 0;
-  }
-};
 
 // `lam * (sum(l1 |x| + ridge x^2 / 2) + sum(group_weights * |x of the group|)) + height`, with
 // `lower <= x <= upper`.
