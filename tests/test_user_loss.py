@@ -57,6 +57,7 @@ def assert_same_fit(ours, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("jax_engine")  # The engines take different steps.
 def test_huber_in_a_solve():
     ours, expected = (jp.minimize(loss, jp.L1(LAM)) for loss in hubers(columns=600))
     assert_same_fit(ours, expected)
