@@ -31,10 +31,14 @@ from jaxprox._src.methods.ista import ISTA
 from jaxprox._src.methods.memoryless_bfgs import MemorylessBFGS
 from jaxprox._src.methods.memoryless_sr1 import MemorylessSR1
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.methods.projected_gradient import ProjectedGradient
 from jaxprox._src.methods.proximal_lbfgs import ProximalLBFGS
+from jaxprox._src.methods.three_operator import ThreeOperator
+from jaxprox._src.penalties import sum as _sum  # noqa: F401  It gives penalties their `+`.
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.box import Box, NonNegative
+from jaxprox._src.penalties.composed import Composed
 from jaxprox._src.penalties.elastic_net import ElasticNet
 from jaxprox._src.penalties.group_lasso import GroupLasso, SparseGroupLasso
 from jaxprox._src.penalties.l1 import L1
@@ -46,6 +50,7 @@ from jaxprox._src.penalties.separable import Separable
 from jaxprox._src.penalties.simplex import L1Ball, Simplex
 from jaxprox._src.penalties.squared_l2 import SquaredL2
 from jaxprox._src.penalties.total_variation import TotalVariation1D
+from jaxprox._src.penalties.total_variation_nd import TotalVariation
 from jaxprox._src.penalties.zero import Zero
 from jaxprox._src.problem.problem import Problem
 
@@ -60,6 +65,7 @@ __all__ = [
     "SCAD",
     "AdaptiveSR1",
     "Box",
+    "Composed",
     "ConsensusADMM",
     "ConvergenceWarning",
     "Cox",
@@ -88,6 +94,7 @@ __all__ = [
     "Path",
     "Penalty",
     "Poisson",
+    "PrimalDual",
     "Problem",
     "ProjectedGradient",
     "ProximalLBFGS",
@@ -97,6 +104,8 @@ __all__ = [
     "SparseGroupLasso",
     "SquaredL2",
     "Status",
+    "ThreeOperator",
+    "TotalVariation",
     "TotalVariation1D",
     "Tweedie",
     "Zero",

@@ -18,6 +18,7 @@ import optax
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.without_prox import require_prox
 from jaxprox._src.penalties.zero import as_penalty
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.problem import Problem
@@ -59,7 +60,7 @@ def _proximal(
     operands: Callable[[optax.OptState, PyTree], tuple[PyTree, ...]],
 ) -> optax.GradientTransformationExtraArgs:
     """`operands` maps `inner`'s state and output to the last arguments of `rule`."""
-    h = as_penalty(penalty)
+    h = require_prox("an Optax transformation", as_penalty(penalty))
     if not callable(learning_rate):
         rate = checks.as_scalar("learning_rate", learning_rate)
         checks.nonnegative("learning_rate", rate).enforce()
@@ -202,7 +203,7 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
         >>> print(x.round(6))
         2.0
     """
-    h = as_penalty(penalty)
+    h = require_prox("an Optax transformation", as_penalty(penalty))
 
     def init(params: PyTree) -> _SR1State:
         zeros = optax.tree.zeros_like(params)

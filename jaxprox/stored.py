@@ -5,6 +5,7 @@ They let the source move while pickles stay as they are. Nothing here is meant t
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.data.risk_sets import RiskSets
+from jaxprox._src.matrices.complex import ComplexMatrix
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sharded import RowMesh, Stacked
 from jaxprox._src.matrices.sparse import Sparse
@@ -12,28 +13,46 @@ from jaxprox._src.methods.admm import Splitting
 from jaxprox._src.methods.consensus_admm import Consensus, Worker
 from jaxprox._src.methods.fista import Momentum
 from jaxprox._src.methods.proximal_lbfgs import SecantPairs
+from jaxprox._src.operators.function import FunctionMap, HeldOperator
+from jaxprox._src.operators.matrix import MatrixMap
+from jaxprox._src.penalties.sum import Sum
 from jaxprox._src.problem.composite import Point
-from jaxprox._src.problem.function import Argument, Function
+from jaxprox._src.problem.function import Function
+from jaxprox._src.steps.balance import Epoch
 from jaxprox._src.steps.coupling import Coupling
+from jaxprox._src.steps.curvature_bound import CurvatureBound
+from jaxprox._src.steps.residuals import Residuals
+from jaxprox._src.steps.saddle import Iterates, SaddleMemory
 from jaxprox._src.steps.secant import Secant
 from jaxprox._src.steps.smooth_prox import Spectrum
 from jaxprox._src.steps.sr1_step import SR1Memory
 from jaxprox._src.steps.state import State
+from jaxprox._src.steps.term_scales import TermScales
+from jaxprox._src.support.argument import Argument
 from jaxprox._src.support.trees import Layout
 
 __all__ = [
     "Argument",
+    "ComplexMatrix",
     "Consensus",
     "Coupling",
+    "CurvatureBound",
     "Data",
     "Dense",
+    "Epoch",
     "Function",
+    "FunctionMap",
+    "HeldOperator",
+    "Iterates",
     "Layout",
+    "MatrixMap",
     "Momentum",
     "Point",
+    "Residuals",
     "RiskSets",
     "RowMesh",
     "SR1Memory",
+    "SaddleMemory",
     "Secant",
     "SecantPairs",
     "Sparse",
@@ -41,5 +60,7 @@ __all__ = [
     "Splitting",
     "Stacked",
     "State",
+    "Sum",
+    "TermScales",
     "Worker",
 ]

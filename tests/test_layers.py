@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "support",
     "matrices",
-    "data",
+    "data operators",
     "losses penalties",
     "problem",
     "steps",

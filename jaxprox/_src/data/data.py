@@ -12,10 +12,12 @@ from jax.sharding import PartitionSpec
 
 from jaxprox._src.data.linear_model import LinearModel, ModelShape, Variable
 from jaxprox._src.matrices.base import Columns, Matrix
+from jaxprox._src.matrices.complex import ComplexMatrix
 from jaxprox._src.matrices.convert import column_squares
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
+from jaxprox._src.support.complex_numbers import complex_dtype
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.precision import Samples
@@ -72,6 +74,10 @@ class Data(Samples):
     def has_intercept(self) -> bool:
         return self.shift is not None
 
+    @property
+    def is_complex(self) -> bool:
+        return isinstance(self.matrix, ComplexMatrix)
+
     def input_rules(self) -> Iterator[Rule]:
         message = "A must be free of NaN, infinity and entries whose squares overflow"
         yield Rule(message, self.column_squares, lambda squares: squares < np.inf)
@@ -82,7 +88,8 @@ class Data(Samples):
 
     def model_shape(self, outputs: tuple[int, ...]) -> ModelShape:
         """The form of a variable that predicts an array of shape `outputs` for each row."""
-        return ModelShape(self.matrix.shape[1], outputs, self.has_intercept, self.matrix.dtype)
+        dtype = complex_dtype(self.dtype) if self.is_complex else self.dtype
+        return ModelShape(self.matrix.shape[1], outputs, self.has_intercept, dtype)
 
     def predict(self, x: Variable) -> Array:
         """`matrix @ coef + intercept`, for an `x` that has been through `to_shifted`."""

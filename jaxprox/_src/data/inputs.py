@@ -14,17 +14,20 @@ from numpy.typing import ArrayLike
 from jaxprox._src.data.data import Data
 from jaxprox._src.data.shift import ingest_shifted, shift_on_device
 from jaxprox._src.matrices.base import Matrix
+from jaxprox._src.matrices.complex import as_complex
 from jaxprox._src.matrices.convert import (
     CheckedMatrix,
     MatrixLike,
     check_matrix,
     column_squares,
     device_of,
+    to_any_matrix,
     to_matrix,
 )
 from jaxprox._src.matrices.ingest import ingest
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks, platform
+from jaxprox._src.support.complex_numbers import complex_dtype, is_complex
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.types import HostOrDevice
 
@@ -35,6 +38,7 @@ class RowForm(NamedTuple):
     output_shape: tuple[int, ...]
     target_shape: tuple[int, ...]
     encode_targets: Callable[[HostOrDevice], HostOrDevice]
+    may_be_complex: bool
 
 
 def build_data(
@@ -48,16 +52,20 @@ def build_data(
     """Checks shapes and types. Values are left to the rules of the result."""
     if not isinstance(intercept, (bool, np.bool_)):
         raise TypeError(f"intercept must be True or False, not {intercept!r}")
-    device, A = device_of(A), check_matrix(A)
+    device, A = device_of(A), check_matrix(A, or_complex=form.may_be_complex)
     num_rows, mesh = int(A.shape[0]), RowMesh.of(A)
-    b = as_column("b", b, num_rows, form.target_shape)
+    b = as_column("b", b, num_rows, form.target_shape, form.may_be_complex)
     dtype = checks.working_dtype(A.dtype, b.dtype)
+    has_complex = is_complex(A.dtype) or is_complex(b.dtype)
+    prepare = _prepare_complex_matrix if has_complex else _prepare_matrix
+    row_dtype = complex_dtype(dtype) if has_complex else dtype
     with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
         weights, total_weight = _normalise(sample_weight, num_rows, dtype)
-        matrix, squares, shift = _prepare_matrix(A, dtype, weights, intercept)
-        targets = form.encode_targets(b.astype(dtype))
+        matrix, squares, shift = prepare(A, dtype, weights, intercept)
+        targets = form.encode_targets(b.astype(row_dtype))
         if offset is not None:
-            offset = as_column("offset", offset, num_rows, form.output_shape).astype(dtype)
+            offset = as_column("offset", offset, num_rows, form.output_shape, has_complex)
+            offset = offset.astype(row_dtype)
     if device is not None:  # The matrix was rearranged on the host.
         matrix = jax.device_put(matrix, device)
     return Data(
@@ -108,11 +116,23 @@ def _prepare_matrix(
     return measured.matrix, squares, shift
 
 
+def _prepare_complex_matrix(
+    A: CheckedMatrix, dtype: np.dtype, weights: HostOrDevice, intercept: bool
+) -> tuple[Matrix, HostOrDevice, HostOrDevice | None]:
+    matrix = as_complex(to_any_matrix(A, dtype))
+    shift = np.zeros(A.shape[1], complex_dtype(dtype)) if intercept else None
+    return matrix, column_squares(matrix, weights), shift
+
+
 def as_column(
-    name: str, value: ArrayLike, num_rows: int, or_each: tuple[int, ...] = ()
+    name: str,
+    value: ArrayLike,
+    num_rows: int,
+    or_each: tuple[int, ...] = (),
+    or_complex: bool = False,
 ) -> HostOrDevice:
     """One number for each row, or else an array of the shape `or_each` for each."""
-    array = checks.as_array(name, value)
+    array = checks.as_array(name, value, or_complex)
     is_column = array.shape in ((num_rows,), (num_rows, 1))
     if not is_column and array.shape != (num_rows, *or_each):
         raise ValueError(f"{name} has shape {array.shape}, but A has {num_rows} rows")

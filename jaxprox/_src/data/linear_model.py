@@ -72,7 +72,7 @@ class ModelShape(NamedTuple):
         """Checks the shapes of a user's `x`, and gives it the dtype of the data."""
 
         def convert(given: ArrayLike, shape: tuple[int, ...]) -> Array:
-            array = checks.as_array(name, given)
+            array = checks.as_array(name, given, or_complex=self.dtype.kind == "c")
             if array.shape != shape:
                 raise ValueError(f"{name} has shape {array.shape}, but A needs {shape}")
             return as_array(array, self.dtype)

@@ -15,14 +15,12 @@ Reference:
 """
 
 import functools
-from collections.abc import Callable
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from jaxprox._src.derivatives.tangents import partial_tangent
 from jaxprox._src.problem.objective import Objective, Restriction
 from jaxprox._src.support import varying
 from jaxprox._src.support.conjugate_gradients import Operator, pseudo_solve, rescaled
@@ -55,7 +53,9 @@ def _minimum(objective: Objective, x: Array, value: Array) -> Array:
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 @in_working_precision
 def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
-    tangent = _tangent(lambda objective, x: objective.evaluate(x).value, primals[:2], tangents[:2])
+    tangent = partial_tangent(
+        lambda objective, x: objective.evaluate(x).value, primals[:2], tangents[:2]
+    )
     return sealed(_minimum)(*primals), tangent
 
 
@@ -88,26 +88,11 @@ def _minimiser_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, 
 
     shift = varying.custom_linear_solve(
         lambda d: d - varying_jacobian(d - varying_hessian(d)),
-        _tangent(fixed_point, (objective,), tangents[:1]) / scaling,
+        partial_tangent(fixed_point, (objective,), tangents[:1]) / scaling,
         solve=lambda _, r: r + inverse_on_range(r - hessian(r)),
         transpose_solve=lambda _, c: c + (w := inverse_on_range(c)) - hessian(w),
     )
     return x, jnp.where(trusted, scaling, jnp.nan) * shift
-
-
-def _tangent(
-    function: Callable[..., Array], primals: tuple[object, ...], tangents: tuple[object, ...]
-) -> Array:
-    """A `jvp` in only the leaves that vary, so that no zero tangent of the data is built."""
-    structure: chex.PyTreeDef = jax.tree.structure(primals)
-    leaves = jax.tree.leaves(primals)
-    changes = dict(enumerate(structure.flatten_up_to(tangents)))
-    changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}
-
-    def of_varied(varied: dict[int, Array]) -> Array:
-        return function(*structure.unflatten(varied.get(i, leaf) for i, leaf in enumerate(leaves)))
-
-    return jax.jvp(of_varied, ({i: leaves[i] for i in changes},), (changes,))[1]
 
 
 def _on_range(jacobian: Operator, hessian: Operator, q: Array) -> Array:

@@ -94,6 +94,7 @@ def cross_validate(
     splits = row_counts(folds, groups, checks.as_seed(seed), data)
     problem = with_compact_matrix(problem, plan.engine)
     lams, null = choose_lams(problem, plan, lams, num_lams, min_ratio)
+    null = problem.start_from(None) if null is None else null
     with progress_bar(progress, "fold", len(splits)) as bar:
         if host := plan.on_host(problem.with_lam(1.0), null, lams):
             summary, solutions = _on_host(host, np.asarray(data.weights), splits, lams, bar)

@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxprox._src.data.linear_model import coef_of
 from jaxprox._src.entry.minimize import minimize
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop.dual_point import settle
@@ -72,8 +74,20 @@ def _traced_null_model(problem: Problem, method: Method) -> tuple[PyTree, Array]
     x = None
     if loss.intercept or not all_penalised or penalty.may_exclude_zero:
         coef_shape = loss.prepared_data.model_shape(loss.output_shape).coef_shape
-        x = minimize(loss, penalty.overwhelming(coef_shape), method=method).x
+        # Only a real loss has a certificate by which to correct a rough fit.
+        tol = np.finfo(loss.prepared_data.dtype).eps ** 0.7 if problem.has_complex_data else None
+        x = minimize(loss, penalty.overwhelming(coef_shape), method=method, tol=tol).x
+    if problem.has_complex_data:
+        return _complex_threshold(problem.with_lam(1.0), problem.start_from(x))
     return _threshold(problem.with_lam(1.0), x)
+
+
+@compiled
+def _complex_threshold(problem: Problem, x: PyTree) -> tuple[PyTree, Array]:
+    """Only the moduli of the gradient count, so JAX's conjugate needs no undoing."""
+    assert is_sparsifying(problem.penalty) and isinstance(problem.loss, Loss)
+    norm = problem.penalty.penalised_dual_norm(coef_of(jax.grad(problem.loss)(x)))
+    return x, jnp.where(checks.is_valid(problem), norm * (1 + 16 * epsilon(norm)), jnp.nan)
 
 
 @compiled

@@ -3,11 +3,12 @@
 import chex
 
 from jaxprox._src.entry.plan import Plan
-from jaxprox._src.entry.solve import solve
+from jaxprox._src.entry.solve import explain_failure, solve
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.methods.base import Method
 from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.without_prox import has_prox
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
@@ -21,11 +22,12 @@ from jaxprox._src.support.types import PyTree
 
 @public
 def minimize(
-    loss: SmoothFunction,
+    loss: SmoothFunction | None,
     penalty: Penalty | None = None,
     x0: PyTree = None,
     *,
     args: tuple[object, ...] = (),
+    dual0: PyTree = None,
     method: Method | None = None,
     tol: chex.Numeric | None = None,
     max_steps: int | None = None,
@@ -38,13 +40,15 @@ def minimize(
 
     Args:
         loss: A `Loss`, or any smooth JAX function that returns a scalar. A method or a callable
-            object is solved with the state that it has now.
-        penalty: A penalty or a constraint.
+            object is solved with the state that it has now. None means that there is no smooth part.
+        penalty: A penalty, a constraint, or a sum of them.
         x0: The start: any pytree for a function, and zeros by default for a `Loss`.
-            An infeasible one is projected first.
+            An infeasible one is projected first. A complex one makes the unknown complex.
         args: Further arguments of a function.
-        method: By default `NewtonSR1` for a `Loss` with an L1, elastic net, group or ridge
-            penalty, a box or none; `FISTA` when unrolling; and otherwise `AdaptiveSR1`.
+        dual0: The `dual` of an earlier solution, which warm-starts a primal-dual method.
+        method: By default `PrimalDual` or `ThreeOperator` for a penalty without a prox; `NewtonSR1`
+            for a `Loss` with an L1, elastic net, group or ridge penalty, a box or none; `FISTA` when
+            unrolling; and otherwise `AdaptiveSR1`.
         tol: The tolerance of the stopping rule. The default gives an objective within 1e-6
             (relative) of the minimum in float64, and 1e-4 in float32.
         max_steps: The step limit, 100,000 by default.
@@ -65,10 +69,16 @@ def minimize(
     """
     problem = Problem(loss, penalty, args)
     plan = Plan(problem, method, tol, max_steps, stop, history, diff)
-    problem, start = with_compact_matrix(problem, plan.engine), checks.as_start(x0)
+    problem, start = with_compact_matrix(problem, plan.engine), problem.start_from(x0)
+    dual = checks.as_numbers("dual0", dual0)
+    if dual is not None and has_prox(problem.penalty):
+        raise ValueError("dual0 must be None, since this penalty has a prox and so no dual")
+    checks.finite("dual0", dual).enforce()
     host = plan.on_host(problem, start)
     with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
-        solution = host.solve(bar) if host else solve(problem, plan, start, bar)
+        solution = host.solve(bar) if host else solve(problem, plan, start, bar, dual)
+    if not host:
+        explain_failure(problem, solution)
     plan.warn_if_unconverged(solution)
     if host:
         return from_host(solution)

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from jaxprox._src.entry.lambda_max import null_model
 from jaxprox._src.entry.plan import Plan
-from jaxprox._src.entry.solve import make_job, solve, with_derivatives
+from jaxprox._src.entry.solve import explain_failure, make_job, solve, with_derivatives
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.methods.base import Method
 from jaxprox._src.native import primitive as native
 from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.problem.problem import Problem
@@ -43,7 +44,7 @@ class Path(Solution):
 
 @public
 def path(
-    loss: SmoothFunction,
+    loss: SmoothFunction | None,
     penalty: Penalty,
     lams: ArrayLike | None = None,
     *,
@@ -61,7 +62,7 @@ def path(
 
     Args:
         loss: As for `minimize`, like every argument not listed here.
-        penalty: A penalty with a `lam`, which is replaced.
+        penalty: A penalty with a `lam`, which is replaced. In a sum, just one part may have one.
         lams: The values, solved in the order given; descending is fastest. By default they
             fall geometrically from `lambda_max`.
         num_lams: The number of default values.
@@ -76,13 +77,14 @@ def path(
     plan = Plan(problem, method, tol, max_steps, stop)
     problem = with_compact_matrix(problem, plan.engine)
     lams, null = choose_lams(problem, plan, lams, num_lams, min_ratio)
-    start = null if x0 is None and null is not None else checks.as_start(x0)
+    start = null if x0 is None and null is not None else problem.start_from(x0)
     with progress_bar(progress, "lam", len(lams)) as bar:
         if host := plan.on_host(problem.with_lam(1.0), start, lams):
             result = from_host(Path(host.solve(bar), lams))
         else:
             values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
             result = Path(follow(problem, plan, start, working, bar), values)
+            explain_failure(problem, result)
     plan.warn_if_unconverged(result)
     return result
 
@@ -91,8 +93,10 @@ def choose_lams(
     problem: Problem, plan: Plan, lams: ArrayLike | None, num_lams: int, min_ratio: chex.Numeric
 ) -> tuple[HostOrDevice, PyTree]:
     """The checked or the default values and, for the default, the solution at the first."""
-    if not isinstance(vars(problem.penalty).get("lam"), (float, np.ndarray, Array)):
-        raise TypeError(f"penalty must have a lam to vary, but is {problem.penalty!r}")
+    if problem.penalty.with_lam_replaced(1.0) is None:
+        raise TypeError(
+            f"penalty must have a lam to vary, and only one, but is {problem.penalty!r}"
+        )
     if lams is not None:
         given = checks.as_floats("lams", checks.as_array("lams", lams))
         if given.ndim != 1 or not given.size:
@@ -121,11 +125,12 @@ def _extrapolate(last: Array, before: Array, share: Array) -> Array:
     return jnp.where(ahead * last > 0, ahead, 0)
 
 
-def _warm_start(problem: Problem, guess: PyTree, last: PyTree) -> PyTree:
-    """The guess, if it suits the penalty and the loss is finite there; else the last solution."""
+def _warm_start(problem: Problem, last: PyTree, before: PyTree, share: Array) -> PyTree:
+    """A guess, if that suits the penalty and the loss is finite there; else the last solution."""
     # With a concave penalty, the line through a jump could lead to another local minimum.
     if not problem.is_sparse_regression or problem.penalty.concavity_bound() is not None:
         return last
+    guess = jax.tree.map(lambda a, b: _extrapolate(a, b, share), last, before)
     if as_linear(problem.objective(like=guess)).formula.always_finite:
         return guess
     return select(jnp.isfinite(problem.loss(guess)), guess, last)
@@ -172,15 +177,18 @@ def _follow_in_jax(
     changes = jnp.diff(lams, prepend=lams[0])
     shares = jnp.clip(divide(changes, jnp.roll(changes, 1)), 0, 1).at[:2].set(0)
 
-    def advance(history: tuple[PyTree, PyTree], step: tuple[Array, ...]) -> tuple[PyTree, Solution]:
-        (last, before), (lam, share, number) = history, step
-        guess = jax.tree.map(lambda a, b: _extrapolate(a, b, share), last, before)
-        solution = solve(problem.with_lam(lam), plan, _warm_start(problem, guess, last))
+    def advance(history: tuple[PyTree, ...], step: tuple[Array, ...]) -> tuple[PyTree, Solution]:
+        (last, dual, before), (lam, share, number) = history, step
+        start = _warm_start(problem, last, before, share)
+        solution = solve(problem.with_lam(lam), plan, start, None, dual)
         if bar is not None:
             bar(number + 1, solution.residual)
         good = solution.status < int(Status.NONFINITE)
         good |= solution.status == int(Status.NO_MINIMUM)
-        return (select(good, lax.stop_gradient(solution.x), last), last), solution
+        found = lax.stop_gradient((solution.x, solution.dual))
+        return (*select(good, found, (last, dual)), last), solution
 
     steps: tuple[Array, ...] = lams, lax.stop_gradient(shares), jnp.arange(lams.size)
-    return lax.scan(advance, lax.stop_gradient((x0, x0)), steps)[1]
+    layouts = [term.layout for term in objective.terms]
+    dual0 = duals_to_user(duals_to_flat(None, layouts), layouts)
+    return lax.scan(advance, lax.stop_gradient((x0, dual0, x0)), steps)[1]

@@ -6,12 +6,16 @@ import chex
 import numpy as np
 
 from jaxprox._src.loop import stopping
+from jaxprox._src.loop.residual_referee import ResidualReferee
+from jaxprox._src.loop.run import Referee
 from jaxprox._src.loop.solution import ConvergenceWarning, Solution, Status
-from jaxprox._src.losses.base import Loss
+from jaxprox._src.loop.value_referee import ValueReferee
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.fista import FISTA
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.methods.primal_dual import PrimalDual
+from jaxprox._src.methods.three_operator import ThreeOperator
 from jaxprox._src.native.choice import choose_engine, refuse
 from jaxprox._src.native.host import HostSolve, Limits, can_read
 from jaxprox._src.native.request import lam_of
@@ -56,6 +60,9 @@ class Plan(Node):
             raise ValueError(f"stop must be one of {list(stopping.RULES)}, not {stop!r}")
         self.stop = stopping.RULES[stop](tol)
         self.method.check(problem)
+        if isinstance(self.method, PrimalDual) and stop != "residual":
+            name = type(self.method).__name__
+            raise ValueError(f"stop must be 'residual' for the method {name}, not {stop!r}")
         self.stop.check(problem)
         if unroll and max_steps is None:
             raise ValueError("max_steps is required with diff='unroll', which takes them all")
@@ -69,6 +76,10 @@ class Plan(Node):
         self.history_length = steps if history else None
         self.unrolled_steps = steps if unroll else None
         self.engine = choose_engine(problem, self.method)
+
+    @property
+    def referee(self) -> Referee:
+        return ResidualReferee() if isinstance(self.method, PrimalDual) else ValueReferee()
 
     def on_host(
         self, problem: Problem, x0: PyTree, lams: chex.Numeric | None = None
@@ -98,6 +109,9 @@ class Plan(Node):
 
 
 def _default_method(problem: Problem, unroll: bool) -> Method:
+    if terms := problem.penalty.as_prox_and_terms().terms:
+        has_operator = any(term.affine.stages for term in terms)
+        return PrimalDual() if has_operator else ThreeOperator()
     if unroll:
         return FISTA()
     return NewtonSR1() if problem.is_sparse_regression or _is_separable(problem) else AdaptiveSR1()
@@ -106,4 +120,4 @@ def _default_method(problem: Problem, unroll: bool) -> Method:
 def _is_separable(problem: Problem) -> bool:
     """Whether each column of a `Loss` may take a step of its own size, as an outlier demands."""
     penalty = problem.penalty
-    return isinstance(problem.loss, Loss) and penalty.separable and is_built_in(penalty)
+    return problem.has_columns and penalty.separable and is_built_in(penalty)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxprox._src.entry.minimize import minimize
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.traced import open_closures
+from jaxprox._src.penalties.without_prox import require_prox
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.steps.metrics import Diagonal, RankOne
 from jaxprox._src.support import checks
@@ -44,6 +45,7 @@ def scaled_prox(penalty: Penalty, v: PyTree, diag: PyTree, u: PyTree, sign: chex
     """
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be a jaxprox.Penalty, not {penalty!r}")
+    require_prox("scaled_prox", penalty)
     if penalty.concavity_bound() is not None:
         raise TypeError(f"scaled_prox needs a convex penalty, not {type(penalty).__name__}")
     v, diag, u = checks.as_floats("v", v), checks.as_floats("diag", diag), checks.as_floats("u", u)

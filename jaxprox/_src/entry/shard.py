@@ -59,6 +59,8 @@ def shard(loss: SomeLoss, mesh: Mesh | None = None) -> SomeLoss:
             f"{type(loss).__name__} cannot be sharded: the loss of each event depends on every row "
             "that is at risk, on whichever device. To spread a batch of fits, give sweep a mesh"
         )
+    if loss.prepared_data.is_complex:
+        raise TypeError("shard needs real data; for complex data, shard the args of a function")
     if loss.prepared_data.mesh is not None or not all(
         map(checks.is_concrete, jax.tree.leaves(loss))
     ):

@@ -2,20 +2,25 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxprox._src.derivatives.implicit import differentiable
+from jaxprox._src.derivatives import implicit, saddle_point
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop import batching, driver
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.native import primitive as native
 from jaxprox._src.native.request import lam_of
+from jaxprox._src.penalties.without_prox import has_prox
+from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
 from jaxprox._src.problem.objective import to_user
 from jaxprox._src.problem.problem import Problem
-from jaxprox._src.support.checks import is_valid
+from jaxprox._src.support.checks import is_concrete, is_valid, on_host
 from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.complex_numbers import holds_complex
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import Bar
 from jaxprox._src.support.traced import with_tested_derivatives
@@ -24,9 +29,11 @@ from jaxprox._src.support.types import PyTree
 
 
 @compiled
-def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> Solution:
+def solve(
+    problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None, dual0: PyTree = None
+) -> Solution:
     """`minimize`, for checked input."""
-    job, length = make_job(problem, plan, x0), plan.history_length
+    job, length = make_job(problem, plan, x0, dual0), plan.history_length
     if plan.unrolled_steps is not None:
         solution = driver.unroll(with_tested_derivatives(job), plan.unrolled_steps)
         return _for_user(
@@ -40,18 +47,30 @@ def solve(problem: Problem, plan: Plan, x0: PyTree, bar: Bar | None = None) -> S
     )
 
 
-def make_job(problem: Problem, plan: Plan, x0: PyTree) -> Job:
+def explain_failure(problem: Problem, solution: Solution) -> None:
+    """Raises the error for a rule that only a point can test, such as an operator's linearity.
+
+    Inside compiled code such a rule can only spoil the solve, and outside it says why.
+    """
+    may_have_one = not has_prox(problem.penalty) or holds_complex(solution.x)
+    if not (may_have_one and is_concrete(solution.status) and solution.status.size):
+        return
+    if np.isin(on_host(solution.status), (Status.INVALID, Status.NONFINITE)).all():
+        one_member = (0,) * solution.status.ndim
+        problem.penalty_at(jax.tree.map(lambda leaf: jnp.zeros_like(leaf[one_member]), solution.x))
+
+
+def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> Job:
     objective = problem.objective(like=x0)
     start = objective.to_flat("x0", x0)
     method, stop = cast(plan.method, start.dtype), plan.stop.in_dtype(start.dtype)
+    duals = duals_to_flat(dual0, [term.layout for term in objective.terms])
     valid = is_valid(problem, method, stop) & jnp.isfinite(start).all()
+    objective = objective.open_closures(start).prepared()
+    for term, y in zip(objective.terms, duals, strict=True):
+        valid &= lax.stop_gradient(term).is_valid() & jnp.isfinite(y).all()
     return Job(
-        objective.open_closures(start).prepared(),
-        method,
-        stop,
-        start,
-        valid,
-        jnp.asarray(plan.max_steps),
+        objective, method, stop, plan.referee, start, duals, valid, jnp.asarray(plan.max_steps)
     )
 
 
@@ -66,10 +85,18 @@ def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> So
 def with_derivatives(job: Job, solution: Solution) -> Solution:
     """Attaches the implicit derivatives to a flat solution, and gives it the user's form."""
     near = (solution.status < int(Status.NONFINITE)) & job.stop.is_near(solution.residual)
-    x, value = differentiable(job.objective, solution.x, solution.value, solution.converged | near)
+    trusted = solution.converged | near
+    if job.objective.terms:
+        x, dual, value = saddle_point.differentiable(
+            job.objective, solution.x, solution.dual, solution.value, trusted
+        )
+        return _for_user(job, replace(solution, x=x, dual=dual, value=value))
+    x, value = implicit.differentiable(job.objective, solution.x, solution.value, trusted)
     return _for_user(job, replace(solution, x=x, value=value))
 
 
 def _for_user(job: Job, solution: Solution) -> Solution:
     x = to_user(solution.x, job.objective.layout, job.objective.shift)
+    if terms := job.objective.terms:
+        solution = replace(solution, dual=duals_to_user(solution.dual, [t.layout for t in terms]))
     return replace(solution, x=x).raised_by(job.objective.constant)

@@ -133,8 +133,9 @@ class Batch(NamedTuple):
     def _lane_entries(self) -> int:
         """The numbers that a member needs while it takes a step, beside its own data."""
         objective = self.jobs.objective
+        unknowns = objective.layout.size + sum(term.layout.size for term in objective.terms)
         if not isinstance(objective, LinearObjective):
-            return _VECTORS_A_LANE * objective.layout.size
+            return _VECTORS_A_LANE * unknowns
         outputs, rows = math.prod(objective.formula.output_shape), objective.data.weights.shape[-1]
         products = outputs * objective.data.matrix.product_size if self._shares("matrix") else 0
-        return _VECTORS_A_LANE * (objective.layout.size + rows * outputs) + products
+        return _VECTORS_A_LANE * (unknowns + rows * outputs) + products

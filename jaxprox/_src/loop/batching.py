@@ -33,7 +33,8 @@ def iterate(job: Job, history_length: int | None) -> Solution:
 def _users_code(job: Job) -> tuple[Array, ...]:
     objective, x = job.objective, job.x0
     prediction = jnp.zeros_like(jax.eval_shape(objective.predict, x))
-    return objective.phi(prediction), objective.penalty(x), objective.penalty.prox(x, 1.0)
+    images = (term.image(x) for term in objective.terms)
+    return objective.phi(prediction), objective.penalty(x), objective.penalty.prox(x, 1.0), *images
 
 
 def _iterate_batch(batch: Batch, history_length: int | None) -> Solution:

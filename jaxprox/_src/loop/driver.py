@@ -14,6 +14,7 @@ from jaxprox._src.loop.run import (
     begin,
     differentiable_step,
     finish,
+    first_state,
     review,
     step,
 )
@@ -43,7 +44,7 @@ def iterate(job: Job, history_length: int | None, report: Report | None = None) 
         run = review(job, first.point, run)
         return run.status, (run, history)
 
-    first = job.method.first_state(job.objective, job.x0)
+    first = first_state(job)
     start = jnp.int32(RUNNING), (begin(job, first), blank_history(job, history_length))
     run, history = lax.while_loop(lambda reviewed: reviewed[0] == RUNNING, run_and_review, start)[1]
     return replace(finish(job, run), history=history)
@@ -103,11 +104,13 @@ def unroll(job: Job, num_steps: int) -> Solution:
     def run_chunk(loop: tuple[Run, Array], _: None) -> tuple[tuple[Run, Array], History]:
         return lax.scan(guarded_step, loop, length=chunk_length)
 
-    first = job.method.first_state(job.objective, job.x0)
+    first = first_state(job)
     run = begin(*lax.stop_gradient((job, first)))._replace(state=first)
     loop, num_chunks = (run, jnp.array(False)), -(-num_steps // chunk_length)
     (run, _), history = lax.scan(run_chunk, loop, length=num_chunks)
     job, start, last = lax.stop_gradient((job, first.point, run))
     solution = finish(job, review(job, start, last))
     history = jax.tree.map(lambda column: column.ravel()[:num_steps], history)
+    if solution.dual is not None:
+        solution = replace(solution, dual=run.state.memory.duals)
     return replace(solution, x=run.state.point.x, value=run.state.value, history=history)

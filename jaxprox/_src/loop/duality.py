@@ -32,6 +32,8 @@ _PROBES, _PROBE_ACCURACY = 2, 0.02
 def check(problem: Problem, purpose: str) -> None:
     """Raises an error, which says what `purpose` needs, unless the dual is known."""
     loss = problem.require_sparse_regression(purpose)
+    if problem.has_complex_data:
+        raise TypeError(f"{purpose} needs real data")
     if problem.penalty.concavity_bound() is not None:
         name = type(problem.penalty).__name__
         raise TypeError(f"{purpose} needs a convex penalty, and {name} has no dual")

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxprox._src.loop import driver
 from jaxprox._src.loop.batch import Batch
-from jaxprox._src.loop.run import RUNNING, Job, Run, begin, finish, review, step
+from jaxprox._src.loop.run import RUNNING, Job, Run, begin, finish, first_state, review, step
 from jaxprox._src.loop.solution import History, Solution
 from jaxprox._src.matrices.base import IN_BOUNDS
 from jaxprox._src.problem.composite import Point
@@ -67,7 +67,7 @@ def iterate(batch: Batch, history_length: int | None) -> Solution:
         return lax.map(lambda i: driver.iterate(batch.members(i), history_length), everyone)
 
     def start(job: Job, _: Array) -> tuple[Point, _Pool]:
-        first = job.method.first_state(job.objective, job.x0)
+        first = first_state(job)
         history = driver.blank_history(job, history_length)
         return first.point, _Pool(begin(job, first), history, jnp.array(False), jnp.array(False))
 

@@ -54,7 +54,8 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
 
 def _free_directions(objective: LinearObjective, toward: Array) -> Operator:
     """The projection on the directions that cost nothing, however far one goes `toward` a point."""
-    if not is_built_in(objective.coef_penalty):  # Its prox might not bear the extremes below.
+    # A user's prox might not bear the extremes below, and no prox tells what the terms charge for.
+    if objective.terms or not is_built_in(objective.coef_penalty):
         intercept = objective.flat(jnp.zeros_like(objective.coef(toward)), 1)
         return lambda d: intercept * d
     largest = float(jnp.finfo(toward.dtype).max)

@@ -1,29 +1,25 @@
-"""A solve in progress: how it begins, takes and judges a step, and ends."""
+"""A solve in progress, and the referee that judges its steps."""
 
-from typing import NamedTuple
+import abc
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.loop import optimality
-from jaxprox._src.loop.examination import Ending, examine
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.loop.stopping import StoppingRule
 from jaxprox._src.methods.base import Method
 from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.objective import Objective
-from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.branching import run_if
-from jaxprox._src.support.numerics import epsilon
-from jaxprox._src.support.reductions import anywhere, reduce_together, runs_often, sums
+from jaxprox._src.support.node import Node
+from jaxprox._src.support.reductions import runs_often, sums
 from jaxprox._src.support.trees import select
 
 RUNNING = -1
-_VANISHING = -2  # The objective has all but vanished, which calls for an examination.
 
-_MOST_IDLE_STEPS = 100
-_LEAST_MOVE = 0.01
+Notes = TypeVar("Notes")
 
 
 class Job(NamedTuple):
@@ -33,7 +29,9 @@ class Job(NamedTuple):
         objective: The problem.
         method: The method.
         stop: The stopping rule.
+        referee: The one that suits the method.
         x0: The start, as a flat vector.
+        duals0: That of each term's dual variable.
         valid: Whether the input keeps its rules.
         max_steps: The step limit.
     """
@@ -41,204 +39,87 @@ class Job(NamedTuple):
     objective: Objective
     method: Method
     stop: StoppingRule
+    referee: "Referee"
     x0: Array
+    duals0: Duals
     valid: Array
     max_steps: Array
 
 
-class _Progress(NamedTuple):
-    """The lowest value and residual so far, and the last step at which either fell clearly."""
+class Run(NamedTuple, Generic[Notes]):
+    """The method's state, with what the loop keeps beside it. `status` may also be `RUNNING`."""
 
-    at_step: Array
-    lowest_value: Array
-    lowest_residual: Array
-
-
-class _Triggers(NamedTuple):
-    """The residual and the magnitude at which the next examination is due."""
-
-    residual: Array
-    magnitude: Array
-
-
-class _Best(NamedTuple):
-    """What a solve falls back on if it stalls, or leaves the finite numbers."""
-
-    x: Array
-    proposal: Array
-    residual: Array
-
-    @classmethod
-    def at(cls, state: State[object], residual: Array) -> "_Best":
-        return cls(state.point.x, state.proposal, residual)
-
-
-class Run(NamedTuple):
-    """The method's state, with what the loop keeps beside it.
-
-    `status` may also be `RUNNING`, and `slope_record` is None for a `Loss`.
-    """
-
-    state: State[object]
-    slope_record: SlopeRecord | None
+    state: State
     residual: Array
     num_steps: Array
     status: Array
-    progress: _Progress
-    triggers: _Triggers
-    best: _Best
+    notes: Notes
 
 
-def begin(job: Job, state: State[object]) -> Run:
-    """Judges the first state, which may already be the last."""
-    slope_record = job.objective.record_slopes(state.point, state.gradient)
-    residual = job.stop.measure(job.objective, None, state, slope_record)
-    status = _first_that_holds(
-        (~job.valid, Status.INVALID),
-        (~_is_finite(state), Status.NONFINITE),
-        (residual <= job.stop.tol, Status.CONVERGED),
-        (job.max_steps <= 0, Status.MAX_STEPS),
-    )
-    progress = _Progress(jnp.int32(0), state.value, residual)
-    triggers = _Triggers(jnp.asarray(job.stop.tol), epsilon(residual) * state.point.magnitude)
-    best = _Best.at(state, residual)
-    return Run(state, slope_record, residual, jnp.int32(0), status, progress, triggers, best)
+class Referee(Node, abc.ABC, Generic[Notes]):
+    """Says when a solve has ended, and how. It keeps its own `notes` in the run."""
+
+    def first_state(self, job: Job) -> State:
+        return job.method.first_state(job.objective, job.x0)
+
+    @abc.abstractmethod
+    def begin(self, job: Job, state: State) -> Run[Notes]:
+        """Judges the first state, which may already be the last."""
+
+    @abc.abstractmethod
+    def judge(self, job: Job, run: Run[Notes], state: State) -> Run[Notes]:
+        """Judges the state that follows that of `run`."""
+
+    @abc.abstractmethod
+    def review(self, job: Job, first: Point, run: Run[Notes]) -> Run[Notes]:
+        """Examines a run that has stopped. It gets its final status, or goes on."""
+
+    @abc.abstractmethod
+    def finish(self, job: Job, run: Run[Notes]) -> Solution:
+        """Settles the answer, which is still a flat vector."""
+
+    def without_fallback(self, run: Run[Notes]) -> Run[Notes]:
+        """The run, with its last point as its best."""
+        return run
+
+
+def first_state(job: Job) -> State:
+    return job.referee.first_state(job)
+
+
+def begin(job: Job, state: State) -> Run:
+    return job.referee.begin(job, state)
 
 
 def step(job: Job, run: Run) -> Run:
     """Takes one step of the method, and judges it."""
     with runs_often(not job.method.has_long_steps):
-        return _judge(job, run, job.method.next_state(job.objective, run.state))
+        return job.referee.judge(job, run, job.method.next_state(job.objective, run.state))
 
 
 def differentiable_step(job: Job, run: Run, stay: Array) -> Run:
     """`step`, which is dropped if it is not finite or if `stay` holds. It is its own best."""
     state = job.method.next_state(job.objective, run.state)
-    finite = _is_finite(state)
+    finite = is_finite(state)
     state = select(finite & ~stay, state, run.state)
-    new = _judge(*lax.stop_gradient((job, run, state)))
+    new = job.referee.without_fallback(job.referee.judge(*lax.stop_gradient((job, run, state))))
     status = jnp.where(finite, new.status, jnp.int32(Status.NONFINITE))
-    best = _Best.at(lax.stop_gradient(state), new.residual)
-    return new._replace(state=state, status=status, best=best)
+    return new._replace(state=state, status=status)
 
 
 def review(job: Job, first: Point, run: Run) -> Run:
-    """Examines a run that has stopped. It gets its final status, or goes on with a higher aim."""
-    met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
-    last, residual = _last_state(job.objective, run)
-    is_last_chance = (run.triggers.residual < job.stop.tol) | (run.num_steps >= job.max_steps)
-    is_last_chance |= not job.stop.measures_error
-    ending = Ending(first, last, run.slope_record, met, stalled, is_last_chance)
-    allowed = job.stop.allowed_error(first, last.point)
-    convex = job.objective.majorised_at(last.point.x)
-    error, has_no_minimum = examine(convex, ending, allowed, job.stop.measures_error)
-    # Rounding alone can make an error vanish.
-    is_confirmed = (error <= allowed) & (met | (job.stop.tol >= 8 * epsilon(error)))
-    status = _first_that_holds(
-        (~job.valid, Status.INVALID),
-        (has_no_minimum, Status.NO_MINIMUM),
-        (run.status == int(Status.NONFINITE), Status.NONFINITE),
-        (is_confirmed, Status.CONVERGED),
-        (stalled | (met & (not job.stop.measures_error)), Status.STALLED),
-        (run.num_steps >= job.max_steps, Status.MAX_STEPS),
-    )
-    # The error should fall in proportion to the residual.
-    aim = run.residual * jnp.clip(jnp.nan_to_num(allowed / error) / 2, 0.03, 0.5)
-    aim = jnp.where(met, jnp.where(aim > 0, aim, -1), run.triggers.residual)
-    magnitude = jnp.where(run.status == _VANISHING, -1, run.triggers.magnitude)
-    return run._replace(
-        state=last.with_memory(run.state.memory),
-        residual=residual,
-        status=status,
-        triggers=_Triggers(aim, magnitude),
-    )
+    return job.referee.review(job, first, run)
 
 
 def finish(job: Job, run: Run) -> Solution:
-    """Settles the answer, which is still a flat vector."""
-    x, value = _with_exact_zeros(job, run.state.with_memory(None))
-    return Solution(x, value, run.status, run.num_steps, run.residual, None)
+    return job.referee.finish(job, run)
 
 
-def _last_state(objective: Objective, run: Run) -> tuple[State[None], Array]:
-    """The state to examine, and its residual."""
-    falls_back = (run.status == int(Status.STALLED)) | (run.status == int(Status.NONFINITE))
-    x, proposal, residual = select(falls_back, run.best, _Best.at(run.state, run.residual))
-
-    def evaluate(state: State[None]) -> State[None]:
-        point = objective.evaluate(x)
-        return state._replace(point=point, gradient=objective.gradient_at(point), proposal=proposal)
-
-    # A shortened step interpolates the prediction, which can leave the error of a huge one.
-    is_interpolated = anywhere(x != proposal)
-    return run_if(falls_back | is_interpolated, evaluate, run.state.with_memory(None)), residual
-
-
-def _judge(job: Job, run: Run, state: State[object]) -> Run:
-    finite = _is_finite(state)
-    slope_record = job.objective.record_slopes(state.point, state.gradient, run.slope_record)
-    residual = job.stop.measure(job.objective, run.state, state, slope_record)
-    count, before = run.num_steps + 1, run.progress
-
-    largest_term, has_moved = _compare_predictions(run.state.point, state.point)
-    # A search can lower the value for ever by picking the luckiest rounding of a large prediction.
-    rounding = 4 * epsilon(residual) * (state.point.magnitude + largest_term)
-    lower = state.value < before.lowest_value - rounding
-    closer = residual < 0.9 * before.lowest_residual
-    progress = _Progress(
-        jnp.where(lower | closer, count, before.at_step),
-        jnp.where(lower, state.value, before.lowest_value),
-        jnp.where(closer, residual, before.lowest_residual),
-    )
-    is_level = state.value <= before.lowest_value + 4 * rounding
-    is_best = lower | (is_level & (has_moved | (residual < run.best.residual)))
-    # A method that needed many steps to get here is given longer.
-    patience = jnp.minimum(job.method.patience + progress.at_step // 2, job.method.max_patience)
-    # Leaving an outlier's row behind takes dozens of steps that show only in its prediction.
-    patience += _MOST_IDLE_STEPS * has_moved.astype(jnp.int32)
-    status = _first_that_holds(
-        (~finite, Status.NONFINITE),
-        (residual <= run.triggers.residual, Status.CONVERGED),
-        (count - progress.at_step >= patience, Status.STALLED),
-        (count >= job.max_steps, Status.MAX_STEPS),
-        (state.point.magnitude < run.triggers.magnitude, _VANISHING),
-    )
-    best = select(is_best, _Best.at(state, residual), run.best)
-    best = select(finite, best, _Best.at(run.state, run.residual))
-    return Run(state, slope_record, residual, count, status, progress, run.triggers, best)
-
-
-def _compare_predictions(old: Point, new: Point) -> tuple[Array, Array]:
-    """The largest term of `dual'prediction`, and whether more than rounding has changed any."""
-    sizes = jnp.abs(old.prediction)
-    excess = jnp.abs(new.prediction - old.prediction) - _LEAST_MOVE * sizes
-    total, term, move = reduce_together([sizes], [jnp.abs(new.dual * new.prediction), excess])
-    return term, move > epsilon(sizes) ** 0.5 * total / sizes.size
-
-
-def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:
-    """The sparsest form of the last iterate that is as good within the tolerance, and its value.
-
-    After a shortened step, only the prox's own output has exact zeros. At `lambda_max`, even its
-    first coefficient only tends to zero.
-    """
-    point = last.point
-    tol = jnp.minimum(job.stop.tol, optimality.default_tolerance(point.x.dtype))
-    sparse = job.objective.zero_negligible(last.proposal, point, tol)
-
-    def prefer_sparse(answer: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = job.objective.evaluate(sparse).value
-        allowed = jnp.maximum(tol, 4 * epsilon(value)) * point.magnitude
-        return select(value <= point.value + allowed, (sparse, value), answer)
-
-    return run_if(anywhere(sparse != point.x), prefer_sparse, (point.x, point.value))
-
-
-def _is_finite(state: State[object]) -> Array:
+def is_finite(state: State[object]) -> Array:
     return jnp.isfinite(state.value + sums(state.gradient + state.point.x)[0])
 
 
-def _first_that_holds(*cases: tuple[Array, int]) -> Array:
+def first_that_holds(*cases: tuple[Array, int]) -> Array:
     status: Array = jnp.int32(RUNNING)
     for holds, code in reversed(cases):
         status = jnp.where(holds, jnp.int32(code), status)

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     INVALID = 4
     NO_MINIMUM = 5
+    INFEASIBLE = 6
 
     @property
     def message(self) -> str:
@@ -49,6 +50,8 @@ _MESSAGES = {
     Status.NO_MINIMUM: "The objective has no minimum: it keeps falling as unpenalised "
     "coefficients, or the intercept, grow without bound. The labels may be separable or all "
     "alike, a class may be missing, or counts may be all zero. Add a penalty, or check b.",
+    Status.INFEASIBLE: "The constraints cannot all hold, and x is about where it breaks them least. "
+    "Check their bounds, signs and shifts.",
 }
 
 
@@ -72,7 +75,11 @@ class Solution(Node):
         num_steps: The steps taken.
         residual: What the stopping rule last measured.
         history: A `History` of length `max_steps`, or None if none was asked for.
+        dual: The multiplier of a term that was split off, such as a `Composed`, shaped like `L x`.
+            It is a tuple if there are several, and None if there is none. It can be a `dual0`.
     """
+
+    dual: PyTree = None  # So a solution without one has the structure that was stored.
 
     def __init__(
         self,

@@ -19,7 +19,7 @@ from jaxprox._src.steps.state import State
 from jaxprox._src.support.checks import Checked, Rule, as_scalar, enforce, nonnegative
 from jaxprox._src.support.node import replace
 
-_SLACK = 3  # The default `tol` is a fifth of the promised accuracy, or less.
+SLACK = 3  # The default `tol` is a fifth of the promised accuracy, or less.
 
 
 class StoppingRule(Checked, abc.ABC):
@@ -61,7 +61,7 @@ class StoppingRule(Checked, abc.ABC):
 
     def allowed_error(self, first: Point, last: Point) -> Array:
         """How far above the minimum a converged solve may end."""
-        return _SLACK * self.tol * _size(last)
+        return SLACK * self.tol * _size(last)
 
 
 def _size(point: Point) -> Array:

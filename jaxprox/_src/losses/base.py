@@ -70,7 +70,9 @@ class Loss(Formula):
         offset: ArrayLike | None = None,
     ) -> None:
         outputs = () if offset is None else self.output_shape
-        form = RowForm(outputs, self.shape_of_one_target(), self.encode_targets)
+        form = RowForm(
+            outputs, self.shape_of_one_target(), self.encode_targets, self.may_be_complex
+        )
         data = build_data(A, b, sample_weight, offset, self.ignores_constants or intercept, form)
         if self.ignores_constants:  # Far columns are shifted, and no intercept need take that up.
             data = replace(data, shift=None)

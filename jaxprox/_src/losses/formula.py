@@ -17,7 +17,7 @@ _HOOKS = (
     *("row_conjugate", "row_curvature", "prediction_scale", "margin_based", "always_finite"),
     # Internal.
     *("row_duality_gap", "rises_in_every_direction", "constant_of_loss", "row_loss_less_constant"),
-    *("as_coupled_loss", "couples_rows", "ignores_constants"),
+    *("as_coupled_loss", "couples_rows", "ignores_constants", "may_be_complex"),
 )
 
 
@@ -122,6 +122,9 @@ class Formula(Checked, abc.ABC):
 
     ignores_constants: bool = False
     """Whether the loss stays the same if one number is added to every prediction. Internal."""
+
+    may_be_complex: bool = False
+    """Whether the data, and so the prediction, may be complex. Internal."""
 
 
 def is_built_in(formula: Formula) -> bool:

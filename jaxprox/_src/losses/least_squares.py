@@ -10,6 +10,7 @@ from jaxprox._src.losses.base import Loss
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support.checks import as_array
 from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.complex_numbers import squared_modulus
 from jaxprox._src.support.naming import public
 
 
@@ -20,12 +21,14 @@ class LeastSquares(Loss):
     For a multitask fit, `b` is a matrix with one column a task, and so is `x`. The tasks' losses
     are summed. A matrix with one column counts as a vector.
 
+    If `A` or `b` is complex, so is `x`, and the squares are those of the moduli.
+
     Example:
         >>> print(jp.LeastSquares([[1, 0], [0, 2]], [1, 0])(jnp.ones(2)))
         1.0
     """
 
-    always_finite = rises_in_every_direction = True
+    always_finite = rises_in_every_direction = may_be_complex = True
     _shape_of_tasks: tuple[int, ...] = ()
 
     def __init__(
@@ -37,7 +40,7 @@ class LeastSquares(Loss):
         intercept: bool = False,
         offset: ArrayLike | None = None,
     ) -> None:
-        b = as_array("b", b)
+        b = as_array("b", b, or_complex=True)
         if b.ndim == 2 and b.shape[1] > 1:
             self.output_shape = self._shape_of_tasks = b.shape[1:]  # type: ignore[misc]
         super().__init__(A, b, sample_weight=sample_weight, intercept=intercept, offset=offset)
@@ -46,7 +49,7 @@ class LeastSquares(Loss):
         return self._shape_of_tasks
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
-        return self._over_tasks((prediction - target) ** 2 / 2)
+        return self._over_tasks(squared_modulus(prediction - target) / 2)
 
     def row_conjugate(self, slope: Array, target: Array) -> Array:
         return self._over_tasks(slope * (slope / 2 + target))
@@ -62,6 +65,8 @@ class LeastSquares(Loss):
 
         So `1 / loss.row_sum_bound()` is a safe fixed step for `ISTA` and `FISTA`.
         """
+        if self.prepared_data.is_complex:
+            raise TypeError("row_sum_bound needs real data")
         return _row_sum_bound(self.prepared_data)
 
     def _over_tasks(self, entries: Array) -> Array:

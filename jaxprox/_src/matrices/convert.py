@@ -10,11 +10,13 @@ from jax.experimental import sparse as jax_sparse
 from numpy.typing import ArrayLike
 
 from jaxprox._src.matrices.base import Matrix
+from jaxprox._src.matrices.complex import ComplexMatrix
 from jaxprox._src.matrices.dense import Dense
-from jaxprox._src.matrices.ingest import is_tall
+from jaxprox._src.matrices.ingest import ingest, is_tall
 from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.support.checks import as_array, is_concrete, working_dtype
 from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.complex_numbers import is_complex
 from jaxprox._src.support.types import HostOrDevice
 
 MatrixLike: TypeAlias = (
@@ -23,19 +25,23 @@ MatrixLike: TypeAlias = (
 CheckedMatrix: TypeAlias = HostOrDevice | scipy.sparse.sparray | jax_sparse.BCOO
 
 
-def check_matrix(A: MatrixLike) -> CheckedMatrix:
-    """Returns `A` as a real two-dimensional NumPy, JAX, SciPy or BCOO matrix."""
+def check_matrix(A: MatrixLike, name: str = "A", or_complex: bool = False) -> CheckedMatrix:
+    """Returns `A` as a two-dimensional NumPy, JAX, SciPy or BCOO matrix."""
     if isinstance(A, jax_sparse.BCSR):
         A = A.to_bcoo()
     if isinstance(A, (scipy.sparse.sparray, scipy.sparse.spmatrix, jax_sparse.BCOO)):
-        as_array("A", np.empty(0, A.dtype))
+        as_array(name, np.empty(0, A.dtype), or_complex)
         matrix = A
     else:
-        matrix = as_array("A", A)
+        matrix = as_array(name, A, or_complex)
     if matrix.ndim != 2 or 0 in matrix.shape:
-        raise ValueError(f"A must be a matrix with rows and columns, but has shape {matrix.shape}")
+        raise ValueError(
+            f"{name} must be a matrix with rows and columns, but has shape {matrix.shape}"
+        )
     if not isinstance(matrix, (np.ndarray, jax.Array)) and max(matrix.shape) >= 2**31 - 1:
-        raise ValueError(f"a sparse A must have under 2^31 rows and columns, not {matrix.shape}")
+        raise ValueError(
+            f"a sparse {name} must have under 2^31 rows and columns, not {matrix.shape}"
+        )
     return _plain_bcoo(matrix) if isinstance(matrix, jax_sparse.BCOO) else matrix
 
 
@@ -80,6 +86,20 @@ def to_matrix(A: jax.Array | jax_sparse.BCOO, dtype: np.dtype) -> Matrix:
         return _from_traced_bcoo(jax_sparse.BCOO((A.data.astype(dtype), A.indices), shape=A.shape))
     by_columns = is_tall(A.shape) and not isinstance(A, jax.core.Tracer)
     return Dense((A.T if by_columns else A).astype(dtype), by_columns)
+
+
+def to_any_matrix(A: CheckedMatrix, dtype: np.dtype) -> Matrix:
+    """For a matrix of either kind, real or complex, whose columns are not to be shifted."""
+    if isinstance(A, jax_sparse.BCOO) and is_complex(A.dtype):
+        real, imag = (
+            jax_sparse.BCOO((part, A.indices), shape=A.shape) for part in (A.data.real, A.data.imag)
+        )
+        return ComplexMatrix(to_matrix(real, dtype), to_matrix(imag, dtype))
+    if not isinstance(A, jax_sparse.BCOO) and is_complex(A.dtype):
+        return ComplexMatrix(to_any_matrix(A.real, dtype), to_any_matrix(A.imag, dtype))
+    if isinstance(A, (jax.Array, jax_sparse.BCOO)):
+        return to_matrix(A, dtype)
+    return ingest(A, dtype, np.ones(A.shape[0], dtype), with_means=False).matrix
 
 
 @compiled

@@ -7,10 +7,11 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._src.penalties.without_prox import require_prox
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.state import Memory, State, state_at
-from jaxprox._src.support.checks import Checked, as_start
+from jaxprox._src.support.checks import Checked
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.traced import with_tested_derivatives
@@ -41,7 +42,7 @@ class Method(Checked, abc.ABC, Generic[Memory]):
     def init(self, problem: Problem, x0: PyTree = None) -> State[Memory]:
         """Returns the state at `x0`, which is projected first if it is infeasible."""
         self.check(problem)
-        return _init(self, problem, as_start(x0))
+        return _init(self, problem, problem.start_from(x0))
 
     def step(self, problem: Problem, state: State[Memory]) -> State[Memory]:
         """Returns the state one step later."""
@@ -60,11 +61,11 @@ class Method(Checked, abc.ABC, Generic[Memory]):
 
     def check(self, problem: Problem) -> None:
         """Raises an error, with the reason, if this method cannot solve the problem."""
+        require_prox(f"the method {type(self).__name__}", problem.penalty)
 
     def first_state(self, objective: Objective, x0: Array) -> State[Memory]:
         feasible = jnp.isfinite(objective.penalty(x0))
-        projected = objective.penalty.prox(x0, jnp.finfo(x0.dtype).tiny ** 0.5)
-        point = objective.evaluate(jnp.where(feasible, x0, projected))
+        point = objective.evaluate(jnp.where(feasible, x0, objective.penalty.project(x0)))
         state = state_at(point, objective.gradient_at(point), objective.layout)
         return state.with_memory(self.first_memory(objective, state))
 

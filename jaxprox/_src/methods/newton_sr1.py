@@ -59,6 +59,9 @@ class NewtonSR1(Method[Array]):
             self.engine = engine
 
     def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.has_complex_data:
+            raise TypeError("method NewtonSR1 needs real data; use AdaptiveSR1 or ProximalLBFGS")
         problem.require_loss(
             "method NewtonSR1 needs the columns of a built-in loss or a subclass of Loss; "
             "for a plain function, use AdaptiveSR1 or ProximalLBFGS"

@@ -1,25 +1,32 @@
 """The base of all penalties and constraints."""
 
 import abc
+import functools
 from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from jaxprox._src.support.checks import Checked, Rule, as_floats, as_scalar, enforce, nonnegative
+from jaxprox._src.operators.affine import Affine, Stage
+from jaxprox._src.support.checks import Checked, Rule, as_numbers, as_scalar, enforce, nonnegative
 from jaxprox._src.support.compilation import compiled_on_a_mesh, mark_users_methods
+from jaxprox._src.support.complex_numbers import real_dtype
 from jaxprox._src.support.hooks import reset_stale_hooks
 from jaxprox._src.support.naming import public
+from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import epsilon
-from jaxprox._src.support.trees import Layout
+from jaxprox._src.support.trees import Layout, broadcast_like
 from jaxprox._src.support.types import PyTree
 
 Step = chex.Numeric | chex.ArrayTree
 """A scalar or, for a separable penalty, one step a coordinate."""
 
+_HOOKS_OF_PROX = ("max_over_blocks", "prox_by_blocks", "prox_of_conjugate", "as_prox_and_terms")
 _NO_PENALTIES = frozenset({float, bool, frozenset, type(None)})  # Quicker to skip than to flatten.
 
 
@@ -27,8 +34,8 @@ _NO_PENALTIES = frozenset({float, bool, frozenset, type(None)})  # Quicker to sk
 class Penalty(Checked, abc.ABC):
     """A convex function `h` with a cheap prox. Subclasses define `__call__` and `prox`.
 
-    A subclass is a pytree as it stands. Attributes that are floats or arrays are its leaves,
-    so solves can be batched over them and differentiated in them.
+    Any two can be added with `+`. A subclass is a pytree as it stands. Attributes that are floats
+    or arrays are its leaves, so solves can be batched over them and differentiated in them.
 
     Attributes:
         separable: Set this to True if `h` is a sum over coordinates and `prox` accepts one
@@ -50,7 +57,7 @@ class Penalty(Checked, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        reset_stale_hooks(cls, Penalty, "prox", ("max_over_blocks", "prox_by_blocks"))
+        reset_stale_hooks(cls, Penalty, "prox", _HOOKS_OF_PROX)
         mark_users_methods(cls, ("__call__", "prox", "max_over_blocks", "prox_by_blocks"))
         for name, sharded_like in (("__call__", None), ("prox", 1)):
             if name in vars(cls) and cls.__module__.startswith(f"{__package__}."):
@@ -68,6 +75,13 @@ class Penalty(Checked, abc.ABC):
             v: A pytree of arrays.
             step: A nonnegative scalar or, if `h` is separable, a pytree like `v`.
         """
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        return added_to(other, self)
+
+    def __radd__(self, other: int) -> "Penalty":
+        """Python's `sum` starts from zero."""
+        return self if type(other) is int and other == 0 else NotImplemented
 
     def max_over_blocks(self, values: chex.ArrayTree) -> chex.ArrayTree:
         """Replaces each value by the largest in its *block*: the coordinates that the penalty
@@ -89,6 +103,56 @@ class Penalty(Checked, abc.ABC):
         if self.separable:
             return self.prox(v, steps)
         return self.prox(v, max(jax.tree.leaves(steps), key=jnp.size).ravel()[0])
+
+    def prox_of_conjugate(self, v: PyTree, step: Step) -> PyTree:
+        """That of `h*`, for a scalar step or for steps that are equal within blocks. Internal.
+
+        This is Moreau's identity. A closed form is quicker, and keeps more digits.
+        """
+        steps = broadcast_like("step", step, v)
+        scaled = optax.tree.div(v, steps)
+        if [jnp.ndim(leaf) for leaf in jax.tree.leaves(step)] == [0]:
+            nearest = self.prox(scaled, 1 / jax.tree.leaves(step)[0])
+        else:
+            nearest = self.prox_by_blocks(scaled, jax.tree.map(jnp.reciprocal, step))
+        return optax.tree.mul(steps, optax.tree.sub(scaled, nearest))
+
+    def as_prox_and_terms(self) -> "Split":
+        """The same function, in the form that primal-dual methods take. Internal."""
+        return Split(self, ())
+
+    def with_lam_replaced(self, lam: float | Array) -> Self | None:
+        """A copy with another `lam`, or None if there is not just one to replace. Internal."""
+        has_lam = isinstance(vars(self).get("lam"), (float, np.ndarray, Array))
+        return replace(self, lam=lam) if has_lam else None
+
+
+class Term(NamedTuple):
+    """`penalty(affine(x))`, where `penalty` has a prox."""
+
+    penalty: Penalty
+    affine: Affine
+
+    @classmethod
+    def of(cls, penalty: Penalty) -> "Term":
+        return cls(penalty, Affine(()))
+
+    def after(self, stage: Stage) -> "Term":
+        """The term as a function of `w`, where `x = stage(w)`."""
+        return Term(self.penalty, Affine((stage, *self.affine.stages)))
+
+
+class Split(NamedTuple):
+    """A penalty, as one that has a prox plus terms that each need a dual variable."""
+
+    proximable: Penalty
+    terms: tuple[Term, ...]
+
+
+@functools.singledispatch
+def added_to(second: object, first: Penalty) -> Penalty:
+    """`first + second`. The module of sums, which needs this one, registers penalties."""
+    return NotImplemented
 
 
 def is_penalty(value: object) -> bool:
@@ -116,14 +180,14 @@ class Regulariser(Penalty):
 
 
 class VectorPenalty(Penalty):
-    """A penalty that sees all of `x` as one vector."""
+    """A penalty that sees all of `x` as one real vector, with two entries for a complex one."""
 
     def __call__(self, x: PyTree) -> Array:
-        x = as_floats("x", x)
+        x = as_numbers("x", x)
         return self._value(Layout(x).flatten(x))
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
-        v = as_floats("v", v)
+        v = as_numbers("v", v)
         layout = Layout(v)
         step = jnp.asarray(scalar_step(self, step), layout.dtype)
         return layout.unflatten(self._prox(layout.flatten(v), step))
@@ -161,7 +225,8 @@ class Ball(VectorPenalty):
 
 def indicator(feasible: Array, x: PyTree) -> Array:
     """The value of a constraint at `x`: zero or infinity."""
-    return jnp.where(feasible, jnp.zeros((), jnp.result_type(jax.tree.leaves(x)[0])), jnp.inf)
+    dtype = real_dtype(jnp.result_type(jax.tree.leaves(x)[0]))
+    return jnp.where(feasible, jnp.zeros((), dtype), jnp.inf)
 
 
 def rounding(x: Array) -> float:

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxprox._src.penalties.base import Step
 from jaxprox._src.penalties.l1 import L1
-from jaxprox._src.support.checks import Rule, as_floats, as_scalar, proportion
+from jaxprox._src.penalties.moduli import keeping_phases, of_moduli
+from jaxprox._src.support.checks import Rule, as_scalar, proportion
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.trees import broadcast_like
 from jaxprox._src.support.types import PyTree
@@ -41,10 +42,11 @@ class ElasticNet(L1):
         self.l1_ratio = as_scalar("l1_ratio", l1_ratio)
         super().__init__(lam, weights, positive, lower=lower, upper=upper)
 
-    def __call__(self, x: PyTree) -> Array:
-        x = as_floats("x", x)
-        return super().__call__(x) + optax.tree.vdot(optax.tree.mul(self._ridges(x), x), x) / 2
+    @of_moduli
+    def _value(self, x: PyTree) -> Array:
+        return super()._value(x) + optax.tree.vdot(optax.tree.mul(self._ridges(x), x), x) / 2
 
+    @keeping_phases
     def _shrink(self, v: PyTree, step: Step) -> PyTree:
         x = super()._shrink(v, step)
         steps = broadcast_like("step", step, x)

@@ -1,10 +1,18 @@
 """A penalty on the coefficients, as a function of the whole model."""
 
+import jax
 from jax import Array
 
 from jaxprox._src.data.linear_model import LinearModel
-from jaxprox._src.penalties.base import Penalty, Step
+from jaxprox._src.operators.affine import Stage
+from jaxprox._src.operators.base import Part
+from jaxprox._src.penalties.base import Penalty, Step, Term
 from jaxprox._src.support.types import PyTree
+
+
+def on_coef(term: Term) -> Term:
+    """A term on the coefficients, as a function of the whole model."""
+    return term.after(Stage(Part(jax.tree.structure(LinearModel._make((0, 0))), 0)))
 
 
 class ExceptIntercept(Penalty):
@@ -20,6 +28,9 @@ class ExceptIntercept(Penalty):
     def prox(self, v: LinearModel, step: Step) -> LinearModel:
         coef_step = step.coef if isinstance(step, LinearModel) else step
         return v._replace(coef=self.penalty.prox(v.coef, coef_step))
+
+    def convex_majorant_at(self, x: LinearModel) -> "ExceptIntercept":
+        return ExceptIntercept(self.penalty.convex_majorant_at(x.coef))
 
     def concavity_bound(self) -> float | Array | None:
         return self.penalty.concavity_bound()

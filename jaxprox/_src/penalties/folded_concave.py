@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxprox._src.penalties.base import Step, times
 from jaxprox._src.penalties.l1 import L1
+from jaxprox._src.penalties.moduli import keeping_phases, of_moduli
 from jaxprox._src.penalties.sparsifying import Sparsifying
 from jaxprox._src.support.checks import Rule, as_floats, as_scalar, nonnegative
 from jaxprox._src.support.node import replace
@@ -42,11 +43,12 @@ class FoldedConcave(Sparsifying):
         self.weights = as_floats("weights", weights)
         super().__init__(lam)
 
+    @of_moduli
     def __call__(self, x: PyTree) -> Array:
-        x = as_floats("x", x)
         sizes = jax.tree.map(jnp.abs, x)
         return optax.tree.sum(jax.tree.map(self._value, sizes, self._lams(x)))
 
+    @keeping_phases
     def prox(self, v: PyTree, step: Step) -> PyTree:
         """The global minimiser. From a step of `gamma - knee` on, it jumps."""
 
@@ -64,12 +66,12 @@ class FoldedConcave(Sparsifying):
             is_kept = (size >= level_from) & ((bend < 1) | (cost(size) <= cost(near)))
             return jnp.where(is_kept, leaf, jnp.sign(leaf) * jnp.where(bend < 1, smoothly, near))
 
-        v = as_floats("v", v)
         return jax.tree.map(shrink, v, self._lams(v), broadcast_like("step", step, v))
 
     def concavity_bound(self) -> float | Array:
         return 1 / (self.gamma - self.knee)
 
+    @of_moduli
     def convex_majorant_at(self, x: PyTree) -> "Majorant":
         def slope(leaf: Array, lam: Array) -> Array:
             falling = times(self.concavity_bound(), times(self.gamma, lam) - jnp.abs(leaf))

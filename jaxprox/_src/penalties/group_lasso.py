@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxprox._src.penalties.base import Step, scalar_step, times
 from jaxprox._src.penalties.l1 import soft_threshold
 from jaxprox._src.penalties.l2 import shrinkage
+from jaxprox._src.penalties.moduli import keeping_phases, of_moduli
 from jaxprox._src.penalties.sparsifying import Sparsifying
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
@@ -60,14 +61,14 @@ class GroupLasso(Sparsifying):
             raise ValueError(f"weights has shape {np.shape(self.weights)}, for {count} groups")
         super().__init__(lam)
 
+    @of_moduli
     def __call__(self, x: PyTree) -> Array:
-        x = checks.as_floats("x", x)
         flat = Layout(x).flatten(x)
         value = dot(self._group_strengths(flat.dtype), self._norms(flat, self._labels(x)))
         return value + jnp.sum(self._l1_strengths(x) * jnp.abs(flat))
 
+    @keeping_phases
     def prox(self, v: PyTree, step: Step) -> PyTree:
-        v = checks.as_floats("v", v)
         return self._shrink(v, broadcast_like("step", scalar_step(self, step), v))
 
     @property
@@ -100,6 +101,7 @@ class GroupLasso(Sparsifying):
     def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
         return self._shrink(v, steps)
 
+    @keeping_phases
     def _shrink(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
         layout, labels = Layout(v), self._labels(v)
         steps = layout.flatten(steps)
@@ -132,6 +134,7 @@ class GroupLasso(Sparsifying):
         strengths = self._group_strengths(coef.dtype)[self._labels(coef)] + self._l1_strengths(coef)
         return (strengths == 0).reshape(coef.shape)
 
+    @of_moduli
     def penalised_dual_norm(self, v: Array) -> Array:
         """`_excess` is convex and falling, so Newton's method rises to each root from zero."""
         v = jnp.where(self.unpenalised_entries(v), 0, v)

@@ -11,9 +11,18 @@ import optax
 from jax import Array
 
 from jaxprox._src.penalties.base import Step, indicator, times
-from jaxprox._src.penalties.box import Box
+from jaxprox._src.penalties.box import Box, clip
+from jaxprox._src.penalties.moduli import keeping_phases, of_moduli
 from jaxprox._src.penalties.sparsifying import Piece, Sparsifying
-from jaxprox._src.support.checks import Rule, as_floats, is_concrete, nonnegative, on_host
+from jaxprox._src.support.checks import (
+    Rule,
+    as_floats,
+    as_numbers,
+    is_concrete,
+    nonnegative,
+    on_host,
+)
+from jaxprox._src.support.complex_numbers import holds_complex
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide
@@ -29,7 +38,7 @@ def soft_threshold(v: Array, threshold: chex.Numeric) -> Array:
 
 @public
 class L1(Sparsifying):
-    """The lasso penalty `lam * sum(weights * |x|)`.
+    """The lasso penalty `lam * sum(weights * |x|)`, on the moduli if `x` is complex.
 
     Args:
         lam: The strength.
@@ -64,7 +73,31 @@ class L1(Sparsifying):
         super().__init__(lam)
 
     def __call__(self, x: PyTree) -> Array:
-        x = as_floats("x", x)
+        return self._value(self._as_variable("x", x))
+
+    def prox(self, v: PyTree, step: Step) -> PyTree:
+        x = self._shrink(self._as_variable("v", v), step)
+        return x if self.coefficient_bounds is None else self.coefficient_bounds.prox(x, step)
+
+    def prox_of_conjugate(self, v: PyTree, step: Step) -> PyTree:
+        if type(self) is not L1 or self.has_bounds or holds_complex(v):
+            return super().prox_of_conjugate(v, step)
+        limits = self.coordinate_strengths(v)
+        return jax.tree.map(lambda leaf, limit: clip(leaf, -limit, limit), v, limits)
+
+    @property
+    def has_bounds(self) -> bool:
+        """Internal."""
+        return self.positive or self.coefficient_bounds is not None
+
+    def _as_variable(self, name: str, x: PyTree) -> PyTree:
+        x = as_numbers(name, x)
+        if self.has_bounds and holds_complex(x):
+            raise TypeError(f"{name} is complex, so {type(self).__name__} cannot have bounds")
+        return x
+
+    @of_moduli
+    def _value(self, x: PyTree) -> Array:
         sizes = jax.tree.map(jnp.abs, x)
         if self.weights is not None:
             sizes = optax.tree.mul(sizes, broadcast_like("weights", self.weights, x))
@@ -74,10 +107,7 @@ class L1(Sparsifying):
             return value + self.coefficient_bounds(x)
         return value + indicator(optax.tree.min(x) >= 0, x) if self.positive else value
 
-    def prox(self, v: PyTree, step: Step) -> PyTree:
-        x = self._shrink(as_floats("v", v), step)
-        return x if self.coefficient_bounds is None else self.coefficient_bounds.prox(x, step)
-
+    @keeping_phases
     def _shrink(self, v: PyTree, step: Step) -> PyTree:
         """The prox, but for `lower` and `upper`."""
 
@@ -135,6 +165,7 @@ class L1(Sparsifying):
     def unpenalised_entries(self, coef: Array) -> Array:
         return self.coordinate_strengths(coef) == 0
 
+    @of_moduli
     def penalised_dual_norm(self, v: Array) -> Array:
         """Where a bound excludes zero, that bound takes its place."""
         holds = self._l1_strengths(v)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxprox._src.penalties.base import Penalty, Step, is_penalty
+from jaxprox._src.operators.affine import Stage
+from jaxprox._src.operators.base import Part
+from jaxprox._src.penalties.base import Penalty, Split, Step, is_penalty
 from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.types import PyTree
@@ -55,6 +57,17 @@ class Separable(Penalty):
     def convex_majorant_at(self, x: PyTree) -> "Separable":
         return Separable(self._map(lambda h, part: h.convex_majorant_at(part), x))
 
+    def as_prox_and_terms(self) -> Split:
+        splits = [h.as_prox_and_terms() for h in self._parts()]
+        terms = tuple(
+            term.after(Stage(Part(self._structure(), index)))
+            for index, split in enumerate(splits)
+            for term in split.terms
+        )
+        if not terms:
+            return Split(self, ())
+        return Split(Separable(self._structure().unflatten(h for h, _ in splits)), terms)
+
     def input_rules(self) -> Iterator[Rule]:
         for part in self._parts():
             yield from part.input_rules()
@@ -62,8 +75,11 @@ class Separable(Penalty):
     def _parts(self) -> list[Penalty]:
         return jax.tree.leaves(self.penalties, is_leaf=is_penalty)
 
+    def _structure(self) -> chex.PyTreeDef:
+        return jax.tree.structure(self.penalties, is_leaf=is_penalty)
+
     def _map(self, function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
-        structure: chex.PyTreeDef = jax.tree.structure(self.penalties, is_leaf=is_penalty)
+        structure = self._structure()
         try:
             parts = [structure.flatten_up_to(tree) for tree in trees]
         except ValueError as error:

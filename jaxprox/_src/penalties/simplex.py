@@ -11,10 +11,12 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.penalties.base import Ball, VectorPenalty, indicator, rounding
-from jaxprox._src.support.checks import Rule, as_scalar, enforce, nonnegative
+from jaxprox._src.penalties.base import Ball, Step, VectorPenalty, indicator, rounding
+from jaxprox._src.penalties.moduli import keeping_phases, of_moduli
+from jaxprox._src.support.checks import Rule, as_floats, as_scalar, enforce, nonnegative
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.types import PyTree
 
 
 def _project(v: Array, total: Array) -> Array:
@@ -42,6 +44,12 @@ class Simplex(VectorPenalty):
         self.total = as_scalar("total", total)
         enforce(self)
 
+    def __call__(self, x: PyTree) -> Array:
+        return super().__call__(as_floats("x", x))
+
+    def prox(self, v: PyTree, step: Step) -> PyTree:
+        return super().prox(as_floats("v", v), step)
+
     def _value(self, x: Array) -> Array:
         total = jnp.asarray(self.total, x.dtype)
         return indicator(jnp.all(x >= 0) & (jnp.abs(jnp.sum(x) - total) <= rounding(x) * total), x)
@@ -56,6 +64,14 @@ class Simplex(VectorPenalty):
 @public
 class L1Ball(Ball):
     """The constraint `sum(|x|) <= radius`, over all of `x`."""
+
+    @of_moduli
+    def __call__(self, x: PyTree) -> Array:
+        return super().__call__(x)
+
+    @keeping_phases
+    def prox(self, v: PyTree, step: Step) -> PyTree:
+        return super().prox(v, step)
 
     def _norm(self, x: Array) -> Array:
         return jnp.sum(jnp.abs(x))

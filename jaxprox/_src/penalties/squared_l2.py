@@ -1,11 +1,13 @@
 """The ridge penalty."""
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxprox._src.penalties.base import Regulariser, Step, times
-from jaxprox._src.support.checks import as_floats
+from jaxprox._src.support.checks import as_numbers
+from jaxprox._src.support.complex_numbers import squared_modulus
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.trees import broadcast_like
 from jaxprox._src.support.types import PyTree
@@ -18,9 +20,10 @@ class SquaredL2(Regulariser):
     separable = True
 
     def __call__(self, x: PyTree) -> Array:
-        return times(self.lam / 2, optax.tree.norm(as_floats("x", x), squared=True))
+        squares = jax.tree.map(lambda leaf: squared_modulus(jnp.asarray(leaf)), as_numbers("x", x))
+        return times(self.lam / 2, optax.tree.sum(squares))
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
-        v = as_floats("v", v)
+        v = as_numbers("v", v)
         steps = broadcast_like("step", step, v)
         return jax.tree.map(lambda leaf, step: leaf / (1 + times(self.lam, step)), v, steps)

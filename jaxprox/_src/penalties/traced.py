@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty, Step, is_built_in
+from jaxprox._src.penalties.moduli import moduli
 from jaxprox._src.support.traced import Traced, TracedIteration, TracedProx, with_tested_derivatives
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import PyTree
@@ -16,8 +17,8 @@ class _TracedPenalty(Penalty):
         self.separable = penalty.separable
         self._value = TracedIteration(penalty, x)
         self._prox = TracedProx(penalty.prox, x, jnp.ones((), Layout(x).dtype))
-        self._max_over_blocks = Traced(penalty.max_over_blocks, x)
-        self._prox_by_blocks = TracedProx(penalty.prox_by_blocks, x, x)
+        self._max_over_blocks = Traced(penalty.max_over_blocks, moduli(x))
+        self._prox_by_blocks = TracedProx(penalty.prox_by_blocks, x, moduli(x))
 
     @property
     def needs_help(self) -> bool:

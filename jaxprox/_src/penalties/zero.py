@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty, Step, indicator, is_penalty
-from jaxprox._src.support.checks import as_floats
+from jaxprox._src.support.checks import as_numbers
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.types import PyTree
 
@@ -16,7 +16,7 @@ class Zero(Penalty):
     separable = True
 
     def __call__(self, x: PyTree) -> Array:
-        return indicator(jnp.array(True), as_floats("x", x))
+        return indicator(jnp.array(True), as_numbers("x", x))
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
         return v

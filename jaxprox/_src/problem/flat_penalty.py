@@ -7,7 +7,6 @@ from jax import Array
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.trees import Layout
-from jaxprox._src.support.types import PyTree
 
 
 class FlatPenalty(Node):
@@ -19,27 +18,37 @@ class FlatPenalty(Node):
 
     @property
     def separable(self) -> bool:
-        return self._penalty.separable
+        """The two parts of a complex entry form a block."""
+        return self._penalty.separable and not self._layout.has_complex
 
     def concavity_bound(self) -> float | Array | None:
         return self._penalty.concavity_bound()
 
     def __call__(self, x: Array) -> Array:
-        return jnp.asarray(self.on_pytree(self._layout.unflatten(x)), x.dtype)
-
-    def on_pytree(self, x: PyTree) -> Array:
-        return self._penalty(x)
+        return jnp.asarray(self._penalty(self._layout.unflatten(x)), x.dtype)
 
     def prox(self, v: Array, step: chex.Numeric) -> Array:
         """The prox for a scalar step, or for a vector of steps that are equal within blocks."""
         flatten, unflatten = self._layout.flatten, self._layout.unflatten
         if jnp.ndim(step) == 0:
             return flatten(self._penalty.prox(unflatten(v), jnp.asarray(step, v.dtype)))
-        return flatten(self._penalty.prox_by_blocks(unflatten(v), unflatten(jnp.asarray(step))))
+        steps = self._layout.unflatten_scales(jnp.asarray(step))
+        return flatten(self._penalty.prox_by_blocks(unflatten(v), steps))
+
+    def prox_of_conjugate(self, v: Array, step: Array) -> Array:
+        steps = step if step.ndim == 0 else self._layout.unflatten_scales(step)
+        return self._layout.flatten(
+            self._penalty.prox_of_conjugate(self._layout.unflatten(v), steps)
+        )
+
+    def project(self, x: Array) -> Array:
+        """The nearest point at which the penalty is finite."""
+        return self.prox(x, jnp.finfo(x.dtype).tiny ** 0.5)
 
     def max_over_blocks(self, values: Array) -> Array:
         """Replaces each value by the largest among the coordinates that must share a step."""
-        return self._layout.flatten(self._penalty.max_over_blocks(self._layout.unflatten(values)))
+        largest = self._penalty.max_over_blocks(self._layout.unflatten_scales(values))
+        return self._layout.flatten_scales(largest)
 
     def min_over_blocks(self, values: Array) -> Array:
         return -self.max_over_blocks(-values)

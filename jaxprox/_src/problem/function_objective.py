@@ -13,7 +13,7 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
-from jaxprox._src.support.checks import as_floats
+from jaxprox._src.support.checks import as_numbers
 from jaxprox._src.support.conjugate_gradients import rescaled
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import pseudo_random
@@ -36,7 +36,7 @@ class FunctionObjective(Objective):
         self._penalty = cast(penalty, self.layout.dtype)
 
     def as_variable(self, name: str, x: PyTree) -> PyTree:
-        return jax.tree.map(jnp.asarray, as_floats(name, x))
+        return jax.tree.map(jnp.asarray, as_numbers(name, x))
 
     @property
     def penalty(self) -> FlatPenalty:
@@ -57,7 +57,7 @@ class FunctionObjective(Objective):
     def _with_majorant(self, x: Array) -> Self:
         return replace(self, _penalty=self._penalty.convex_majorant_at(self.layout.unflatten(x)))
 
-    def open_closures(self, x: Array) -> Self:
+    def _with_open_closures(self, x: Array) -> Self:
         tree = self.layout.unflatten(x)
         penalty = traced.open_closures(self._penalty, tree)
         return replace(self, _function=Traced(self._function, tree), _penalty=penalty)

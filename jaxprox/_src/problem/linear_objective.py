@@ -170,7 +170,7 @@ class LinearObjective(Objective):
         """The Hessian of `phi`."""
         return self.whole_loss.curvature(point.prediction, point.dual)
 
-    def open_closures(self, x: Array) -> Self:
+    def _with_open_closures(self, x: Array) -> Self:
         formula = parameters.open_closures(self.formula, self.data)
         penalty = traced.open_closures(self.coef_penalty, self.coef(x))
         return replace(self, formula=formula, coef_penalty=penalty)

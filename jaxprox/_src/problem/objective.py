@@ -5,7 +5,7 @@ and do not ask which kind they hold.
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self, TypeVar
 
 import chex
@@ -16,9 +16,11 @@ from jax import Array
 from jaxprox._src.data.shift import from_shifted, to_shifted
 from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
+from jaxprox._src.problem.flat_term import FlatTerm
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.lockstep import Lockstep
+from jaxprox._src.support.node import replace
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -46,10 +48,17 @@ class Objective(Composite):
     Attributes:
         layout: How a flat vector maps to the user's pytree.
         lockstep: The other members of a batch, if they take each step beside this one.
+        terms: The parts of the user's penalty that `penalty` and the points leave out, since the
+            whole has no prox. Only a primal-dual method meets any.
     """
 
     layout: Layout
     lockstep = Lockstep()
+    terms: tuple[FlatTerm, ...] = ()
+
+    def with_terms(self, terms: Iterable[FlatTerm]) -> Self:
+        terms = tuple(terms)
+        return replace(self, terms=terms) if terms else self
 
     # The variable.
 
@@ -92,7 +101,8 @@ class Objective(Composite):
 
     def majorised_at(self, x: Array) -> Self:
         """The objective with a convex penalty, that has the same value and slopes at `x`."""
-        return self if self.penalty.concavity_bound() is None else self._with_majorant(x)
+        convex = self if self.penalty.concavity_bound() is None else self._with_majorant(x)
+        return convex.with_terms(term.majorised_at(x) for term in self.terms)
 
     @abc.abstractmethod
     def _with_majorant(self, x: Array) -> Self: ...
@@ -114,12 +124,15 @@ class Objective(Composite):
         times_curvature = jax.linearize(jax.grad(self.phi), prediction)[1]
         return lambda d: self.pull_back(times_curvature(self.predict(d)))
 
-    @abc.abstractmethod
     def open_closures(self, x: Array) -> Self:
         """Returns an objective, for points like `x`, that depends on nothing but its leaves.
 
         Derivative rules cannot see what a user's code closes over.
         """
+        return self._with_open_closures(x).with_terms(term.open_closures(x) for term in self.terms)
+
+    @abc.abstractmethod
+    def _with_open_closures(self, x: Array) -> Self: ...
 
     # Scales, which keep stopping rules and derivatives free of units.
 

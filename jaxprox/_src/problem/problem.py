@@ -2,20 +2,25 @@
 
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._src.data.linear_model import Variable
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.except_intercept import ExceptIntercept, on_coef
 from jaxprox._src.penalties.sparsifying import is_sparsifying
-from jaxprox._src.penalties.zero import as_penalty
+from jaxprox._src.penalties.zero import Zero, as_penalty
+from jaxprox._src.problem.flat_term import FlatTerm
 from jaxprox._src.problem.function import Function, SmoothFunction
 from jaxprox._src.problem.function_objective import FunctionObjective
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
-from jaxprox._src.support.checks import Checked, Rule
+from jaxprox._src.support.checks import Checked, Rule, as_start
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.trees import Layout, cast
 from jaxprox._src.support.types import PyTree
 
 
@@ -24,16 +29,24 @@ class Problem(Checked):
     """The objective `loss(x, *args) + penalty(x)`, as a pytree.
 
     Args:
-        loss: A `Loss`, or any smooth JAX function that returns a scalar.
+        loss: A `Loss`, any smooth JAX function that returns a scalar, or None for none.
         penalty: A `Penalty`, or None for none.
         args: Further arguments of a function. Arrays passed here can change without a new
             compilation, unlike arrays that the function closes over.
     """
 
     def __init__(
-        self, loss: SmoothFunction, penalty: Penalty | None = None, args: tuple[object, ...] = ()
+        self,
+        loss: SmoothFunction | None,
+        penalty: Penalty | None = None,
+        args: tuple[object, ...] = (),
     ) -> None:
-        if not callable(loss) or isinstance(loss, (Penalty, type)):
+        if isinstance(loss, Penalty):
+            raise TypeError("loss must be smooth, not a penalty; if there is none, pass None first")
+        if loss is None and penalty is not None:
+            if args:
+                raise TypeError("args must be empty, since there is no loss to take them")
+        elif not callable(loss) or isinstance(loss, type):
             raise TypeError(f"loss must be a jaxprox.Loss or a function, not {loss!r}")
         if not isinstance(args, (tuple, list)):
             raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(value,)")
@@ -41,32 +54,79 @@ class Problem(Checked):
             raise TypeError(f"args must be empty: {type(loss).__name__} holds its own data")
         if isinstance(loss, Loss) and not hasattr(loss, "prepared_data"):
             raise TypeError(f"{type(loss).__name__}.__init__ must call super().__init__(A, b)")
-        self.loss = loss if isinstance(loss, (Loss, Function)) else Function(loss, tuple(args))
+        self.loss = (
+            loss
+            if loss is None or isinstance(loss, (Loss, Function))
+            else Function(loss, tuple(args))
+        )
         self.penalty = as_penalty(penalty)
 
     def __call__(self, x: PyTree) -> Array:
         """Returns the objective at `x`."""
         if x is None:
             raise TypeError("x must hold real numbers, not None")
-        return _value(self, self.objective(x).as_variable("x", x))
+        x = self._as_complex_model("x", x) if self.has_complex_data else x
+        return _value(self, self._without_terms(Zero(), x).as_variable("x", x))
 
     def input_rules(self) -> Iterator[Rule]:
-        yield from self.loss.input_rules()
+        yield from () if self.loss is None else self.loss.input_rules()
         yield from self.penalty.input_rules()
+
+    def start_from(self, x0: PyTree) -> PyTree:
+        """Checks a user's start, before anything is traced. Only a real `Loss` can do with None."""
+        start = as_start(x0)
+        if self.has_complex_data:
+            return self._as_complex_model("x0", start)
+        if start is not None or self.loss is not None:
+            return start
+        for term in self.penalty.as_prox_and_terms().terms:
+            if (zeros := term.affine.implied_start()) is not None:
+                return zeros
+        raise ValueError("x0 is required, since no loss or matrix gives the shape of x")
 
     def objective(self, like: PyTree) -> Objective:
         """The problem as methods see it. A function takes the form of its variable from `like`."""
-        if isinstance(self.loss, Loss):
-            return LinearObjective(self.loss, self.penalty)
-        return FunctionObjective(self.loss, self.penalty, like)
+        proximable, terms = self.penalty.as_prox_and_terms()
+        objective = self._without_terms(proximable, like)
+        terms = tuple(map(on_coef, terms)) if self._has_intercept else terms
+        return objective.with_terms(FlatTerm(term, objective.layout) for term in terms)
+
+    def _without_terms(self, penalty: Penalty, like: PyTree) -> Objective:
+        if isinstance(self.loss, Loss) and not self.has_complex_data:
+            return LinearObjective(self.loss, penalty)
+        penalty = ExceptIntercept(penalty) if self._has_intercept else penalty
+        return FunctionObjective(_nothing if self.loss is None else self.loss, penalty, like)
+
+    def _as_complex_model(self, name: str, x: PyTree) -> Variable:
+        loss = self.require_loss("only a Loss has data")
+        shape = loss.prepared_data.model_shape(loss.output_shape)
+        return shape.zeros() if x is None else shape.check(name, x)
+
+    @property
+    def _has_intercept(self) -> bool:
+        return isinstance(self.loss, Loss) and self.loss.intercept
+
+    @property
+    def has_complex_data(self) -> bool:
+        """Such a `Loss` is solved as a plain function is."""
+        return isinstance(self.loss, Loss) and self.loss.prepared_data.is_complex
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether each coefficient belongs to a real column of data."""
+        return isinstance(self.loss, Loss) and not self.has_complex_data
+
+    def penalty_at(self, x: PyTree) -> Array:
+        """The value of the whole penalty, for a checked `x`."""
+        return cast(self.penalty, Layout(x).dtype)(x.coef if self._has_intercept else x)
 
     @property
     def is_sparse_regression(self) -> bool:
-        """Whether this is a `Loss` with a penalty that gives zeros, as `L1` does."""
-        return isinstance(self.loss, Loss) and is_sparsifying(self.penalty)
+        """Whether this is a real `Loss` with a penalty that gives zeros, as `L1` does."""
+        return self.has_columns and is_sparsifying(self.penalty)
 
     def with_lam(self, lam: float | Array) -> "Problem":
-        return replace(self, penalty=replace(self.penalty, lam=lam))
+        return replace(self, penalty=self.penalty.with_lam_replaced(lam))
 
     def require_loss(self, refusal: str) -> Loss:
         """Returns the `Loss`, or raises an error for a plain function."""
@@ -75,7 +135,7 @@ class Problem(Checked):
         return self.loss
 
     def require_sparse_regression(self, purpose: str) -> Loss:
-        """Returns the `Loss` if `is_sparse_regression`, and otherwise says what `purpose` needs."""
+        """Returns the `Loss` if the penalty gives zeros, and otherwise says what `purpose` needs."""
         loss = self.require_loss(
             f"{purpose} needs a built-in loss or a subclass of Loss, not a plain function"
         )
@@ -89,4 +149,9 @@ class Problem(Checked):
 
 @compiled
 def _value(problem: Problem, x: PyTree) -> Array:
-    return problem.loss(x) + problem.objective(x).penalty.on_pytree(x)
+    penalty = problem.penalty_at(x)
+    return penalty if problem.loss is None else problem.loss(x) + penalty
+
+
+def _nothing(x: PyTree) -> Array:
+    return jnp.zeros((), Layout(x).dtype)

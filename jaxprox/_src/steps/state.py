@@ -17,7 +17,7 @@ _Carried = TypeVar("_Carried", covariant=True)
 
 @storable
 class State(NamedTuple, Generic[_Carried]):
-    """A method between two steps. Only `x`, `value` and `step_size` are public.
+    """A method between two steps. Only `x`, `dual`, `value` and `step_size` are public.
 
     Checkpoints hold the fields by name or in order, so neither may change.
 
@@ -44,6 +44,11 @@ class State(NamedTuple, Generic[_Carried]):
     def x(self) -> PyTree:
         """The iterate, as a pytree like `x0`."""
         return to_user(self.point.x, self.layout, self.offsets)
+
+    @property
+    def dual(self) -> PyTree:
+        """As in a `Solution`."""
+        return getattr(self.memory, "users_dual", None)
 
     @property
     def value(self) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxprox._src.support.complex_numbers import complex_dtype, real_dtype
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -31,7 +32,7 @@ def on_host(value: ArrayLike) -> np.ndarray:
         return np.asarray(value)
 
 
-def as_array(name: str, value: ArrayLike) -> HostOrDevice:
+def as_array(name: str, value: ArrayLike, or_complex: bool = False) -> HostOrDevice:
     """Returns a real NumPy or JAX array, without a copy where that is possible."""
     if type(value) is np.ndarray and value.dtype.kind in "biuf":
         return value
@@ -54,14 +55,15 @@ def as_array(name: str, value: ArrayLike) -> HostOrDevice:
             value = value.astype(np.float64)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must hold only real numbers") from None
-    if value.dtype.kind not in "biuf" and value.dtype != jnp.bfloat16:
+    if value.dtype.kind not in ("biufc" if or_complex else "biuf") and value.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
     return np.asarray(value) if isinstance(value, np.matrix) else value
 
 
 def working_dtype(*dtypes: np.dtype) -> np.dtype:
     """The first floating dtype given, at least float32 and no more than JAX's settings allow."""
-    floats = (d for d in dtypes if d.kind == "f" or jnp.issubdtype(d, jnp.floating))
+    reals = (real_dtype(d) if d.kind == "c" else d for d in dtypes)
+    floats = (d for d in reals if d.kind == "f" or jnp.issubdtype(d, jnp.floating))
     size = next((d.itemsize for d in floats), 8)
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if size >= 8 else np.float32))
 
@@ -69,24 +71,30 @@ def working_dtype(*dtypes: np.dtype) -> np.dtype:
 def is_list(value: object) -> bool:
     """Whether this is a list of numbers, possibly nested."""
     return isinstance(value, list) and all(
-        isinstance(item, (int, float, np.number)) or is_list(item) for item in value
+        isinstance(item, (int, float, complex, np.number)) or is_list(item) for item in value
     )
 
 
-def as_floats(name: str, tree: PyTree) -> PyTree:
+def as_floats(name: str, tree: PyTree, or_complex: bool = False) -> PyTree:
     """Converts a pytree of numbers to one of floating arrays; a list of numbers is one array."""
 
     if tree is None:
         return None
 
     def convert(leaf: ArrayLike) -> HostOrDevice:
-        array = as_array(name, leaf)
+        array = as_array(name, leaf, or_complex)
         dtype = working_dtype(array.dtype)
+        dtype = complex_dtype(dtype) if array.dtype.kind == "c" else dtype
         return array if isinstance(array, Array) and array.dtype == dtype else array.astype(dtype)
 
     if isinstance(tree, list) and not tree:
         raise ValueError(f"{name} must have at least one entry")
     return jax.tree.map(convert, tree, is_leaf=is_list)
+
+
+def as_numbers(name: str, tree: PyTree) -> PyTree:
+    """`as_floats`, where complex numbers are welcome too."""
+    return as_floats(name, tree, or_complex=True)
 
 
 def as_scalar(name: str, value: chex.Numeric) -> float | Array:
@@ -122,7 +130,7 @@ def as_seed(seed: int | Array) -> int:
 
 def as_start(x0: PyTree) -> PyTree:
     """Converts a user's starting point to arrays, before anything is traced. None stays None."""
-    converted = as_floats("x0", x0)
+    converted = as_numbers("x0", x0)
     if x0 is not None and not sum(map(np.size, jax.tree.leaves(converted))):
         raise ValueError("x0 must have at least one entry")
     finite("x0", converted).enforce()

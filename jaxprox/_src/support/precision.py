@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxprox._src.support.checks import Checked
+from jaxprox._src.support.complex_numbers import holds_complex
 from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.traced import Traced
 from jaxprox._src.support.trees import Tree
@@ -25,6 +26,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _WIDE = ("float64", "complex128", "int64", "uint64")
+_DOUBLE = (np.float64, np.complex128)
 _is_narrowed = jax.make_user_context(False)
 
 
@@ -45,7 +47,7 @@ def has_x64() -> bool:
 
 
 def _is_double(leaf: object) -> bool:
-    return isinstance(leaf, float) or getattr(leaf, "dtype", np.float32) == np.float64
+    return isinstance(leaf, float) or getattr(leaf, "dtype", np.float32) in _DOUBLE
 
 
 def _is_single(tree: PyTree) -> bool:
@@ -53,15 +55,16 @@ def _is_single(tree: PyTree) -> bool:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
     if any(map(_is_double, arrays)):
         return False
-    return any(jax.dtypes.issubdtype(leaf.dtype, np.floating) for leaf in arrays)
+    return any(jax.dtypes.issubdtype(leaf.dtype, np.inexact) for leaf in arrays)
 
 
 def _to_single(tree: Tree) -> Tree:
     def convert(leaf: PyTree) -> PyTree:
         if not _is_double(leaf):
             return leaf
+        single = np.complex64 if holds_complex(leaf) else np.float32
         # On the host, so that no device sees the float64.
-        return leaf.astype(np.float32) if isinstance(leaf, jax.Array) else np.asarray(leaf, "f4")
+        return leaf.astype(single) if isinstance(leaf, jax.Array) else np.asarray(leaf, single)
 
     with np.errstate(over="ignore"):  # The rules report what must be finite.
         return jax.tree.map(convert, tree, is_leaf=is_user_function)

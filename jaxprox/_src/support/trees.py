@@ -2,13 +2,15 @@
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxprox._src.support.complex_numbers import complex_dtype, is_complex, real_dtype
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
@@ -21,8 +23,14 @@ def is_float(leaf: chex.Numeric) -> bool:
 
 
 def cast(tree: Tree, dtype: chex.ArrayDType) -> Tree:
-    """Gives every floating-point leaf the dtype `dtype`."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
+    """Gives every floating-point leaf the dtype `dtype`, and every complex one its precision."""
+
+    def convert(leaf: chex.Numeric) -> chex.Numeric:
+        if is_complex(jax.typeof(leaf).dtype):
+            return jnp.asarray(leaf, complex_dtype(dtype))
+        return jnp.asarray(leaf, dtype) if is_float(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
@@ -30,7 +38,7 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def broadcast_like(
-    name: str, parameter: PyTree, x: Tree, dtype: chex.ArrayDType | None = None
+    name: str, parameter: PyTree, x: Tree, dtype: chex.ArrayDType | None = None, of: str = "x"
 ) -> Tree:
     """Gives `parameter`, a prefix of the pytree `x`, the structure, shapes and dtypes of `x`."""
 
@@ -41,12 +49,16 @@ def broadcast_like(
         return jax.tree.map(spread, jax.tree.broadcast(parameter, x), x)
     except (ValueError, TypeError):
         ours, theirs = jax.tree.map(jnp.shape, parameter), jax.tree.map(jnp.shape, x)
-        raise ValueError(f"{name} has shape {ours}, which does not fit x's {theirs}") from None
+        raise ValueError(f"{name} has shape {ours}, which does not fit {of}'s {theirs}") from None
 
 
 @storable
 class Layout(Node):
-    """Converts between a pytree of arrays and one flat vector."""
+    """Converts between a pytree of arrays and one flat vector, which is always real.
+
+    A complex array is laid out as its real parts and then its imaginary parts. So no method meets
+    a complex number, and JAX's gradient in the flat vector needs no conjugate.
+    """
 
     def __init__(self, tree: PyTree) -> None:
         leaves, structure = jax.tree.flatten(tree)
@@ -55,22 +67,54 @@ class Layout(Node):
         types = [jax.typeof(leaf) for leaf in leaves]
         self.structure: chex.PyTreeDef = structure
         self.leaves = tuple((leaf.shape, leaf.dtype) for leaf in types)
-        self.dtype = max((leaf.dtype for leaf in types), key=lambda dtype: dtype.itemsize)
+        self.dtype = max(
+            (real_dtype(leaf.dtype) for leaf in types), key=lambda dtype: dtype.itemsize
+        )
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape, _ in self.leaves)
+        return sum(self._sizes())
+
+    @property
+    def has_complex(self) -> bool:
+        return any(is_complex(dtype) for _, dtype in self.leaves)
+
+    def zeros(self) -> Array:
+        return jnp.zeros(self.size, self.dtype)
 
     def flatten(self, tree: chex.ArrayTree) -> Array:
-        leaves = self.structure.flatten_up_to(tree)
-        return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in leaves])
+        return self._join(tree, lambda leaf: (jnp.real(leaf), jnp.imag(leaf)))
 
     def unflatten(self, vector: Array) -> PyTree:
         """Leading axes of `vector`, such as `vmap` leaves behind, lead in every leaf."""
+        return self._cut(vector, lax.complex)
+
+    def flatten_scales(self, tree: chex.ArrayTree) -> Array:
+        """`flatten`, for one real number an entry, such as a step. Both its parts get it."""
+        return self._join(tree, lambda leaf: (leaf, leaf))
+
+    def unflatten_scales(self, vector: Array) -> PyTree:
+        """Undoes `flatten_scales`. An entry gets the larger number of its two parts."""
+        return self._cut(vector, jnp.maximum)
+
+    def _sizes(self) -> list[int]:
+        return [math.prod(shape) * (1 + is_complex(dtype)) for shape, dtype in self.leaves]
+
+    def _join(self, tree: chex.ArrayTree, parts_of: Callable[[Array], Sequence[Array]]) -> Array:
+        parts: list[Array] = []
+        for leaf, (_, dtype) in zip(self.structure.flatten_up_to(tree), self.leaves, strict=True):
+            parts += parts_of(leaf) if is_complex(dtype) else [leaf]
+        return jnp.concatenate([jnp.ravel(jnp.asarray(part, self.dtype)) for part in parts])
+
+    def _cut(self, vector: Array, from_parts: Callable[[Array, Array], Array]) -> PyTree:
         chex.assert_axis_dimension(vector, -1, self.size)
-        batch = vector.shape[:-1]
-        ends = itertools.accumulate(math.prod(shape) for shape, _ in self.leaves)
-        return self.structure.unflatten(
-            vector[..., end - math.prod(shape) : end].reshape(batch + shape).astype(dtype)
-            for end, (shape, dtype) in zip(ends, self.leaves, strict=True)
-        )
+        batch, sizes = vector.shape[:-1], self._sizes()
+
+        def leaf(end: int, size: int, kind: tuple[chex.Shape, chex.ArrayDType]) -> Array:
+            (shape, dtype), piece = kind, vector[..., end - size : end]
+            piece = piece.astype(real_dtype(dtype))
+            if is_complex(dtype):
+                piece = from_parts(piece[..., : size // 2], piece[..., size // 2 :])
+            return piece.reshape((*batch, *shape))
+
+        return self.structure.unflatten(map(leaf, itertools.accumulate(sizes), sizes, self.leaves))

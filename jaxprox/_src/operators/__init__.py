@@ -1,0 +1,1 @@
+"""Linear maps of pytrees, which know nothing of penalties."""

@@ -1,0 +1,84 @@
+"""A user's function as a linear map. No matrix is ever formed from it."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.operators.base import LinearMap
+from jaxprox._src.support.argument import held, released
+from jaxprox._src.support.checks import Rule, as_numbers
+from jaxprox._src.support.compilation import users_code
+from jaxprox._src.support.full_precision import at_full_precision
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.probing import probe
+from jaxprox._src.support.traced import Traced
+from jaxprox._src.support.trees import Layout
+from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.user_code import UserFunction
+from jaxprox._src.support.watched import watching
+
+_FAR = 2.0**20
+_ROUNDING = 1e-4  # A function may compute in float32, whatever its argument.
+
+
+@storable
+class HeldOperator(UserFunction):
+    """The user's function, as a pytree."""
+
+    _holds_user_code = True
+
+    def __init__(self, function: Callable[[PyTree], PyTree]) -> None:
+        self._parts = held(function)
+
+    @users_code
+    @watching()
+    @jax.jit  # Its cache keeps the user's function from being traced again and again.
+    @at_full_precision
+    def __call__(self, x: PyTree) -> PyTree:
+        try:
+            image = released(self._parts)(x)
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError("operator must be written in JAX, not NumPy or SciPy") from error
+        if not sum(map(jnp.size, jax.tree.leaves(image))):
+            raise ValueError(f"operator must return at least one number, not {image!r}")
+        return as_numbers("the result of operator", image)
+
+
+@storable
+class FunctionMap(LinearMap):
+    """A function that its author says is linear."""
+
+    def __init__(self, function: Callable[[PyTree], PyTree]) -> None:
+        self._function: Callable[[PyTree], PyTree] = HeldOperator(function)
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return self._function(x)
+
+    def __repr__(self) -> str:
+        return "<function>"
+
+    def rules_at(self, x: PyTree) -> list[Rule]:
+        message = "operator must be linear and finite; a constant term belongs in shift"
+        return [Rule(message, self._seems_linear(Layout(x)), lambda holds: holds.all())]
+
+    def open_closures(self, x: PyTree) -> Self:
+        return replace(self, _function=Traced(self._function, x))
+
+    def _seems_linear(self, layout: Layout) -> Array:
+        """Tests the images of zero, of a sum and of a far negative multiple, entry by entry."""
+        zero = jnp.zeros(layout.size, layout.dtype)
+        u, v = probe(zero, 0), probe(zero, 1)
+
+        def apply(point: Array) -> Array:
+            image = self(layout.unflatten(point))
+            return Layout(image).flatten(image)
+
+        points = jnp.stack([zero, u, v, u + v, -_FAR * u])
+        at_zero, at_u, at_v, at_sum, far = jax.lax.map(apply, points)
+        allowed = _ROUNDING * jnp.max(jnp.abs(at_u) + jnp.abs(at_v))
+        errors = jnp.abs(at_u + at_v - at_sum) + jnp.abs(far / _FAR + at_u)
+        return jnp.all((errors <= allowed) & (at_zero == 0))[None]

@@ -1,0 +1,52 @@
+"""Extends a penalty that is blind to signs to complex `x`, as the same penalty on the moduli."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.support.checks import as_numbers
+from jaxprox._src.support.complex_numbers import holds_complex, is_complex
+from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.types import PyTree
+
+Self = TypeVar("Self")
+Result = TypeVar("Result")
+Step = TypeVar("Step")
+
+
+def moduli(x: PyTree) -> PyTree:
+    """Real entries keep their signs."""
+    return jax.tree.map(lambda leaf: jnp.abs(leaf) if is_complex(leaf.dtype) else leaf, x)
+
+
+def of_moduli(function: Callable[[Self, PyTree], Result]) -> Callable[[Self, PyTree], Result]:
+    """For a method that reads `x`, and may take it to hold real floats."""
+
+    @functools.wraps(function)
+    def call(self: Self, x: PyTree) -> Result:
+        return function(self, moduli(as_numbers("x", x)))
+
+    return call
+
+
+def keeping_phases(
+    prox: Callable[[Self, PyTree, Step], PyTree],
+) -> Callable[[Self, PyTree, Step], PyTree]:
+    """For a prox, which then changes the moduli alone."""
+
+    def turn(size: Array, old: Array) -> Array:
+        if not is_complex(old.dtype):
+            return size
+        return divide(size, jnp.abs(old)).astype(old.dtype) * old
+
+    @functools.wraps(prox)
+    def call(self: Self, v: PyTree, step: Step) -> PyTree:
+        v = as_numbers("v", v)
+        x = prox(self, moduli(v), step)
+        return jax.tree.map(turn, x, v) if holds_complex(v) else x
+
+    return call

@@ -1,0 +1,83 @@
+"""The balance of primal and dual steps, and when to restart.
+
+Reference:
+    Applegate, Diaz, Hinder, Lu, Lubin, O'Donoghue and Schudy, "Practical large-scale linear
+    programming using primal-dual hybrid gradient", NeurIPS 2021.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.problem.flat_term import Duals, FlatTerm
+from jaxprox._src.steps.residuals import Residuals
+from jaxprox._src.steps.state import State
+from jaxprox._src.steps.term_scales import TermScales
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.numerics import divide, dot, typical_size
+
+_SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.4, 0.3
+_TRUST, _MOST_CHANGE, _IDLE_CHANGE = 0.7, 100.0, 4.0
+_LEAD = 3  # By more than this, the dual residual should not exceed the primal one.
+
+
+@storable
+class Epoch(NamedTuple):
+    """The steps since the last restart.
+
+    Attributes:
+        x: Where it began.
+        duals: Likewise.
+        num_steps: Its steps so far.
+        earlier_steps: Those of all the epochs before it.
+        first_error: The error after its first step.
+    """
+
+    x: Array
+    duals: Duals
+    num_steps: Array
+    earlier_steps: Array
+    first_error: Array
+
+    def after_step(self, error: Array) -> "Epoch":
+        first_error = jnp.where(self.num_steps == 0, error, self.first_error)
+        return self._replace(num_steps=self.num_steps + 1, first_error=first_error)
+
+    def is_over(self, error: Array, last_error: Array) -> Array:
+        """Whether the error has fallen much, or has fallen and turned, or the epoch is long."""
+        total = (self.earlier_steps + self.num_steps).astype(error.dtype)
+        is_long = self.num_steps.astype(error.dtype) >= _LONGEST_SHARE * total
+        has_turned = (error < _NECESSARY * self.first_error) & (error > last_error)
+        return (error < _SUFFICIENT * self.first_error) | has_turned | is_long
+
+    def following(self, x: Array, duals: Duals) -> "Epoch":
+        return Epoch(x, duals, jnp.int32(0), self.earlier_steps + self.num_steps, self.first_error)
+
+
+def first_weight(
+    term: FlatTerm, scales: TermScales, curvature: Array, state: State[object]
+) -> Array:
+    """Matches the curvature of `g`. Without any, it is a slope over a distance."""
+    x, magnitude = state.point.x, state.point.magnitude
+    matched = typical_size(divide(curvature, scales.columns))
+    distance = scales.image_norm(term.image(x)) + scales.primal_norm(x)
+    distance = jnp.where(distance > 0, distance, 1)
+    slope = jnp.sqrt(dot(divide(state.gradient, scales.columns), state.gradient))
+    slope += magnitude / distance
+    return jnp.where(matched > 0, matched, jnp.where(slope > 0, slope, 1) / distance)
+
+
+def balanced(
+    weight: Array, scales: TermScales, primal_move: Array, dual_move: Array, residuals: Residuals
+) -> Array:
+    """Moves a term's weight towards the ratio of the distances that an epoch has travelled."""
+    primal, dual = scales.primal_norm(primal_move), scales.dual_norm(dual_move)
+    # A dual that drifts among its many optima would raise the weight until `x` could not move.
+    lag = divide(residuals.dual, _LEAD * (residuals.primal + residuals.violation), otherwise=1.0)
+    change = (dual / (primal * weight) / jnp.sqrt(jnp.fmax(lag, 1))) ** _TRUST
+    change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    idle = jnp.where(primal > 0, 1 / _IDLE_CHANGE, jnp.where(dual > 0, _IDLE_CHANGE, 1))
+    limits = jnp.finfo(weight.dtype)
+    change = jnp.where((primal > 0) & (dual > 0) & (change == change), change, idle)
+    return jnp.clip(weight * change, limits.tiny**0.5, limits.max**0.5)

@@ -1,0 +1,78 @@
+"""A diagonal matrix above the Hessian of `g`, found from products alone.
+
+Reference:
+    Ruiz, "A scaling algorithm to equilibrate both rows and columns norms in matrices", report
+    RAL-TR-2001-034 (2001).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.support.conjugate_gradients import Operator, rescaled
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.numerics import divide, dot, typical_size
+from jaxprox._src.support.probing import probe, row_norms, spectral_radius
+from jaxprox._src.support.reductions import anywhere
+
+_MOST_SWEEPS, _EVEN_ENOUGH = 8, 2.0
+_RADIUS_TOL = 1e-3
+_DRIFT = 0.5
+
+
+@storable
+class CurvatureBound(NamedTuple):
+    """The bound at one point, and a way to tell whether it still holds at another.
+
+    Attributes:
+        diagonal: Zero where the Hessian has a row of zeros, and exact if the Hessian is diagonal.
+        typical: A typical entry of it that is not zero, or zero if there is none.
+        direction: A random vector.
+        image: The Hessian times `direction`.
+    """
+
+    diagonal: Array
+    typical: Array
+    direction: Array
+    image: Array
+
+    @classmethod
+    def unknown(cls, x: Array) -> "CurvatureBound":
+        zeros = jnp.zeros_like(x)
+        return cls(zeros, jnp.zeros((), x.dtype), zeros, zeros)
+
+    @classmethod
+    def of(cls, hessian: Operator, x: Array) -> "CurvatureBound":
+        diagonal = _equilibrated(hessian, x)
+        scaled = rescaled(hessian, divide(1.0, jnp.sqrt(diagonal)))
+        radius = spectral_radius(scaled, x, _RADIUS_TOL)
+        diagonal *= jnp.where(radius < jnp.inf, radius, 1)
+        typical = jnp.nan_to_num(typical_size(diagonal))
+        direction = probe(x, 0) * lax.rsqrt(cls(diagonal, typical, x, x).filled(1.0))
+        return cls(diagonal, typical, direction, hessian(direction))
+
+    def filled(self, otherwise: float | Array) -> Array:
+        """The diagonal with no zero, as a step needs."""
+        typical = jnp.where(self.typical > 0, self.typical, otherwise)
+        return jnp.where(self.diagonal > 0, self.diagonal, typical)
+
+    def has_drifted(self, hessian: Operator) -> Array:
+        """Whether any row of this Hessian is far from the one that was bounded."""
+        old, new = self.direction * self.image, self.direction * hessian(self.direction)
+        floor = jnp.where(self.diagonal > 0, jnp.sqrt(dot(old, old) / old.size) / 10, 0)
+        return anywhere(jnp.abs(new - old) > _DRIFT * (jnp.abs(old) + floor))
+
+
+def _equilibrated(hessian: Operator, x: Array) -> Array:
+    """A diagonal by which the scaled Hessian has rows of about equal norm."""
+
+    def sweep(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        sweeps_left, diagonal = loop
+        scaled = rescaled(hessian, divide(1.0, jnp.sqrt(diagonal)))
+        norms = row_norms(scaled, x, x, is_symmetric=True)
+        is_even = jnp.max(norms) <= _EVEN_ENOUGH * jnp.min(jnp.where(norms > 0, norms, jnp.inf))
+        return jnp.where(is_even, 0, sweeps_left - 1), diagonal * norms
+
+    start = jnp.int32(_MOST_SWEEPS), jnp.ones_like(x)
+    return lax.while_loop(lambda loop: loop[0] > 0, sweep, start)[1]

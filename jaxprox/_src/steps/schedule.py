@@ -1,0 +1,49 @@
+"""The step sizes of a primal-dual method, as they change through an epoch."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_RECENCY = 4  # The averages weigh iteration `k` by about `k ** (_RECENCY - 1)`.
+_CONVEXITY_SHARE, _MOST_GROWTH = 0.35, 3.0
+
+
+class Schedule(NamedTuple):
+    """Each method takes the `number` of an iteration within its epoch.
+
+    Averaging lets the primal steps outgrow the curvature of `g`, as Nesterov's momentum does.
+    Strong convexity lets the dual steps grow at their expense, until the next restart.
+
+    Attributes:
+        first: The number of the next iteration.
+        curvature: The reciprocal of the primal steps that `g` allows.
+        coupling: The same for the terms, at the start of the epoch.
+        first_dual_steps: Those of each term, likewise.
+        convexity: The curvature of `g` along the last move, over the coupling.
+    """
+
+    first: Array
+    curvature: Array
+    coupling: Array
+    first_dual_steps: tuple[Array, ...]
+    convexity: Array
+
+    def share(self, number: Array) -> Array:
+        """That of the new iterate in the averages."""
+        return _RECENCY / (number + _RECENCY)
+
+    def smooth(self, number: Array) -> Array:
+        return self.share(number) * self.curvature
+
+    def coupled(self, number: Array) -> Array:
+        return self._growth(number) * self.coupling
+
+    def dual_steps(self, number: Array) -> list[Array]:
+        return [self._growth(number) * steps for steps in self.first_dual_steps]
+
+    def extrapolation(self, number: Array) -> Array:
+        return self._growth(jnp.maximum(number - 1, 0)) / self._growth(number)
+
+    def _growth(self, number: Array) -> Array:
+        return jnp.minimum(1 + _CONVEXITY_SHARE * self.convexity * number, _MOST_GROWTH)

@@ -1,0 +1,92 @@
+"""Symmetric linear systems that may be indefinite and singular, solved without a matrix.
+
+Reference:
+    Paige and Saunders, "Solution of sparse indefinite systems of linear equations", SIAM Journal on
+    Numerical Analysis 12 (1975).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.trees import select
+
+_MOST_STEPS = 200_000
+_FIRST_CHECK = 256
+
+
+class _Rotation(NamedTuple):
+    cos: Array
+    sin: Array
+
+
+class _Lanczos(NamedTuple):
+    """The last two basis vectors, search directions and rotations, and what they have given."""
+
+    basis: tuple[Array, Array]
+    directions: tuple[Array, Array]
+    rotations: tuple[_Rotation, _Rotation]
+    beta: Array
+    u: Array
+    residual: Array
+    slope: Array
+
+
+def _advance(apply: Operator, old: _Lanczos) -> _Lanczos:
+    """One step, which also finds the `slope` of the old residual: `|apply(r)| / |r|`."""
+    (v_old, v), (d_old, d), (second_last, last) = old.basis, old.directions, old.rotations
+    image = apply(v) - old.beta * v_old
+    alpha = dot(v, image)
+    image -= alpha * v
+    beta = jnp.sqrt(dot(image, image))
+    # The new column of the tridiagonal matrix, turned by the earlier rotations.
+    above = last.cos * second_last.cos * old.beta + last.sin * alpha
+    diagonal = last.cos * alpha - last.sin * second_last.cos * old.beta
+    pivot = jnp.hypot(diagonal, beta)
+    new = _Rotation(divide(diagonal, pivot), divide(beta, pivot, otherwise=1.0))
+    direction = (v - above * d - second_last.sin * old.beta * d_old) * divide(1.0, pivot)
+    return _Lanczos(
+        (v, image * divide(1.0, beta)),
+        (d, direction),
+        (last, new),
+        beta,
+        old.u + new.cos * old.residual * direction,
+        -new.sin * old.residual,
+        jnp.hypot(diagonal, last.cos * beta),
+    )
+
+
+def minres(apply: Operator, rhs: Array) -> Array:
+    """Returns a `u` that minimises `|apply(u) - rhs|`, or NaN if that fails.
+
+    The operator should have a norm near 1. Where its spectrum crowds towards zero the residual falls
+    ever more slowly, so a small one is accepted once it no longer falls fast.
+    """
+    eps, scale = epsilon(rhs), jnp.max(jnp.abs(rhs))
+    unit = divide(rhs, scale)
+    norm = jnp.sqrt(dot(unit, unit))
+    exact, rough = eps**0.7, max(1e-4, 1e4 * eps)
+
+    def iterate(loop: tuple[Array, Array, Array, _Lanczos]) -> tuple[Array, Array, Array, _Lanczos]:
+        steps_left, count, earlier, old = loop
+        new, count = _advance(apply, old), count + 1
+        # What is left then lies outside the range, and another step would divide by rounding.
+        is_least = new.slope <= exact
+        new = new._replace(u=jnp.where(is_least, old.u, new.u))
+        residual = jnp.abs(new.residual)
+        is_check = (count >= _FIRST_CHECK) & (count & (count - 1) == 0)
+        is_slow = is_check & (residual <= rough) & (residual > earlier / 10)
+        ends = is_least | is_slow | ~(residual > exact)
+        return jnp.where(ends, -1, steps_left - 1), count, select(is_check, residual, earlier), new
+
+    zeros, one = jnp.zeros_like(rhs), jnp.ones_like(norm)
+    still = _Rotation(one, 0 * one)
+    first = _Lanczos(
+        (zeros, divide(unit, norm)), (zeros, zeros), (still, still), 0 * one, zeros, one, one
+    )
+    start = jnp.int32(_MOST_STEPS), jnp.int32(0), jnp.inf * one, first
+    steps_left, *_, last = lax.while_loop(lambda loop: loop[0] > 0, iterate, start)
+    return jnp.where(steps_left < 0, scale * norm * last.u, jnp.nan)
