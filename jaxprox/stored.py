@@ -21,8 +21,9 @@ from jaxprox._src.problem.function import Function
 from jaxprox._src.steps.balance import Epoch
 from jaxprox._src.steps.coupling import Coupling
 from jaxprox._src.steps.curvature_bound import CurvatureBound
+from jaxprox._src.steps.iterates import Iterates
 from jaxprox._src.steps.residuals import Residuals
-from jaxprox._src.steps.saddle import Iterates, SaddleMemory
+from jaxprox._src.steps.saddle import SaddleMemory
 from jaxprox._src.steps.secant import Secant
 from jaxprox._src.steps.smooth_prox import Spectrum
 from jaxprox._src.steps.sr1_step import SR1Memory

@@ -72,10 +72,12 @@ class ResidualReferee(Referee[_Notes]):
             is_rounding, _PATIENCE_NEAR_ROUNDING, job.method.patience + progress_at
         )
         # The multipliers of constraints that cannot hold grow for ever, so a restart is soon enough.
-        is_suspect = (memory.residuals.violation > job.stop.tol) & (memory.epoch.num_steps == 0)
-        cannot_hold = run_if(
-            is_suspect, lambda _: is_infeasible(job.objective, state), jnp.array(False)
-        )
+        is_suspect = (memory.residuals.violation > job.stop.tol) & memory.epoch.is_new
+        cannot_hold = jnp.array(False)
+        if any(term.may_be_infinite for term in job.objective.terms):
+            cannot_hold = run_if(
+                is_suspect, lambda _: is_infeasible(job.objective, state), cannot_hold
+            )
         status = first_that_holds(
             (is_trusted & (residual <= job.stop.tol), Status.CONVERGED),
             (cannot_hold, Status.INFEASIBLE),

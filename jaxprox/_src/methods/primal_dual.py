@@ -12,16 +12,15 @@ References:
     to imaging", Journal of Mathematical Imaging and Vision 40 (2011), for strong convexity.
 """
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.methods.base import Method
-from jaxprox._src.problem.flat_term import Duals, duals_to_flat, pull_back
+from jaxprox._src.problem.flat_term import duals_to_flat
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps import saddle
-from jaxprox._src.steps.saddle import ITERATIONS_A_STEP, Iterates, SaddleMemory
+from jaxprox._src.steps.iterates import Iterates
+from jaxprox._src.steps.saddle import SaddleMemory
 from jaxprox._src.steps.schedule import Schedule
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.naming import public
@@ -61,46 +60,22 @@ class PrimalDual(Method[SaddleMemory]):
         return saddle.with_terms_counted(objective, super().first_state(objective, x0))
 
     def first_memory(self, objective: Objective, state: State[None]) -> SaddleMemory:
-        return saddle.first_memory(objective, state, self._first_lead(state.gradient))
+        return saddle.first_memory(objective, state)
 
     def advance(self, objective: Objective, state: State[SaddleMemory]) -> State[SaddleMemory]:
         state, schedule = saddle.prepare(objective, state)
         convex = objective.majorised_at(state.point.x)
-
-        def iterate(old: Iterates, number: Array) -> tuple[Iterates, None]:
-            share = schedule.share(number)
-            gradient = convex.gradient(old.mean_x + share * (old.x - old.mean_x))
-            x, duals, lead = self._iteration(convex, old, gradient, schedule, number)
-            means = jax.tree.map(
-                lambda mean, new: mean + share * (new - mean),
-                (old.mean_x, old.mean_duals),
-                (x, duals),
-            )
-            return Iterates(x, duals, lead, *means), None
-
-        numbers = schedule.first + jnp.arange(ITERATIONS_A_STEP, dtype=state.value.dtype)
-        iterates = lax.scan(iterate, state.memory.iterates, numbers)[0]
-        return saddle.conclude(objective, state, iterates, schedule, self._first_lead)
+        iterates = self._iterate(convex, state.memory.iterates, schedule)
+        return saddle.conclude(objective, state, iterates, schedule)
 
     def next_state(self, objective: Objective, state: State[SaddleMemory]) -> State[SaddleMemory]:
-        return self.advance(objective, state)  # The residuals need the concave penalty itself.
+        return self.advance(objective, state)  # The residuals need a concave penalty itself.
 
-    def _first_lead(self, gradient: Array) -> Array:
-        """Here the lead is the last move of `x`."""
-        return jnp.zeros_like(gradient)
+    def _iterate(self, objective: Objective, first: Iterates, schedule: Schedule) -> Iterates:
+        def iteration(old: Iterates, k: Array) -> tuple[Iterates, None]:
+            share, steps = schedule.share(k), 1 / (schedule.smooth(k) + schedule.coupled(k))
+            new = old.descend(objective, old.gradient(objective, schedule, k), steps, share)
+            ahead = new.x + schedule.extrapolation(k) * (new.x - old.x)
+            return new.ascend(objective, ahead, schedule.dual_steps(k), share), None
 
-    def _iteration(
-        self,
-        objective: Objective,
-        old: Iterates,
-        gradient: Array,
-        schedule: Schedule,
-        number: Array,
-    ) -> tuple[Array, Duals, Array]:
-        steps = 1 / (schedule.smooth(number) + schedule.coupled(number))
-        ahead = old.x + schedule.extrapolation(number) * old.lead
-        duals = saddle.ascend(objective, old.duals, ahead, schedule.dual_steps(number))
-        x = objective.penalty.prox(
-            old.x - steps * pull_back(objective.terms, duals, gradient), steps
-        )
-        return x, duals, x - old.x
+        return lax.scan(iteration, first, schedule.numbers)[0]

@@ -9,13 +9,11 @@ References:
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox._src.methods.primal_dual import PrimalDual
-from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
-from jaxprox._src.steps import saddle
-from jaxprox._src.steps.saddle import Iterates
+from jaxprox._src.steps.iterates import Iterates
 from jaxprox._src.steps.schedule import Schedule
 from jaxprox._src.support.naming import public
 
@@ -35,22 +33,19 @@ class ThreeOperator(PrimalDual):
         [0.6 0.3 0.1]
     """
 
-    def _first_lead(self, gradient: Array) -> Array:
-        """Here the lead is the last subgradient of the whole penalty."""
-        return -gradient
+    def _iterate(self, objective: Objective, first: Iterates, schedule: Schedule) -> Iterates:
+        def steps(k: Array) -> Array:
+            return 1 / jnp.maximum(schedule.smooth(k), schedule.coupled(k))
 
-    def _iteration(
-        self,
-        objective: Objective,
-        old: Iterates,
-        gradient: Array,
-        schedule: Schedule,
-        number: Array,
-    ) -> tuple[Array, Duals, Array]:
-        steps = 1 / jnp.maximum(schedule.smooth(number), schedule.coupled(number))
-        ahead = old.x - steps * (gradient + old.lead)
-        duals = saddle.ascend(objective, old.duals, ahead, schedule.dual_steps(number))
-        x = objective.penalty.prox(
-            old.x - steps * pull_back(objective.terms, duals, gradient), steps
-        )
-        return x, duals, (old.x - x) / steps - gradient
+        def iteration(
+            loop: tuple[Iterates, Array], k: Array
+        ) -> tuple[tuple[Iterates, Array], None]:
+            (old, gradient), share = loop, schedule.share(k)
+            new = old.descend(objective, gradient, steps(k), share)
+            subgradient = (old.x - new.x) / steps(k) - gradient  # Of the whole penalty.
+            gradient = new.gradient(objective, schedule, k + 1)
+            ahead = new.x - steps(k + 1) * (gradient + subgradient)
+            return (new.ascend(objective, ahead, schedule.dual_steps(k), share), gradient), None
+
+        start = first, first.gradient(objective, schedule, schedule.numbers[0])
+        return lax.scan(iteration, start, schedule.numbers)[0][0]

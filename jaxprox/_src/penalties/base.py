@@ -58,6 +58,7 @@ class Penalty(Checked, abc.ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         reset_stale_hooks(cls, Penalty, "prox", _HOOKS_OF_PROX)
+        reset_stale_hooks(cls, Penalty, "__call__", ("may_be_infinite",))
         mark_users_methods(cls, ("__call__", "prox", "max_over_blocks", "prox_by_blocks"))
         for name, sharded_like in (("__call__", None), ("prox", 1)):
             if name in vars(cls) and cls.__module__.startswith(f"{__package__}."):
@@ -116,6 +117,10 @@ class Penalty(Checked, abc.ABC):
         else:
             nearest = self.prox_by_blocks(scaled, jax.tree.map(jnp.reciprocal, step))
         return optax.tree.mul(steps, optax.tree.sub(scaled, nearest))
+
+    def may_be_infinite(self) -> bool:
+        """False if it is known to hold no constraint, which saves a solve some tests. Internal."""
+        return True
 
     def as_prox_and_terms(self) -> "Split":
         """The same function, in the form that primal-dual methods take. Internal."""

@@ -85,6 +85,9 @@ class L1(Sparsifying):
         limits = self.coordinate_strengths(v)
         return jax.tree.map(lambda leaf, limit: clip(leaf, -limit, limit), v, limits)
 
+    def may_be_infinite(self) -> bool:
+        return self.has_bounds
+
     @property
     def has_bounds(self) -> bool:
         """Internal."""

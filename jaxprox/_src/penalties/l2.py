@@ -13,12 +13,6 @@ def shrinkage(norm: Array, threshold: Array) -> Array:
     return jnp.where(norm < threshold, 0, 1 - divide(threshold, norm))
 
 
-def onto_ball(norm: Array, radius: float | Array) -> Array:
-    """The factor that brings a vector's norm down to `radius`, if it is above."""
-    radius = jnp.asarray(radius, norm.dtype)
-    return jnp.where(norm < radius, 1, divide(radius, norm))
-
-
 @public
 class L2Norm(Regulariser, VectorPenalty):
     """`lam * sqrt(sum(x ** 2))`, over all of `x`."""

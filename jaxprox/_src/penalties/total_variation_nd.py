@@ -6,20 +6,20 @@ Reference:
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxprox._src.operators.affine import Stage
 from jaxprox._src.operators.differences import Differences
 from jaxprox._src.penalties.base import Regulariser, Split, Step, Term, times
 from jaxprox._src.penalties.l1 import L1
-from jaxprox._src.penalties.l2 import onto_ball, shrinkage
+from jaxprox._src.penalties.l2 import shrinkage
 from jaxprox._src.penalties.without_prox import refuse, value_of_split
 from jaxprox._src.penalties.zero import Zero
 from jaxprox._src.support.complex_numbers import squared_modulus
@@ -73,23 +73,35 @@ def _as_axes(axes: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(numbers.tolist())
 
 
-def _lengths(field: Array) -> Array:
-    # Written out, the sum fuses with what is around it.
-    return safe_sqrt(functools.reduce(jnp.add, list(squared_modulus(field))))[None]
+def _squared_lengths(field: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda *parts: functools.reduce(jnp.add, map(squared_modulus, parts)), *field
+    )
+
+
+def _scaled(factor: Callable[[Array], Array], field: PyTree) -> PyTree:
+    """Multiplies each vector by a function of its squared length."""
+    factors = jax.tree.map(factor, _squared_lengths(field))
+    return tuple(jax.tree.map(times, factors, component) for component in field)
 
 
 class _Lengths(Regulariser):
-    """`lam` times the sum of the lengths of the vectors along the first axis of each array."""
+    """`lam` times the sum of the lengths of a *field* of vectors: a tuple of their components."""
+
+    def may_be_infinite(self) -> bool:
+        return False
 
     def __call__(self, x: PyTree) -> Array:
-        return times(self.lam, optax.tree.sum(jax.tree.map(_lengths, x)))
+        return times(self.lam, optax.tree.sum(jax.tree.map(safe_sqrt, _squared_lengths(x))))
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
-        def shrink(field: Array) -> Array:
-            lengths = _lengths(field)
-            return times(shrinkage(lengths, times(self.lam, jnp.asarray(step))), field)
-
-        return jax.tree.map(shrink, v)
+        threshold = times(self.lam, jnp.asarray(step))
+        return _scaled(lambda squares: shrinkage(safe_sqrt(squares), threshold), v)
 
     def prox_of_conjugate(self, v: PyTree, step: Step) -> PyTree:
-        return jax.tree.map(lambda field: times(onto_ball(_lengths(field), self.lam), field), v)
+        def onto_ball(squares: Array) -> Array:
+            radius = jnp.asarray(self.lam, squares.dtype)
+            least = radius**2 + jnp.finfo(squares.dtype).tiny
+            return radius * lax.rsqrt(jnp.where(squares < least, least, squares))
+
+        return _scaled(onto_ball, v)

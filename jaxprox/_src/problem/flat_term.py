@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jaxprox._src.penalties import traced
@@ -48,6 +49,17 @@ class FlatTerm(Node):
     def adjoint_times(self, y: Array) -> Array:
         """Returns `K' y`. Unlike `linear_transpose`, a `vjp` also passes loops and custom rules."""
         return jax.vjp(self.times, self._domain.zeros())[1](y)[0]
+
+    def ascend(self, y: PyTree, x: Array, step: Array) -> PyTree:
+        """A dual step from `y`, which stays a pytree: XLA is slow on an image made flat."""
+        steps = step if step.ndim == 0 else self.layout.unflatten_scales(step)
+        image = self._affine(self._domain.unflatten(x))
+        moves = optax.tree.mul(broadcast_like("step", steps, image), image)
+        return self._penalty.prox_of_conjugate(optax.tree.add(y, moves), steps)
+
+    @property
+    def may_be_infinite(self) -> bool:
+        return self._penalty.may_be_infinite()
 
     def norm_bound(self) -> float | None:
         return self._affine.norm_bound(self._origin())

@@ -40,8 +40,13 @@ class Epoch(NamedTuple):
     earlier_steps: Array
     first_error: Array
 
+    @property
+    def is_new(self) -> Array:
+        """If so, the next step takes its start from the state."""
+        return self.num_steps == 0
+
     def after_step(self, error: Array) -> "Epoch":
-        first_error = jnp.where(self.num_steps == 0, error, self.first_error)
+        first_error = jnp.where(self.is_new, error, self.first_error)
         return self._replace(num_steps=self.num_steps + 1, first_error=first_error)
 
     def is_over(self, error: Array, last_error: Array) -> Array:
@@ -51,8 +56,11 @@ class Epoch(NamedTuple):
         has_turned = (error < _NECESSARY * self.first_error) & (error > last_error)
         return (error < _SUFFICIENT * self.first_error) | has_turned | is_long
 
-    def following(self, x: Array, duals: Duals) -> "Epoch":
-        return Epoch(x, duals, jnp.int32(0), self.earlier_steps + self.num_steps, self.first_error)
+    def ended_if(self, ends: Array) -> "Epoch":
+        done = jnp.where(ends, self.num_steps, 0)
+        return self._replace(
+            num_steps=self.num_steps - done, earlier_steps=self.earlier_steps + done
+        )
 
 
 def first_weight(

@@ -63,7 +63,8 @@ class TermValue(NamedTuple):
             return cls(image, nearest, h(nearest))
 
         value = h(image)
-        return run_if(~jnp.isfinite(value), project, cls(image, image, value))
+        inside = cls(image, image, value)
+        return run_if(~jnp.isfinite(value), project, inside) if term.may_be_infinite else inside
 
 
 class Units(NamedTuple):
@@ -95,8 +96,8 @@ def measure(
     values: list[TermValue],
     duals: Duals,
     units: Units,
-) -> tuple[Residuals, Duals]:
-    """The residuals at what `evaluate_whole` gave, and the subgradients that they rest on."""
+) -> Residuals:
+    """The residuals at what `evaluate_whole` gave."""
     x, h = point.x, objective.penalty
     reaches = [
         _Reach.of(value, y, scales, jnp.abs(x) + units.least_size)
@@ -113,7 +114,9 @@ def measure(
         y, gap = _complementarity(term, values[i], duals[i], step * scales.rows)
         subgradients.append(y)
         primal += gap
-        violation = jnp.maximum(violation, _violation(values[i], scales, point, gradient, units))
+        if term.may_be_infinite:
+            broken = _violation(values[i], scales, point, gradient, units)
+            violation = jnp.maximum(violation, broken)
         slopes += reaches[i].slope * jnp.sqrt(scales.columns)
 
     pull = pull_back(objective.terms, tuple(subgradients), jnp.zeros_like(x))
@@ -133,7 +136,7 @@ def measure(
     to_origin = jnp.abs(dot(r, w.x)) + 2 * jnp.sqrt(dot(r * w.x, r * w.x))
     farthest = jnp.max(_relative(jnp.abs(r), slopes + jnp.abs(subgradient)))
     dual = _relative(jnp.abs(fall) + to_origin, size) + farthest
-    return Residuals(_relative(primal, size), dual, violation), tuple(subgradients)
+    return Residuals(_relative(primal, size), dual, violation)
 
 
 class _Reach(NamedTuple):

@@ -16,14 +16,14 @@ class Schedule(NamedTuple):
     Strong convexity lets the dual steps grow at their expense, until the next restart.
 
     Attributes:
-        first: The number of the next iteration.
+        numbers: Those of the iterations of this step.
         curvature: The reciprocal of the primal steps that `g` allows.
         coupling: The same for the terms, at the start of the epoch.
         first_dual_steps: Those of each term, likewise.
         convexity: The curvature of `g` along the last move, over the coupling.
     """
 
-    first: Array
+    numbers: Array
     curvature: Array
     coupling: Array
     first_dual_steps: tuple[Array, ...]
@@ -40,10 +40,11 @@ class Schedule(NamedTuple):
         return self._growth(number) * self.coupling
 
     def dual_steps(self, number: Array) -> list[Array]:
-        return [self._growth(number) * steps for steps in self.first_dual_steps]
+        """They come before the primal step of the next iteration, and are paired with that."""
+        return [self._growth(number + 1) * steps for steps in self.first_dual_steps]
 
     def extrapolation(self, number: Array) -> Array:
-        return self._growth(jnp.maximum(number - 1, 0)) / self._growth(number)
+        return self._growth(number) / self._growth(number + 1)
 
     def _growth(self, number: Array) -> Array:
         return jnp.minimum(1 + _CONVEXITY_SHARE * self.convexity * number, _MOST_GROWTH)
