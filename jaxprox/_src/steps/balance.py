@@ -19,6 +19,7 @@ from jaxprox._src.support.numerics import divide, dot, typical_size
 
 _SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.4, 0.3
 _TRUST, _MOST_CHANGE, _IDLE_CHANGE = 0.7, 100.0, 4.0
+_LEAST_SHARE = 0.3
 _LEAD = 3  # By more than this, the dual residual should not exceed the primal one.
 
 
@@ -77,15 +78,26 @@ def first_weight(
 
 
 def balanced(
-    weight: Array, scales: TermScales, primal_move: Array, dual_move: Array, residuals: Residuals
+    weight: Array,
+    scales: TermScales,
+    primal_move: Array,
+    dual_move: Array,
+    smooth: Array,
+    residuals: Residuals,
 ) -> Array:
-    """Moves a term's weight towards the ratio of the distances that an epoch has travelled."""
+    """Moves a term's weight towards the ratio of the distances that an epoch has travelled.
+
+    `smooth` is what `g` added to the reciprocal of the last primal steps.
+    """
     primal, dual = scales.primal_norm(primal_move), scales.dual_norm(dual_move)
     # A dual that drifts among its many optima would raise the weight until `x` could not move.
     lag = divide(residuals.dual, _LEAD * (residuals.primal + residuals.violation), otherwise=1.0)
     change = (dual / (primal * weight) / jnp.sqrt(jnp.fmax(lag, 1))) ** _TRUST
     change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
     idle = jnp.where(primal > 0, 1 / _IDLE_CHANGE, jnp.where(dual > 0, _IDLE_CHANGE, 1))
-    limits = jnp.finfo(weight.dtype)
     change = jnp.where((primal > 0) & (dual > 0) & (change == change), change, idle)
-    return jnp.clip(weight * change, limits.tiny**0.5, limits.max**0.5)
+    # Below this, the dual steps would shrink and the primal ones gain nothing.
+    least = _LEAST_SHARE * divide(dot(smooth * primal_move, primal_move), primal**2)
+    limits = jnp.finfo(weight.dtype)
+    weight = jnp.fmax(weight * change, jnp.minimum(least, weight))
+    return jnp.clip(weight, limits.tiny**0.5, limits.max**0.5)

@@ -49,13 +49,9 @@ class CurvatureBound(NamedTuple):
         radius = spectral_radius(scaled, x, _RADIUS_TOL)
         diagonal *= jnp.where(radius < jnp.inf, radius, 1)
         typical = jnp.nan_to_num(typical_size(diagonal))
-        direction = probe(x, 0) * lax.rsqrt(cls(diagonal, typical, x, x).filled(1.0))
+        filled = jnp.where(diagonal > 0, diagonal, jnp.where(typical > 0, typical, 1))
+        direction = probe(x, 0) * lax.rsqrt(filled)
         return cls(diagonal, typical, direction, hessian(direction))
-
-    def filled(self, otherwise: float | Array) -> Array:
-        """The diagonal with no zero, as a step needs."""
-        typical = jnp.where(self.typical > 0, self.typical, otherwise)
-        return jnp.where(self.diagonal > 0, self.diagonal, typical)
 
     def has_drifted(self, hessian: Operator) -> Array:
         """Whether any row of this Hessian is far from the one that was bounded."""

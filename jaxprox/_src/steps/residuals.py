@@ -22,6 +22,7 @@ from jaxprox._src.steps.term_scales import TermScales
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.probing import probe
 
 _STRICTNESS = 5  # Of constraints over the value, since a row's size is known only roughly.
 
@@ -115,7 +116,7 @@ def measure(
         subgradients.append(y)
         primal += gap
         if term.may_be_infinite:
-            broken = _violation(values[i], scales, point, gradient, units)
+            broken = _violation(term, values[i], scales, _sizes_for_rows(point, gradient, units))
             violation = jnp.maximum(violation, broken)
         slopes += reaches[i].slope * jnp.sqrt(scales.columns)
 
@@ -140,25 +141,32 @@ def measure(
 
 
 class _Reach(NamedTuple):
-    """Norms of the argument of a term and of its subgradient, neither of which can cancel."""
+    """Norms, none of which can cancel.
+
+    Attributes:
+        length: That of a term's argument.
+        rate: The term's value over the norm of its image.
+        slope: The larger of that and the norm of its multiplier.
+    """
 
     length: Array
+    rate: Array
     slope: Array
 
     @classmethod
     def of(cls, value: TermValue, y: Array, scales: TermScales, sizes: Array) -> "_Reach":
         norm = scales.image_norm(value.image)
-        slope = jnp.maximum(scales.dual_norm(y), divide(jnp.abs(value.value), norm))
-        return cls(scales.primal_norm(sizes) + norm, slope)
+        rate = divide(jnp.abs(value.value), norm)
+        return cls(scales.primal_norm(sizes) + norm, rate, jnp.maximum(scales.dual_norm(y), rate))
 
 
 def _size(point: Point, gradient: Array, reaches: list[_Reach], units: Units) -> Array:
     """`|f|`. If that is lost in the rounding of `x`, the size of the terms that have cancelled."""
     sizes, rounding = jnp.abs(point.x) + units.least_size, 2 * epsilon(point.x) ** 0.875
-    linear = sum((r.slope * r.length for r in reaches), dot(jnp.abs(gradient), sizes))
+    linear = sum((r.rate * r.length for r in reaches), dot(jnp.abs(gradient), sizes))
     quadratic = dot(units.curvature * sizes, sizes)
-    coupled = sum(units.weights[i] * reach.length**2 for i, reach in enumerate(reaches))
     has_vanished = point.magnitude <= rounding * (linear + rounding * quadratic)
+    coupled = sum((r.slope + units.weights[i] * r.length) * r.length for i, r in enumerate(reaches))
     usual = jnp.maximum(jnp.abs(point.value), 0.01 * point.magnitude)
     return jnp.where(has_vanished, linear + quadratic + coupled, usual)
 
@@ -174,18 +182,21 @@ def _complementarity(
     return y, jnp.abs(gap) + jnp.abs(dot(y, value.image - value.nearest))
 
 
-def _violation(
-    value: TermValue, scales: TermScales, point: Point, gradient: Array, units: Units
-) -> Array:
-    # A minimiser of zero has no size, so a small share of the length scale of `g` stands in.
-    length = divide(
-        point.magnitude, jnp.abs(gradient) + jnp.sqrt(point.magnitude * units.curvature)
+def _sizes_for_rows(point: Point, gradient: Array, units: Units) -> Array:
+    """A minimiser of zero has no size, so a small share of the length scale of `g` stands in."""
+    slopes = jnp.abs(gradient) + jnp.sqrt(point.magnitude * units.curvature)
+    lengths = jnp.where(units.curvature > 0, divide(point.magnitude, slopes), 0)
+    return (
+        jnp.abs(point.x) + units.least_size + (epsilon(lengths) / lengths.size**2) ** 0.25 * lengths
     )
-    length = jnp.where(units.curvature > 0, length / point.x.size**0.5, 0)
-    sizes = jnp.abs(point.x) + units.least_size + epsilon(length) ** 0.25 * length
+
+
+def _violation(term: FlatTerm, value: TermValue, scales: TermScales, sizes: Array) -> Array:
     count = jnp.sum(scales.columns > 0, dtype=sizes.dtype)
-    entry = divide(scales.primal_norm(sizes), jnp.sqrt(count * scales.squared_norm))
-    terms = entry / jnp.sqrt(scales.rows) + jnp.abs(value.nearest)
+    usual = divide(scales.primal_norm(sizes), jnp.sqrt(count * scales.squared_norm * scales.rows))
+    # A row on small entries must not hide behind large ones that it does not read.
+    own = 3 * jnp.abs(term.times(sizes * probe(sizes, 0))) + epsilon(sizes) ** 0.15 * usual
+    terms = jnp.minimum(usual, own) + jnp.abs(value.nearest)
     return jnp.max(_relative(jnp.abs(value.image - value.nearest), terms))
 
 

@@ -110,13 +110,16 @@ def prepare(
 
     is_due = memory.has_drifted & memory.epoch.is_new
     curvature, weights = run_if(is_due, survey, (memory.curvature, memory.weights))
+    # A bound that has risen has taken over that much of the caution.
+    relief = jnp.minimum(divide(memory.curvature.typical, curvature.typical, otherwise=1.0), 1)
+    caution = jnp.maximum(memory.caution * relief, 1)
     coupled = coupling(memory.scales, weights, x)
-    flat = _FLAT_SHARE * jnp.max(coupled)
-    flat = jnp.where(flat > 0, flat, 1 / first_step_size(fixed))
+    flat = jnp.where(curvature.typical > 0, curvature.typical, 1 / first_step_size(fixed))
+    flat = jnp.where(coupled > 0, _FLAT_SHARE * coupled, flat)
     done = ITERATIONS_A_STEP * memory.epoch.num_steps.astype(x.dtype)
     schedule = Schedule(
         done + jnp.arange(ITERATIONS_A_STEP, dtype=x.dtype),
-        h.max_over_blocks(memory.caution * curvature.filled(flat)),
+        h.max_over_blocks(caution * jnp.where(curvature.diagonal > 0, curvature.diagonal, flat)),
         h.max_over_blocks(coupled),
         tuple(weights[i] * scales.rows for i, scales in enumerate(memory.scales)),
         memory.convexity,
@@ -128,6 +131,7 @@ def prepare(
         epoch=memory.epoch._replace(x=began[0], duals=began[1]),
         curvature=curvature,
         weights=weights,
+        caution=caution,
     )
     return state.with_memory(memory), schedule
 
@@ -173,7 +177,7 @@ def conclude(
     new = State(point, gradient, point.x, jnp.mean(steps), memory, old.layout)
     weights, convexity = run_if(
         ends & ~is_unstable,
-        lambda _: _rebalanced(*lax.stop_gradient((old, new))),
+        lambda _: _rebalanced(*lax.stop_gradient((old, new)), schedule),
         (memory.weights, memory.convexity),
     )
     return new.with_memory(memory._replace(weights=weights, convexity=convexity))
@@ -197,12 +201,15 @@ def _caution(
     return jnp.where(is_unstable, raised, jnp.where(ends, relaxed, old))
 
 
-def _rebalanced(old: State[SaddleMemory], new: State[SaddleMemory]) -> tuple[Array, Array]:
+def _rebalanced(
+    old: State[SaddleMemory], new: State[SaddleMemory], schedule: Schedule
+) -> tuple[Array, Array]:
     """The weights and the convexity for the next epoch."""
     x, memory, epoch = new.point.x, new.memory, new.memory.epoch
-    each = zip(list(memory.weights), memory.scales, memory.duals, epoch.duals, strict=True)
+    smooth, each = schedule.smooth(schedule.numbers[-1]), enumerate(memory.scales)
+    moves = [(x - epoch.x, y - y0) for y, y0 in zip(memory.duals, epoch.duals, strict=True)]
     weights = jnp.array(
-        [balanced(w, scales, x - epoch.x, y - y0, memory.residuals) for w, scales, y, y0 in each],
+        [balanced(memory.weights[i], s, *moves[i], smooth, memory.residuals) for i, s in each],
         x.dtype,
     )
     s, y = x - old.point.x, new.gradient - old.gradient
