@@ -87,6 +87,7 @@ def advance(
     added = start.updates - gradient
     # The line search has a derivative rule, which cannot see what a user's code closes over.
     narrow = Layout(params)
+    assert problem.loss is not None
     loss = Traced(problem.loss, narrow.unflatten(x))
     opened = open_closures(cast(problem.penalty, dtype), layout.unflatten(x))
     whole = FlatPenalty(with_tested_derivatives(opened), layout)

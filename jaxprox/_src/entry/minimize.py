@@ -40,15 +40,15 @@ def minimize(
 
     Args:
         loss: A `Loss`, or any smooth JAX function that returns a scalar. A method or a callable
-            object is solved with the state that it has now. None means that there is no smooth part.
+            object is solved with the state that it has now. None stands for no smooth part.
         penalty: A penalty, a constraint, or a sum of them.
         x0: The start: any pytree for a function, and zeros by default for a `Loss`.
             An infeasible one is projected first. A complex one makes the unknown complex.
         args: Further arguments of a function.
         dual0: The `dual` of an earlier solution, which warm-starts a primal-dual method.
         method: By default `PrimalDual` or `ThreeOperator` for a penalty without a prox; `NewtonSR1`
-            for a `Loss` with an L1, elastic net, group or ridge penalty, a box or none; `FISTA` when
-            unrolling; and otherwise `AdaptiveSR1`.
+            for a `Loss` with an L1, elastic net, group or ridge penalty, a box or none; `FISTA`
+            when unrolling; and otherwise `AdaptiveSR1`.
         tol: The tolerance of the stopping rule. The default gives an objective within 1e-6
             (relative) of the minimum in float64, and 1e-4 in float32.
         max_steps: The step limit, 100,000 by default.

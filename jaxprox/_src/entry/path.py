@@ -133,7 +133,7 @@ def _warm_start(problem: Problem, last: PyTree, before: PyTree, share: Array) ->
     guess = jax.tree.map(lambda a, b: _extrapolate(a, b, share), last, before)
     if as_linear(problem.objective(like=guess)).formula.always_finite:
         return guess
-    return select(jnp.isfinite(problem.loss(guess)), guess, last)
+    return select(jnp.isfinite(problem.require_sparse_regression("a guess")(guess)), guess, last)
 
 
 @compiled

@@ -38,7 +38,7 @@ class _Best(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    """The best point, and the last step at which the residual fell clearly, and to what."""
+    """The best point, and the last step at which an error fell clearly, and to what."""
 
     best: _Best
     progress_at: Array
@@ -56,7 +56,7 @@ class ResidualReferee(Referee[_Notes]):
             (~is_finite(state), Status.NONFINITE),
             (job.max_steps <= 0, Status.MAX_STEPS),
         )
-        notes = _Notes(_Best.at(state, unknown), jnp.int32(0), unknown)
+        notes = _Notes(_Best.at(state, unknown), jnp.int32(0), jnp.stack([unknown] * 2))
         return Run(state, unknown, jnp.int32(0), status, notes)
 
     def judge(self, job: Job, run: Run[_Notes], state: State[SaddleMemory]) -> Run[_Notes]:
@@ -64,14 +64,17 @@ class ResidualReferee(Referee[_Notes]):
         # A curvature that has changed can make a long way look short.
         residual, is_trusted = memory.residuals.error, ~memory.has_drifted
         best = select(is_trusted & (residual < best.residual), _Best.at(state, residual), best)
-        is_closer = residual < 0.9 * progress_to
-        progress_at, progress_to = select(is_closer, (count, residual), (progress_at, progress_to))
-
+        # While the objective falls as fast as its error, only the absolute error shows progress.
+        errors = jnp.stack([residual, residual * state.point.magnitude])
+        is_closer = errors < 0.9 * progress_to
+        progress_at = jnp.where(is_closer.any(), count, progress_at)
+        progress_to = jnp.where(is_closer, errors, progress_to)
         is_rounding = best.residual <= epsilon(residual) ** 0.5
         patience = jnp.where(
             is_rounding, _PATIENCE_NEAR_ROUNDING, job.method.patience + progress_at
         )
-        # The multipliers of constraints that cannot hold grow for ever, so a restart is soon enough.
+
+        # The multipliers of constraints that cannot hold grow for ever, so this can wait.
         is_suspect = (memory.residuals.violation > job.stop.tol) & memory.epoch.is_new
         cannot_hold = jnp.array(False)
         if any(term.may_be_infinite for term in job.objective.terms):

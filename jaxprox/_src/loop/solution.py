@@ -50,8 +50,8 @@ _MESSAGES = {
     Status.NO_MINIMUM: "The objective has no minimum: it keeps falling as unpenalised "
     "coefficients, or the intercept, grow without bound. The labels may be separable or all "
     "alike, a class may be missing, or counts may be all zero. Add a penalty, or check b.",
-    Status.INFEASIBLE: "The constraints cannot all hold, and x is about where it breaks them least. "
-    "Check their bounds, signs and shifts.",
+    Status.INFEASIBLE: "The constraints cannot all hold, and x is about where it breaks them "
+    "least. Check their bounds, signs and shifts.",
 }
 
 

@@ -86,7 +86,7 @@ class ValueReferee(Referee[_Notes]):
         count, before = run.num_steps + 1, run.notes.progress
 
         largest_term, has_moved = _compare_predictions(run.state.point, state.point)
-        # A search can lower the value for ever by picking the luckiest rounding of a large prediction.
+        # A search can lower the value for ever by picking the luckiest rounding of a prediction.
         rounding = 4 * epsilon(residual) * (state.point.magnitude + largest_term)
         lower = state.value < before.lowest_value - rounding
         closer = residual < 0.9 * before.lowest_residual

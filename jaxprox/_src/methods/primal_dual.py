@@ -41,7 +41,7 @@ class PrimalDual(Method[SaddleMemory]):
         [2.]
     """
 
-    patience = 2000  # On a linear program, the residuals can stay level for long.
+    patience = 3000  # On a linear program, the residuals can stay level for long.
     adapts_step = False  # Derivatives treat the steps as constants.
 
     def init(

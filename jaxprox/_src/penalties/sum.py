@@ -76,7 +76,7 @@ class Sum(Penalty):
             yield from h.input_rules()
 
     def _in_turn(
-        self, prox_of: Callable[[Penalty], Callable[[PyTree, Step], PyTree]], v: PyTree, step: Step
+        self, prox_of: Callable[[Penalty], Callable[..., PyTree]], v: PyTree, step: Step
     ) -> PyTree:
         if not has_prox(self):
             refuse("prox", self)
@@ -88,7 +88,8 @@ class Sum(Penalty):
 
 
 def _shortened(ridge: float | Array, step: chex.Numeric) -> Array:
-    return step / (1 + times(ridge, jnp.asarray(step + 0.0)))
+    length = jnp.asarray(step + 0.0)
+    return length / (1 + times(ridge, length))
 
 
 @added_to.register

@@ -135,7 +135,7 @@ class Problem(Checked):
         return self.loss
 
     def require_sparse_regression(self, purpose: str) -> Loss:
-        """Returns the `Loss` if the penalty gives zeros, and otherwise says what `purpose` needs."""
+        """Returns the `Loss` if the penalty gives zeros, or else says what `purpose` needs."""
         loss = self.require_loss(
             f"{purpose} needs a built-in loss or a subclass of Loss, not a plain function"
         )

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxprox._src.problem.flat_term import Duals, FlatTerm
 from jaxprox._src.steps.residuals import Residuals
+from jaxprox._src.steps.schedule import Schedule
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.term_scales import TermScales
 from jaxprox._src.support.naming import storable
@@ -20,7 +21,7 @@ from jaxprox._src.support.numerics import divide, dot, typical_size
 _SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.4, 0.3
 _TRUST, _MOST_CHANGE, _IDLE_CHANGE = 0.7, 100.0, 4.0
 _LEAST_SHARE = 0.3
-_LEAD = 3  # By more than this, the dual residual should not exceed the primal one.
+_LAG = 3  # Residuals within this factor of each other count as balanced.
 
 
 @storable
@@ -80,24 +81,33 @@ def first_weight(
 def balanced(
     weight: Array,
     scales: TermScales,
-    primal_move: Array,
-    dual_move: Array,
-    smooth: Array,
+    moves: tuple[Array, Array],
+    schedule: Schedule,
     residuals: Residuals,
 ) -> Array:
-    """Moves a term's weight towards the ratio of the distances that an epoch has travelled.
-
-    `smooth` is what `g` added to the reciprocal of the last primal steps.
-    """
-    primal, dual = scales.primal_norm(primal_move), scales.dual_norm(dual_move)
-    # A dual that drifts among its many optima would raise the weight until `x` could not move.
-    lag = divide(residuals.dual, _LEAD * (residuals.primal + residuals.violation), otherwise=1.0)
-    change = (dual / (primal * weight) / jnp.sqrt(jnp.fmax(lag, 1))) ** _TRUST
-    change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    """Moves a term's weight towards the ratio of an epoch's dual and primal `moves`."""
+    primal, dual, last = (
+        scales.primal_norm(moves[0]),
+        scales.dual_norm(moves[1]),
+        schedule.numbers[-1],
+    )
+    # The weight was above its first value for most of the epoch, and will be so in the next.
+    ratio = dual / (primal * weight * jnp.sqrt(schedule.growth(last)))
+    change = jnp.clip((ratio * _nudge(residuals)) ** _TRUST, 1 / _MOST_CHANGE, _MOST_CHANGE)
     idle = jnp.where(primal > 0, 1 / _IDLE_CHANGE, jnp.where(dual > 0, _IDLE_CHANGE, 1))
     change = jnp.where((primal > 0) & (dual > 0) & (change == change), change, idle)
     # Below this, the dual steps would shrink and the primal ones gain nothing.
-    least = _LEAST_SHARE * divide(dot(smooth * primal_move, primal_move), primal**2)
+    least = _LEAST_SHARE * divide(dot(schedule.smooth(last) * moves[0], moves[0]), primal**2)
     limits = jnp.finfo(weight.dtype)
     weight = jnp.fmax(weight * change, jnp.minimum(least, weight))
     return jnp.clip(weight, limits.tiny**0.5, limits.max**0.5)
+
+
+def _nudge(residuals: Residuals) -> Array:
+    """Favours the side whose residual lags.
+
+    Otherwise a dual that drifts among its many optima would raise the weight until `x` froze.
+    """
+    lag = (residuals.primal + residuals.violation) / residuals.dual
+    lag = jnp.where((lag > 0) & (residuals.dual < jnp.inf), lag, 1)
+    return jnp.minimum(_LAG * lag, 1) ** 0.5 * jnp.clip(lag / _LAG, 1, _MOST_CHANGE) ** 0.15

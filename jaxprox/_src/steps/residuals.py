@@ -1,8 +1,8 @@
 """The primal and dual residuals of `g(x) + h(x) + sum(h_i(K_i x - s_i))`, as errors in its value.
 
 A prox turns any multiplier into a `y` that is a subgradient of `h_i` at a known point `z`. Another
-moves `x` to a point `w` that nearly minimises the Lagrangian, whose slope there is `r`. For a convex
-problem and every feasible `v`,
+moves `x` to a point `w` that nearly minimises the Lagrangian, whose slope there is `r`. For a
+convex problem and every feasible `v`,
 
     f(v) >= g(w) + h(w) + sum(h_i(z) + y'(K_i w - s_i - z)) + r'(v - w).
 
@@ -49,7 +49,7 @@ class Residuals(NamedTuple):
 
 
 class TermValue(NamedTuple):
-    """A term at `x`. Its `value` is that at `nearest`, the point of its domain closest to `image`."""
+    """A term at `x`. Its `value` is at `nearest`, the closest to `image` in its domain."""
 
     image: Array
     nearest: Array

@@ -206,12 +206,13 @@ def _rebalanced(
 ) -> tuple[Array, Array]:
     """The weights and the convexity for the next epoch."""
     x, memory, epoch = new.point.x, new.memory, new.memory.epoch
-    smooth, each = schedule.smooth(schedule.numbers[-1]), enumerate(memory.scales)
-    moves = [(x - epoch.x, y - y0) for y, y0 in zip(memory.duals, epoch.duals, strict=True)]
-    weights = jnp.array(
-        [balanced(memory.weights[i], s, *moves[i], smooth, memory.residuals) for i, s in each],
-        x.dtype,
-    )
+    weights = [
+        balanced(memory.weights[i], scales, (x - epoch.x, y - y0), schedule, memory.residuals)
+        for i, (scales, y, y0) in enumerate(
+            zip(memory.scales, memory.duals, epoch.duals, strict=True)
+        )
+    ]
     s, y = x - old.point.x, new.gradient - old.gradient
-    convexity = divide(dot(s, y), dot(coupling(memory.scales, weights, x) * s, s))
-    return weights, jnp.where((convexity > 0) & (convexity < jnp.inf), convexity, 0)
+    stacked = jnp.array(weights, x.dtype)
+    convexity = divide(dot(s, y), dot(coupling(memory.scales, stacked, x) * s, s))
+    return stacked, jnp.where((convexity > 0) & (convexity < jnp.inf), convexity, 0)

@@ -37,14 +37,14 @@ class Schedule(NamedTuple):
         return self.share(number) * self.curvature
 
     def coupled(self, number: Array) -> Array:
-        return self._growth(number) * self.coupling
+        return self.growth(number) * self.coupling
 
     def dual_steps(self, number: Array) -> list[Array]:
         """They come before the primal step of the next iteration, and are paired with that."""
-        return [self._growth(number + 1) * steps for steps in self.first_dual_steps]
+        return [self.growth(number + 1) * steps for steps in self.first_dual_steps]
 
     def extrapolation(self, number: Array) -> Array:
-        return self._growth(number) / self._growth(number + 1)
+        return self.growth(number) / self.growth(number + 1)
 
-    def _growth(self, number: Array) -> Array:
+    def growth(self, number: Array) -> Array:
         return jnp.minimum(1 + _CONVEXITY_SHARE * self.convexity * number, _MOST_GROWTH)

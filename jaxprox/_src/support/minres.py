@@ -15,7 +15,8 @@ from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.trees import select
 
 _MOST_STEPS = 200_000
-_FIRST_CHECK = 256
+# A rough answer is accepted only after this many steps, and this many entries of products.
+_LEAST_STEPS, _LEAST_WORK = 256, 2**25
 
 
 class _Rotation(NamedTuple):
@@ -62,12 +63,13 @@ def _advance(apply: Operator, old: _Lanczos) -> _Lanczos:
 def minres(apply: Operator, rhs: Array) -> Array:
     """Returns a `u` that minimises `|apply(u) - rhs|`, or NaN if that fails.
 
-    The operator should have a norm near 1. Where its spectrum crowds towards zero the residual falls
-    ever more slowly, so a small one is accepted once it no longer falls fast.
+    The operator should have a norm near 1. Where its spectrum crowds towards zero the residual
+    falls ever more slowly, so a small one is accepted once it no longer falls fast.
     """
     eps, scale = epsilon(rhs), jnp.max(jnp.abs(rhs))
     unit = divide(rhs, scale)
     norm = jnp.sqrt(dot(unit, unit))
+    least_steps = min(max(_LEAST_STEPS, _LEAST_WORK // rhs.size), _MOST_STEPS // 2)
     exact, rough = eps**0.7, max(1e-4, 1e4 * eps)
 
     def iterate(loop: tuple[Array, Array, Array, _Lanczos]) -> tuple[Array, Array, Array, _Lanczos]:
@@ -77,8 +79,10 @@ def minres(apply: Operator, rhs: Array) -> Array:
         is_least = new.slope <= exact
         new = new._replace(u=jnp.where(is_least, old.u, new.u))
         residual = jnp.abs(new.residual)
-        is_check = (count >= _FIRST_CHECK) & (count & (count - 1) == 0)
-        is_slow = is_check & (residual <= rough) & (residual > earlier / 10)
+        is_check = count & (count - 1) == 0
+        is_slow = (
+            is_check & (count >= least_steps) & (residual <= rough) & (residual > earlier / 10)
+        )
         ends = is_least | is_slow | ~(residual > exact)
         return jnp.where(ends, -1, steps_left - 1), count, select(is_check, residual, earlier), new
 
