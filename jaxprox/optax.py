@@ -24,6 +24,7 @@ from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.sr1_step import SR1Memory
 from jaxprox._src.support import checks
+from jaxprox._src.support.complex_numbers import holds_complex
 from jaxprox._src.support.types import PyTree
 from jaxprox._training import proximal
 from jaxprox._training.frozen import replaced_leaves
@@ -223,6 +224,10 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
         _require_params(params)
         if not jax.tree.leaves(params):
             return updates, state
+        if holds_complex(params):
+            raise TypeError(
+                "sr1 needs real params; for complex ones, use minimize or proximal_adam"
+            )
         problem, grad = Problem(_with_keywords(value_fn, keywords), h), _masked_like(params, grad)
         replaced = replaced_leaves(updates, grad)
         with _explaining_masks(params):

@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -180,6 +181,10 @@ def test_new_pickles_name_public_paths_and_open_again():
     objects += [jp.sklearn.CoxNet().fit(A, b), jp.sklearn.GeneralizedLinearRegressor().fit(A, b)]
     objects += [Model(name).loss() for name in ("Gamma", "Tweedie", "NegativeBinomial", "Cox")]
     objects += [jp.MCP(1.0), jp.SCAD(1.0)]
+    split = jp.Composed(jp.L1(1.0), A + 1j) + jp.Composed(jp.L1(1.0), jnp.diff)
+    problem = jp.Problem(jp.LeastSquares(A, b), jp.TotalVariation(1.0))
+    state = jax.eval_shape(jp.ThreeOperator().init, problem)
+    objects += [split, problem, jp.PrimalDual(), jp.ThreeOperator(), state]
     pickled = pickle.dumps(objects)
     modules = jp, jp.sklearn, jp.stored
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}

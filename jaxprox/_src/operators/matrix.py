@@ -12,7 +12,7 @@ from jaxprox._src.operators.base import LinearMap
 from jaxprox._src.support.checks import Rule, finite, working_dtype
 from jaxprox._src.support.complex_numbers import complex_dtype, is_complex, real_dtype
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.trees import cast
+from jaxprox._src.support.trees import cast, is_float
 from jaxprox._src.support.types import PyTree
 
 
@@ -45,4 +45,4 @@ class MatrixMap(LinearMap):
         return np.zeros((self.matrix.shape[1], *image.shape[1:]), dtype)
 
     def input_rules(self) -> Iterator[Rule]:
-        yield finite("operator", self.matrix)
+        yield finite("operator", list(filter(is_float, jax.tree.leaves(self.matrix))))
