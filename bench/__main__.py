@@ -10,6 +10,8 @@ NAMES = [
     "families",
     "survival",
     "groups",
+    "images",
+    "image_scaling",
     "batches",
     "accelerator",
     "host_waits",
