@@ -38,6 +38,26 @@ def test_a_concave_prox_keeps_the_phase():
     np.testing.assert_allclose(jp.MCP(0.5).prox(V, 0.7), expected)
 
 
+@pytest.mark.parametrize("h", [jp.L1(1.0, [0, 1]), jp.L1Ball(9.0), jp.GroupLasso(1.0, [0, 0])])
+def test_a_prox_has_its_derivative_at_an_entry_of_zero(h):
+    v, change = np.array([0, 3 + 4j]), np.array([1 - 2j, 0])
+    expected = (h.prox(v + 1e-7 * change, 1.0) - h.prox(v - 1e-7 * change, 1.0)) / 2e-7
+    np.testing.assert_allclose(
+        jax.jvp(lambda v: h.prox(v, 1.0), (v,), (change,))[1], expected, atol=1e-6
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("h", [jp.L1(0.1, [0, 1]), jp.Composed(jp.L1(0.1), lambda x: x[1:])])
+def test_a_squared_modulus_has_curvature_at_a_residual_of_zero(h):
+    """The first entry is free, so it equals its target."""
+
+    def first(v):
+        return jp.minimize(lambda x: jnp.sum(jnp.abs(x - v) ** 2), h, V[:2]).x[0].imag
+
+    np.testing.assert_allclose(jax.grad(first)(V[:2]), [-1j, 0], atol=1e-8)
+
+
 def test_sparse_recovery_from_a_matrix():
     solution, x = jp.minimize(LOSS, jp.L1(1e-3)), cp.Variable(64, complex=True)
     assert_optimal(solution, lasso(x, 1e-3), [], x)
@@ -135,6 +155,9 @@ BAD = {
     "complex numbers have no order": lambda: jp.Box(0, 1j),
     "x must hold real": lambda: jp.Simplex()(V),
     "v must hold real": lambda: jp.TotalVariation1D(1.0).prox(V, 1.0),
+    "sr1 needs real params": lambda: jp.optax.sr1().update(
+        V, None, V, value=0.0, grad=V, value_fn=jnp.sum
+    ),
     "lam must hold real": lambda: jp.L1(1j),
 }
 

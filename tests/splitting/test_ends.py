@@ -1,5 +1,7 @@
 """A primal-dual solve is `CONVERGED` only where it should be."""
 
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -73,6 +75,49 @@ def test_hard_random_problems(seed):
         assert np.max(rows @ solution.x - upper) < 1e-6 * (1 + np.abs(solution.x).max())
 
 
+@pytest.mark.parametrize("offset", [1e6, 1.7e9])
+def test_nearly_parallel_columns_give_the_optimum_or_another_status(offset):
+    """A constant column, beside timestamps."""
+    near, far = (np.c_[np.ones(40), np.arange(40.0) + shift, A[:, 2:]] for shift in (0, offset))
+    targets, rows = b + np.arange(40) / 10, C * (np.arange(12) > 1)
+    for solve in (deviations, functools.partial(constrained, 0.0, C=rows)):
+        ours, optimum = solve(A=far, b=targets, max_steps=2000), solve(A=near, b=targets)
+        assert optimum.converged
+        assert not ours.converged or ours.value == pytest.approx(float(optimum.value), rel=1e-6)
+
+
+def test_large_entries_that_cancel_hide_no_contradiction():
+    rows, upper = np.r_[D[:4], -D[:1]], np.r_[np.zeros(4), -1.0]
+    assert not constrained(0.0, b=A @ np.full(12, 1e9), C=rows, upper=upper).converged
+
+
+def test_an_overwhelming_penalty_is_not_taken_for_an_optimum_of_zero():
+    solution, optimum = denoise(1e13, max_steps=300), NOISY.size * NOISY.var() / 2
+    assert not solution.converged or solution.value == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_small_cost_on_a_variable_that_can_go_far():
+    bounds = jp.Composed(jp.Box(-np.inf, [1, 1e7]), np.eye(2))
+    solution = jp.minimize(lambda x: -x[0] - 1e-7 * x[1], bounds, np.zeros(2), max_steps=500)
+    assert not solution.converged or solution.value == pytest.approx(-2)
+
+
+@pytest.mark.slow
+def test_a_start_beyond_a_barrier():
+    class Barrier(jp.Penalty):
+        def __call__(self, z):
+            return -jnp.log(z).sum()
+
+        def prox(self, v, step):
+            return (v + jnp.sqrt(v * v + 4 * step)) / 2
+
+    penalty = jp.Composed(Barrier(), np.eye(2), 5.0)
+    solution = jp.minimize(distance, penalty, np.zeros(2), args=(np.ones(2),))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, 3 + 5**0.5, rtol=1e-3)
+
+
 def test_an_optimum_of_zero():
     exact = deviations(b=A @ A[0])
     assert exact.converged
@@ -127,6 +172,7 @@ def test_an_outlier_whose_row_fades():
 
 
 NOT_LINEAR = [jnp.abs, jnp.square, jnp.sort, lambda x: x + 1e-9, lambda x: jnp.clip(x, -9, 9)]
+NOT_LINEAR += [lambda x: x + jax.lax.stop_gradient(x), lambda x: jnp.stack([1e6 * x[0], abs(x[1])])]
 
 
 @pytest.mark.parametrize("operator", NOT_LINEAR)

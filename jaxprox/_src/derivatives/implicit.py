@@ -26,7 +26,6 @@ from jaxprox._src.support import varying
 from jaxprox._src.support.conjugate_gradients import Operator, pseudo_solve, rescaled
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
-from jaxprox._src.support.traced import with_tested_derivatives
 
 _Operands = tuple[Objective, Array, Array]
 
@@ -35,7 +34,7 @@ def differentiable(
     objective: Objective, x: Array, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
     """Returns a minimiser and its value, with derivatives that are NaN unless `trusted`."""
-    objective = with_tested_derivatives(objective)
+    objective = objective.for_derivatives(x)
     x = sealed(_minimiser)(objective, lax.stop_gradient(x), trusted)
     return x, sealed(_minimum)(objective, x, lax.stop_gradient(value))
 

@@ -33,7 +33,6 @@ from jaxprox._src.support.minres import minres
 from jaxprox._src.support.numerics import divide, dot, typical_size
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
-from jaxprox._src.support.traced import with_tested_derivatives
 
 _Operands = tuple[Objective, Array, Array]
 
@@ -42,7 +41,7 @@ def differentiable(
     objective: Objective, x: Array, duals: Duals, value: Array, trusted: Array
 ) -> tuple[Array, Duals, Array]:
     """Returns a saddle point and its value, with derivatives that are NaN unless `trusted`."""
-    objective = with_tested_derivatives(objective)
+    objective = objective.for_derivatives(x)
     w = sealed(_saddle_point)(objective, lax.stop_gradient(_join(x, duals)), trusted)
     value = sealed(_minimum)(objective, w, lax.stop_gradient(value), trusted)
     return *_cut(objective, w), value

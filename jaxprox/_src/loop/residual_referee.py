@@ -6,16 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.loop import descent, recession
+from jaxprox._src.loop.flat_directions import hides_a_fall
 from jaxprox._src.loop.infeasibility import is_infeasible
-from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds, is_finite
+from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.loop.stopping import SLACK
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps import saddle
+from jaxprox._src.steps.residuals import measure
 from jaxprox._src.steps.saddle import SaddleMemory
 from jaxprox._src.steps.state import State
+from jaxprox._src.steps.term_values import evaluate_whole
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import epsilon
@@ -38,9 +41,17 @@ class _Best(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    """The best point, and the last step at which an error fell clearly, and to what."""
+    """What is kept between steps.
+
+    Attributes:
+        best: What a solve that stalls falls back on.
+        aim: The residual at which the next review is due.
+        progress_at: The last step at which the residual, the error or the value fell clearly.
+        progress_to: What each fell to.
+    """
 
     best: _Best
+    aim: Array
     progress_at: Array
     progress_to: Array
 
@@ -53,20 +64,32 @@ class ResidualReferee(Referee[_Notes]):
         unknown = jnp.full_like(state.value, jnp.inf)
         status = first_that_holds(
             (~job.valid, Status.INVALID),
-            (~is_finite(state), Status.NONFINITE),
+            (
+                ~(saddle.is_defined(state.point) & jnp.isfinite(state.gradient).all()),
+                Status.NONFINITE,
+            ),
             (job.max_steps <= 0, Status.MAX_STEPS),
         )
-        notes = _Notes(_Best.at(state, unknown), jnp.int32(0), jnp.stack([unknown] * 2))
+        notes = _Notes(
+            _Best.at(state, unknown),
+            jnp.asarray(job.stop.tol),
+            jnp.int32(0),
+            jnp.stack([unknown] * 3),
+        )
         return Run(state, unknown, jnp.int32(0), status, notes)
 
     def judge(self, job: Job, run: Run[_Notes], state: State[SaddleMemory]) -> Run[_Notes]:
-        memory, count, (best, progress_at, progress_to) = state.memory, run.num_steps + 1, run.notes
+        memory, count = state.memory, run.num_steps + 1
+        best, aim, progress_at, progress_to = run.notes
         # A curvature that has changed can make a long way look short.
         residual, is_trusted = memory.residuals.error, ~memory.has_drifted
         best = select(is_trusted & (residual < best.residual), _Best.at(state, residual), best)
-        # While the objective falls as fast as its error, only the absolute error shows progress.
-        errors = jnp.stack([residual, residual * state.point.magnitude])
-        is_closer = errors < 0.9 * progress_to
+        # An objective that falls as fast as its error, or creeps, leaves the residual level.
+        errors = jnp.stack([residual, residual * state.point.magnitude, state.value])
+        margins = jnp.stack(
+            [errors[0] / 9, errors[1] / 9, epsilon(residual) ** 0.4 * state.point.magnitude]
+        )
+        is_closer = errors + margins < progress_to
         progress_at = jnp.where(is_closer.any(), count, progress_at)
         progress_to = jnp.where(is_closer, errors, progress_to)
         is_rounding = best.residual <= epsilon(residual) ** 0.5
@@ -82,26 +105,32 @@ class ResidualReferee(Referee[_Notes]):
                 is_suspect, lambda _: is_infeasible(job.objective, state), cannot_hold
             )
         status = first_that_holds(
-            (is_trusted & (residual <= job.stop.tol), Status.CONVERGED),
+            (is_trusted & (residual <= aim), Status.CONVERGED),
             (cannot_hold, Status.INFEASIBLE),
             (count - progress_at >= patience + progress_at, Status.STALLED),
             (count >= job.max_steps, Status.MAX_STEPS),
         )
-        return Run(state, residual, count, status, _Notes(best, progress_at, progress_to))
+        return Run(state, residual, count, status, _Notes(best, aim, progress_at, progress_to))
 
     def review(self, job: Job, first: Point, run: Run[_Notes]) -> Run[_Notes]:
-        objective, last = job.objective, run.state.point
-        is_accurate = run.notes.best.residual <= SLACK * job.stop.tol
-        is_met = (run.status == int(Status.CONVERGED)) | (
-            (run.status == int(Status.STALLED)) & is_accurate
-        )
+        """A run that goes on gets a higher aim."""
+        objective, last, best = job.objective, run.state.point, run.notes.best
+        met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
+        is_claimed = met | (stalled & (best.residual <= SLACK * job.stop.tol))
+        is_confirmed = run_if(is_claimed, lambda _: ~_is_refuted(job, run), is_claimed)
         if isinstance(objective, LinearObjective):
-            has_no_minimum = recession.recedes(objective, last, is_met)
+            has_no_minimum = recession.recedes(objective, last, is_confirmed)
         else:
             has_no_minimum = descent.only_tends_to_zero(objective, first, last)
-        has_no_minimum &= run.status < int(Status.NONFINITE)
-        status = jnp.where(is_met, jnp.int32(Status.CONVERGED), run.status)
-        return run._replace(status=jnp.where(has_no_minimum, jnp.int32(Status.NO_MINIMUM), status))
+        status = first_that_holds(
+            (has_no_minimum, Status.NO_MINIMUM),
+            (is_confirmed, Status.CONVERGED),
+            (stalled, Status.STALLED),
+            (run.num_steps >= job.max_steps, Status.MAX_STEPS),
+        )
+        status = jnp.where(run.status >= int(Status.NONFINITE), run.status, status)
+        aim = jnp.where(best.residual > 0, best.residual / 10, -1)
+        return run._replace(status=status, notes=run.notes._replace(aim=aim))
 
     def finish(self, job: Job, run: Run[_Notes]) -> Solution:
         best, last = run.notes.best, _Best.at(run.state, run.residual)
@@ -113,3 +142,13 @@ class ResidualReferee(Referee[_Notes]):
     def without_fallback(self, run: Run[_Notes]) -> Run[_Notes]:
         trusted = jnp.where(run.state.memory.has_drifted, jnp.inf, run.residual)
         return run._replace(notes=run.notes._replace(best=_Best.at(run.state, trusted)))
+
+
+def _is_refuted(job: Job, run: Run[_Notes]) -> Array:
+    best, memory = run.notes.best, run.state.memory
+    objective = job.objective.majorised_at(best.x)
+    point, values = evaluate_whole(objective, best.x)
+    bound = measure(
+        objective, point, objective.gradient_at(point), values, best.duals, memory.units
+    )[1]
+    return hides_a_fall(objective, bound, memory.scales, job.stop.tol)

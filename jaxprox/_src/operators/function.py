@@ -14,6 +14,7 @@ from jaxprox._src.support.compilation import users_code
 from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import dot, epsilon
 from jaxprox._src.support.probing import probe
 from jaxprox._src.support.traced import Traced
 from jaxprox._src.support.trees import Layout
@@ -62,23 +63,32 @@ class FunctionMap(LinearMap):
         return "<function>"
 
     def rules_at(self, x: PyTree) -> list[Rule]:
-        message = "operator must be linear and finite; a constant term belongs in shift"
+        message = (
+            "operator must be linear and finite, and hide nothing from JAX's derivatives; "
+            "a constant term belongs in shift"
+        )
         return [Rule(message, self._seems_linear(Layout(x)), lambda holds: holds.all())]
 
     def open_closures(self, x: PyTree) -> Self:
         return replace(self, _function=Traced(self._function, x))
 
     def _seems_linear(self, layout: Layout) -> Array:
-        """Tests the images of zero, of a sum and of a far negative multiple, entry by entry."""
-        zero = jnp.zeros(layout.size, layout.dtype)
+        """Tests the images of zero, of a sum and of a far negative multiple, and the adjoint."""
+        zero = layout.zeros()
         u, v = probe(zero, 0), probe(zero, 1)
 
         def apply(point: Array) -> Array:
             image = self(layout.unflatten(point))
-            return Layout(image).flatten(image)
+            return Layout(image).flatten(image).astype(point.dtype)
 
         points = jnp.stack([zero, u, v, u + v, -_FAR * u])
         at_zero, at_u, at_v, at_sum, far = jax.lax.map(apply, points)
-        allowed = _ROUNDING * jnp.max(jnp.abs(at_u) + jnp.abs(at_v))
-        errors = jnp.abs(at_u + at_v - at_sum) + jnp.abs(far / _FAR + at_u)
-        return jnp.all((errors <= allowed) & (at_zero == 0))[None]
+        sizes = jnp.abs(at_u) + jnp.abs(at_v)
+        adds = jnp.abs(at_u + at_v - at_sum) <= _ROUNDING * jnp.max(sizes)
+        # A power of two scales without rounding, so even a small row can be held to this.
+        scales = jnp.abs(far / _FAR + at_u) <= _ROUNDING * sizes + 8 * epsilon(u) * jnp.max(sizes)
+        square, (pulled,) = dot(at_u, at_u), jax.vjp(apply, zero)[1](at_u)
+        has_adjoint = jnp.abs(dot(pulled, u) - square) <= _ROUNDING * dot(
+            jnp.abs(pulled), jnp.abs(u)
+        )
+        return jnp.all(adds & scales & has_adjoint & (at_zero == 0))[None]

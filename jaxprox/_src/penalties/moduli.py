@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox._src.support.checks import as_numbers
 from jaxprox._src.support.complex_numbers import holds_complex, is_complex
@@ -38,15 +38,24 @@ def keeping_phases(
 ) -> Callable[[Self, PyTree, Step], PyTree]:
     """For a prox, which then changes the moduli alone."""
 
-    def turn(size: Array, old: Array) -> Array:
-        if not is_complex(old.dtype):
-            return size
-        return divide(size, jnp.abs(old)).astype(old.dtype) * old
+    def modulus(leaf: Array) -> Array:
+        """At zero, a tiny one stands in, to give the factor by which a change would shrink."""
+        if not is_complex(leaf.dtype):
+            return leaf
+        return jnp.where(leaf == 0, jnp.finfo(leaf.dtype).tiny ** 0.4, jnp.abs(leaf))
+
+    def turn(new: Array, old: Array, leaf: Array) -> Array:
+        if not is_complex(leaf.dtype):
+            return new
+        factor = divide(new, jnp.abs(leaf), otherwise=lax.stop_gradient(new / old))
+        return factor.astype(leaf.dtype) * leaf
 
     @functools.wraps(prox)
     def call(self: Self, v: PyTree, step: Step) -> PyTree:
         v = as_numbers("v", v)
-        x = prox(self, moduli(v), step)
-        return jax.tree.map(turn, x, v) if holds_complex(v) else x
+        if not holds_complex(v):
+            return prox(self, v, step)
+        sizes = jax.tree.map(modulus, v)
+        return jax.tree.map(turn, prox(self, sizes, step), sizes, v)
 
     return call

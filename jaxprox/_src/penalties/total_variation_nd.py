@@ -101,7 +101,7 @@ class _Lengths(Regulariser):
     def prox_of_conjugate(self, v: PyTree, step: Step) -> PyTree:
         def onto_ball(squares: Array) -> Array:
             radius = jnp.asarray(self.lam, squares.dtype)
-            least = radius**2 + jnp.finfo(squares.dtype).tiny
+            least = jnp.maximum(radius**2, jnp.finfo(squares.dtype).tiny ** 0.6)
             return radius * lax.rsqrt(jnp.where(squares < least, least, squares))
 
         return _scaled(onto_ball, v)

@@ -16,7 +16,9 @@ from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.checks import as_numbers
 from jaxprox._src.support.conjugate_gradients import rescaled
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import pseudo_random
+from jaxprox._src.support.numerics import epsilon, pseudo_random
+from jaxprox._src.support.probing import probe
+from jaxprox._src.support.programs import takes_a_modulus
 from jaxprox._src.support.traced import Traced
 from jaxprox._src.support.trees import Layout, cast
 from jaxprox._src.support.types import PyTree
@@ -27,6 +29,8 @@ _PROBES = 3
 
 class FunctionObjective(Objective):
     """`A` is the identity and `phi` is the function, so the prediction is `x` itself."""
+
+    _nudge: Array | None = None
 
     def __init__(self, function: Callable[[PyTree], Array], penalty: Penalty, x0: PyTree) -> None:
         if x0 is None:
@@ -49,7 +53,8 @@ class FunctionObjective(Objective):
         return super().evaluate(x)
 
     def phi(self, prediction: Array) -> Array:
-        return self._function(self.layout.unflatten(prediction)).astype(prediction.dtype)
+        x = prediction if self._nudge is None else prediction + self._nudge
+        return self._function(self.layout.unflatten(x)).astype(x.dtype)
 
     def pull_back(self, dual: Array) -> Array:
         return dual
@@ -61,6 +66,15 @@ class FunctionObjective(Objective):
         tree = self.layout.unflatten(x)
         penalty = traced.open_closures(self._penalty, tree)
         return replace(self, _function=Traced(self._function, tree), _penalty=penalty)
+
+    def for_derivatives(self, x: Array) -> Self:
+        """A few roundings away from `x`, no residual under a modulus is exactly zero."""
+        objective, function = super().for_derivatives(x), self._function
+        if not (isinstance(function, Traced) and takes_a_modulus(function.program)):
+            return objective
+        sizes = jnp.abs(lax.stop_gradient(x))
+        sizes += jnp.mean(sizes) + jnp.finfo(x.dtype).tiny ** 0.2
+        return replace(objective, _nudge=epsilon(x) ** 0.75 * sizes * probe(x, 0))
 
     def hessian_diagonal(self, x: Array) -> Array:
         """Ruiz's equilibration, with the norms of the rows estimated from a few products."""

@@ -21,6 +21,7 @@ from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.lockstep import Lockstep
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -133,6 +134,10 @@ class Objective(Composite):
 
     @abc.abstractmethod
     def _with_open_closures(self, x: Array) -> Self: ...
+
+    def for_derivatives(self, x: Array) -> Self:
+        """The objective with open closures, as the rules for derivatives at `x` need it."""
+        return with_tested_derivatives(self)
 
     # Scales, which keep stopping rules and derivatives free of units.
 

@@ -74,7 +74,7 @@ def first_weight(
     distance = scales.image_norm(term.image(x)) + scales.primal_norm(x)
     distance = jnp.where(distance > 0, distance, 1)
     slope = jnp.sqrt(dot(divide(state.gradient, scales.columns), state.gradient))
-    slope += magnitude / distance
+    slope += jnp.where(magnitude < jnp.inf, magnitude, 0) / distance
     return jnp.where(matched > 0, matched, jnp.where(slope > 0, slope, 1) / distance)
 
 
@@ -93,8 +93,10 @@ def balanced(
     )
     # The weight was above its first value for most of the epoch, and will be so in the next.
     ratio = dual / (primal * weight * jnp.sqrt(schedule.growth(last)))
-    change = jnp.clip((ratio * _nudge(residuals)) ** _TRUST, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    nudge = _nudge(residuals)
+    change = jnp.clip((ratio * nudge) ** _TRUST, 1 / _MOST_CHANGE, _MOST_CHANGE)
     idle = jnp.where(primal > 0, 1 / _IDLE_CHANGE, jnp.where(dual > 0, _IDLE_CHANGE, 1))
+    idle = jnp.clip(idle * jnp.minimum(nudge, 1), 1 / _IDLE_CHANGE)
     change = jnp.where((primal > 0) & (dual > 0) & (change == change), change, idle)
     # Below this, the dual steps would shrink and the primal ones gain nothing.
     least = _LEAST_SHARE * divide(dot(schedule.smooth(last) * moves[0], moves[0]), primal**2)

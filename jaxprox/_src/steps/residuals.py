@@ -15,14 +15,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._src.penalties.l1 import soft_threshold
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_term import Duals, FlatTerm, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.term_scales import TermScales
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.steps.term_values import TermValue
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.numerics import divide, dot, epsilon
-from jaxprox._src.support.probing import probe
+from jaxprox._src.support.numerics import divide, dot, epsilon, relative
 
 _STRICTNESS = 5  # Of constraints over the value, since a row's size is known only roughly.
 
@@ -48,26 +48,6 @@ class Residuals(NamedTuple):
         return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-class TermValue(NamedTuple):
-    """A term at `x`. Its `value` is at `nearest`, the closest to `image` in its domain."""
-
-    image: Array
-    nearest: Array
-    value: Array
-
-    @classmethod
-    def at(cls, term: FlatTerm, x: Array) -> "TermValue":
-        image, h = term.image(x), term.penalty
-
-        def project(_: TermValue) -> TermValue:
-            nearest = h.project(image)
-            return cls(image, nearest, h(nearest))
-
-        value = h(image)
-        inside = cls(image, image, value)
-        return run_if(~jnp.isfinite(value), project, inside) if term.may_be_infinite else inside
-
-
 class Units(NamedTuple):
     """The scales of a problem.
 
@@ -84,60 +64,30 @@ class Units(NamedTuple):
     least_size: Array
 
 
-def evaluate_whole(objective: Objective, x: Array) -> tuple[Point, list[TermValue]]:
-    """The point, with the terms counted in its penalty, and each of those."""
-    point, values = objective.evaluate(x), [TermValue.at(term, x) for term in objective.terms]
-    return point._replace(penalty=sum((term.value for term in values), point.penalty)), values
+class Bound(NamedTuple):
+    """What the residuals rest on.
 
+    Attributes:
+        point: `w`.
+        r: The slope of the Lagrangian there.
+        subgradient: That of `h`, which is part of `r`.
+        steps: Those of the prox that gave it.
+        duals: The subgradient of each term.
+        term_slopes: The size of each of those.
+        are_constraints: Whether each term has no value, so that only its active rows hold `x`.
+        size: What errors in the objective are relative to.
+        slopes: The same for each entry of `r`.
+    """
 
-def measure(
-    objective: Objective,
-    point: Point,
-    gradient: Array,
-    values: list[TermValue],
-    duals: Duals,
-    units: Units,
-) -> Residuals:
-    """The residuals at what `evaluate_whole` gave."""
-    x, h = point.x, objective.penalty
-    reaches = [
-        _Reach.of(value, y, scales, jnp.abs(x) + units.least_size)
-        for value, y, scales in zip(values, duals, units.terms, strict=True)
-    ]
-    size = _size(point, gradient, reaches, units)
-
-    primal = violation = jnp.zeros_like(size)
-    subgradients, slopes = [], jnp.abs(gradient)
-    for i, (term, scales) in enumerate(zip(objective.terms, units.terms, strict=True)):
-        # A short step keeps `y` where it is, and the digits of a small one.
-        step = size / reaches[i].length ** 2
-        step = jnp.where((step > 0) & (step < units.weights[i]), step, units.weights[i])
-        y, gap = _complementarity(term, values[i], duals[i], step * scales.rows)
-        subgradients.append(y)
-        primal += gap
-        if term.may_be_infinite:
-            broken = _violation(term, values[i], scales, _sizes_for_rows(point, gradient, units))
-            violation = jnp.maximum(violation, broken)
-        slopes += reaches[i].slope * jnp.sqrt(scales.columns)
-
-    pull = pull_back(objective.terms, tuple(subgradients), jnp.zeros_like(x))
-    slopes += jnp.sqrt(size) * jnp.sqrt(units.curvature)
-    # Where `g` is flat, a slope of `f / radius` moves a coordinate by one radius.
-    flat = divide(size, (jnp.abs(x) + divide(size, slopes)) ** 2)
-    stiffness = jnp.where(units.curvature > 0, units.curvature, flat)
-    steps = 1 / h.max_over_blocks(jnp.where(stiffness > 0, stiffness, 1))
-    v = x - steps * (gradient + pull)
-    w = objective.evaluate(h.prox(v, steps))
-    subgradient = (v - w.x) / steps
-    r = objective.gradient_at(w) + pull + subgradient
-
-    own = point.penalty - sum(term.value for term in values)
-    fall = (point.smooth - w.smooth) + (own - w.penalty) + dot(pull, x - w.x)
-    # The minimiser is taken to differ from `w` by its own size, or in one entry by a length scale.
-    to_origin = jnp.abs(dot(r, w.x)) + 2 * jnp.sqrt(dot(r * w.x, r * w.x))
-    farthest = jnp.max(_relative(jnp.abs(r), slopes + jnp.abs(subgradient)))
-    dual = _relative(jnp.abs(fall) + to_origin, size) + farthest
-    return Residuals(_relative(primal, size), dual, violation)
+    point: Point
+    r: Array
+    subgradient: Array
+    steps: Array
+    duals: Duals
+    term_slopes: list[Array]
+    are_constraints: list[Array]
+    size: Array
+    slopes: Array
 
 
 class _Reach(NamedTuple):
@@ -160,15 +110,80 @@ class _Reach(NamedTuple):
         return cls(scales.primal_norm(sizes) + norm, rate, jnp.maximum(scales.dual_norm(y), rate))
 
 
-def _size(point: Point, gradient: Array, reaches: list[_Reach], units: Units) -> Array:
-    """`|f|`. If that is lost in the rounding of `x`, the size of the terms that have cancelled."""
+def measure(
+    objective: Objective,
+    point: Point,
+    gradient: Array,
+    values: list[TermValue],
+    duals: Duals,
+    units: Units,
+) -> tuple[Residuals, Bound]:
+    """The residuals at what `evaluate_whole` gave."""
+    x, h = point.x, objective.penalty
+    reaches = [
+        _Reach.of(value, y, scales, jnp.abs(x) + units.least_size)
+        for value, y, scales in zip(values, duals, units.terms, strict=True)
+    ]
+    own = point.penalty - sum(term.value for term in values)
+    size = _size(point, own, gradient, values, reaches, units)
+
+    primal = violation = jnp.zeros_like(size)
+    subgradients, slopes = [], jnp.abs(gradient) + jnp.sqrt(size) * jnp.sqrt(units.curvature)
+    for i, (term, scales) in enumerate(zip(objective.terms, units.terms, strict=True)):
+        # A short step keeps `y` where it is, and the digits of a small one.
+        step = size / reaches[i].length ** 2
+        step = jnp.where((step > 0) & (step < units.weights[i]), step, units.weights[i])
+        y, gap = _complementarity(term, values[i], duals[i], step * scales.rows)
+        subgradients.append(y)
+        primal += gap
+        slopes += reaches[i].slope * jnp.sqrt(scales.columns)
+        if term.may_be_infinite:
+            sizes = _sizes_for_rows(point, gradient, units)
+            violation = jnp.maximum(violation, values[i].violation(term, y, scales, sizes))
+
+    pull = pull_back(objective.terms, tuple(subgradients), jnp.zeros_like(x))
+    # Where `g` is flat, a slope of `f / radius` moves a coordinate by one radius.
+    flat = divide(size, (jnp.abs(x) + divide(size, slopes)) ** 2)
+    stiffness = jnp.where(units.curvature > 0, units.curvature, flat)
+    steps = 1 / h.max_over_blocks(jnp.where(stiffness > 0, stiffness, 1))
+    v = x - steps * (gradient + pull)
+    w = objective.evaluate(h.prox(v, steps))
+    subgradient = (v - w.x) / steps
+    r, slopes = objective.gradient_at(w) + pull + subgradient, slopes + jnp.abs(subgradient)
+
+    fall = (point.smooth - w.smooth) + (own - w.penalty) + dot(pull, x - w.x)
+    beyond_rounding = soft_threshold(r, epsilon(x) * units.curvature * jnp.abs(x))
+    # The minimiser is taken to differ from `w` by its own size, or in one entry by a length scale.
+    terms = beyond_rounding * w.x
+    to_origin = jnp.abs(jnp.sum(terms)) + 2 * jnp.sqrt(dot(terms, terms))
+    farthest = jnp.max(relative(jnp.abs(beyond_rounding), slopes))
+    dual = relative(jnp.abs(fall) + to_origin, size) + farthest
+    primal = jnp.where(jnp.isfinite(point.value), relative(primal, size), jnp.inf)
+    of_terms = tuple(subgradients), [r.slope for r in reaches], [r.rate == 0 for r in reaches]
+    return Residuals(primal, dual, violation), Bound(
+        w, r, subgradient, steps, *of_terms, size, slopes
+    )
+
+
+def _size(
+    point: Point,
+    own: Array,
+    gradient: Array,
+    values: list[TermValue],
+    reaches: list[_Reach],
+    units: Units,
+) -> Array:
+    """`|f|`. If each part is lost in the rounding of `x`, the size of what has cancelled."""
     sizes, rounding = jnp.abs(point.x) + units.least_size, 2 * epsilon(point.x) ** 0.875
-    linear = sum((r.rate * r.length for r in reaches), dot(jnp.abs(gradient), sizes))
-    quadratic = dot(units.curvature * sizes, sizes)
-    has_vanished = point.magnitude <= rounding * (linear + rounding * quadratic)
-    coupled = sum((r.slope + units.weights[i] * r.length) * r.length for i, r in enumerate(reaches))
+    linear, quadratic = dot(jnp.abs(gradient), sizes), dot(units.curvature * sizes, sizes)
+    has_vanished = jnp.abs(point.smooth) <= rounding * (linear + rounding * quadratic)
+    has_vanished &= (own == 0) | (jnp.max(jnp.abs(point.x)) <= rounding * units.least_size)
+    cancelled = linear + quadratic
+    for i, (value, reach) in enumerate(zip(values, reaches, strict=True)):
+        has_vanished &= jnp.abs(value.value) <= rounding * reach.rate * reach.length
+        cancelled += (reach.slope + units.weights[i] * reach.length) * reach.length
     usual = jnp.maximum(jnp.abs(point.value), 0.01 * point.magnitude)
-    return jnp.where(has_vanished, linear + quadratic + coupled, usual)
+    return jnp.where(has_vanished, cancelled, usual)
 
 
 def _complementarity(
@@ -186,19 +201,5 @@ def _sizes_for_rows(point: Point, gradient: Array, units: Units) -> Array:
     """A minimiser of zero has no size, so a small share of the length scale of `g` stands in."""
     slopes = jnp.abs(gradient) + jnp.sqrt(point.magnitude * units.curvature)
     lengths = jnp.where(units.curvature > 0, divide(point.magnitude, slopes), 0)
-    return (
-        jnp.abs(point.x) + units.least_size + (epsilon(lengths) / lengths.size**2) ** 0.25 * lengths
-    )
-
-
-def _violation(term: FlatTerm, value: TermValue, scales: TermScales, sizes: Array) -> Array:
-    count = jnp.sum(scales.columns > 0, dtype=sizes.dtype)
-    usual = divide(scales.primal_norm(sizes), jnp.sqrt(count * scales.squared_norm * scales.rows))
-    # A row on small entries must not hide behind large ones that it does not read.
-    own = 3 * jnp.abs(term.times(sizes * probe(sizes, 0))) + epsilon(sizes) ** 0.15 * usual
-    terms = jnp.minimum(usual, own) + jnp.abs(value.nearest)
-    return jnp.max(_relative(jnp.abs(value.image - value.nearest), terms))
-
-
-def _relative(error: Array, size: Array) -> Array:
-    return jnp.where(error == 0, 0, error / size)
+    share = (epsilon(lengths) / lengths.size**2) ** 0.25
+    return jnp.abs(point.x) + units.least_size + share * lengths

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_term import Duals, duals_to_user, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.balance import Epoch, balanced, first_weight
 from jaxprox._src.steps.curvature_bound import CurvatureBound
 from jaxprox._src.steps.iterates import Iterates
-from jaxprox._src.steps.residuals import Residuals, Units, evaluate_whole, measure
+from jaxprox._src.steps.residuals import Residuals, Units, measure
 from jaxprox._src.steps.schedule import Schedule
 from jaxprox._src.steps.secant import first_step_size
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.term_scales import TermScales, coupling, find_scales
+from jaxprox._src.steps.term_values import evaluate_whole
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import divide, dot, epsilon
@@ -61,6 +63,10 @@ class SaddleMemory(NamedTuple):
     least_size: Array
 
     @property
+    def units(self) -> Units:
+        return Units(self.scales, self.weights, self.curvature.diagonal, self.least_size)
+
+    @property
     def users_dual(self) -> PyTree:
         return duals_to_user(self.duals, self.layouts)
 
@@ -87,6 +93,11 @@ def first_memory(objective: Objective, state: State[None]) -> SaddleMemory:
 
 def with_terms_counted(objective: Objective, state: State[SaddleMemory]) -> State[SaddleMemory]:
     return state._replace(point=evaluate_whole(objective, state.point.x)[0])
+
+
+def is_defined(point: Point) -> Array:
+    """The iterates may pass beyond a barrier of a term, but not beyond the domain of `g`."""
+    return jnp.isfinite(point.smooth) & ~jnp.isnan(point.penalty)
 
 
 def with_duals(state: State[SaddleMemory], duals: Duals) -> State[SaddleMemory]:
@@ -148,17 +159,15 @@ def conclude(
     gradient = objective.gradient_at(point)
 
     fixed, seen = lax.stop_gradient((objective, (point, gradient, values, duals)))
-    units = Units(memory.scales, memory.weights, memory.curvature.diagonal, memory.least_size)
-    residuals = measure(fixed.majorised_at(seen[0].x), *seen, units)
+    residuals = measure(fixed.majorised_at(seen[0].x), *seen, memory.units)[0]
     has_drifted = memory.curvature.has_drifted(fixed.hessian(seen[0].prediction))
     excess = _excess_curvature(
         *lax.stop_gradient((mean, point.x, gradient - mean_gradient)), schedule
     )
 
-    is_unstable = ~((excess <= _TOO_CURVED) & jnp.isfinite(point.value))
-    is_undone = is_unstable & ~(
-        jnp.isfinite(point.value) & (point.value <= old.value + old.point.magnitude / 10)
-    )
+    is_unstable = ~((excess <= _TOO_CURVED) & is_defined(point))
+    is_level = is_defined(point) & (point.value <= old.value + old.point.magnitude / 10)
+    is_undone = is_unstable & ~is_level
     point, gradient, duals, residuals = select(
         is_undone,
         (old.point, old.gradient, memory.duals, memory.residuals),

@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon
-from jaxprox._src.support.trees import select
 
 _MOST_STEPS = 200_000
 # A rough answer is accepted only after this many steps, and this many entries of products.
@@ -64,33 +63,29 @@ def minres(apply: Operator, rhs: Array) -> Array:
     """Returns a `u` that minimises `|apply(u) - rhs|`, or NaN if that fails.
 
     The operator should have a norm near 1. Where its spectrum crowds towards zero the residual
-    falls ever more slowly, so a small one is accepted once it no longer falls fast.
+    falls ever more slowly, so a small one is accepted after a fair effort.
     """
     eps, scale = epsilon(rhs), jnp.max(jnp.abs(rhs))
     unit = divide(rhs, scale)
     norm = jnp.sqrt(dot(unit, unit))
     least_steps = min(max(_LEAST_STEPS, _LEAST_WORK // rhs.size), _MOST_STEPS // 2)
-    exact, rough = eps**0.7, max(1e-4, 1e4 * eps)
+    exact, rough = eps**0.7, max(1e-4, 1e3 * eps)
 
-    def iterate(loop: tuple[Array, Array, Array, _Lanczos]) -> tuple[Array, Array, Array, _Lanczos]:
-        steps_left, count, earlier, old = loop
-        new, count = _advance(apply, old), count + 1
+    def iterate(loop: tuple[Array, _Lanczos]) -> tuple[Array, _Lanczos]:
+        count, old = loop
+        new = _advance(apply, old)
         # What is left then lies outside the range, and another step would divide by rounding.
         is_least = new.slope <= exact
-        new = new._replace(u=jnp.where(is_least, old.u, new.u))
-        residual = jnp.abs(new.residual)
-        is_check = count & (count - 1) == 0
-        is_slow = (
-            is_check & (count >= least_steps) & (residual <= rough) & (residual > earlier / 10)
-        )
-        ends = is_least | is_slow | ~(residual > exact)
-        return jnp.where(ends, -1, steps_left - 1), count, select(is_check, residual, earlier), new
+        ends = is_least | ~(jnp.abs(new.residual) > jnp.where(count < least_steps, exact, rough))
+        return jnp.where(ends, -1, count + 1), new._replace(u=jnp.where(is_least, old.u, new.u))
+
+    def is_open(loop: tuple[Array, _Lanczos]) -> Array:
+        return (loop[0] >= 0) & (loop[0] < _MOST_STEPS)
 
     zeros, one = jnp.zeros_like(rhs), jnp.ones_like(norm)
     still = _Rotation(one, 0 * one)
     first = _Lanczos(
         (zeros, divide(unit, norm)), (zeros, zeros), (still, still), 0 * one, zeros, one, one
     )
-    start = jnp.int32(_MOST_STEPS), jnp.int32(0), jnp.inf * one, first
-    steps_left, *_, last = lax.while_loop(lambda loop: loop[0] > 0, iterate, start)
-    return jnp.where(steps_left < 0, scale * norm * last.u, jnp.nan)
+    count, last = lax.while_loop(is_open, iterate, (jnp.int32(0), first))
+    return jnp.where(count < 0, scale * norm * last.u, jnp.nan)

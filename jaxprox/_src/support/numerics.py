@@ -26,6 +26,11 @@ def divide(numerator: chex.Numeric, denominator: Array, otherwise: chex.Numeric 
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1.0, denominator))
 
 
+def relative(error: Array, size: Array) -> Array:
+    """The quotient, where no error is small even beside a size of zero."""
+    return jnp.where(error == 0, 0, error / size)
+
+
 def safe_sqrt(square: Array) -> Array:
     """The square root, with derivative zero at zero."""
     zero = square <= 0

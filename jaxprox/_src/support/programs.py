@@ -21,12 +21,14 @@ class Operation(NamedTuple):
     Attributes:
         name: The primitive's.
         reads_floats: Whether its first operand is of a floating type.
+        reads_complex: Whether it is of a complex one.
         has_rule: Whether a custom derivative rule stands in for it.
         is_repeated: Whether it is inside a loop.
     """
 
     name: str
     reads_floats: bool
+    reads_complex: bool
     has_rule: bool
     is_repeated: bool
 
@@ -39,7 +41,8 @@ def operations(
         name = equation.primitive.name
         dtypes = [getattr(operand.aval, "dtype", bool) for operand in equation.invars[:1]]
         reads_floats = any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)
-        yield Operation(name, reads_floats, has_rule, is_repeated)
+        reads_complex = any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
+        yield Operation(name, reads_floats, reads_complex, has_rule, is_repeated)
         for inner in jaxprs_in_params(equation.params):
             is_ruled = has_rule or name in _RULES or _is_solve(equation, inner)
             yield from operations(inner, is_ruled, is_repeated or name in _LOOPS)
@@ -61,6 +64,11 @@ def has_only_a_gradient(program: Jaxpr) -> bool:
 def lacks_a_gradient(program: Jaxpr) -> bool:
     """Whether `jax.grad` might fail."""
     return any(not op.has_rule and op.name in (*_CALLBACKS, "while") for op in operations(program))
+
+
+def takes_a_modulus(program: Jaxpr) -> bool:
+    """Whether it holds `abs` of a complex number. JAX gives its square no curvature at zero."""
+    return any(op.name == "abs" and op.reads_complex for op in operations(program))
 
 
 def searches(program: Jaxpr) -> bool:
