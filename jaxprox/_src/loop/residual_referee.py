@@ -151,4 +151,4 @@ def _is_refuted(job: Job, run: Run[_Notes]) -> Array:
     bound = measure(
         objective, point, objective.gradient_at(point), values, best.duals, memory.units
     )[1]
-    return hides_a_fall(objective, bound, memory.scales, job.stop.tol)
+    return hides_a_fall(objective, bound, memory.scales, jnp.asarray(job.stop.tol))
