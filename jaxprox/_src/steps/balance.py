@@ -20,7 +20,7 @@ from jaxprox._src.support.numerics import divide, dot, typical_size
 
 _SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.4, 0.3
 _TRUST, _MOST_CHANGE, _IDLE_CHANGE = 0.7, 100.0, 4.0
-_LEAST_SHARE = 0.3
+_LEAST_SHARE, _KEPT_GROWTH = 0.3, 0.3
 _LAG = 3  # Residuals within this factor of each other count as balanced.
 
 
@@ -98,6 +98,7 @@ def balanced(
     idle = jnp.where(primal > 0, 1 / _IDLE_CHANGE, jnp.where(dual > 0, _IDLE_CHANGE, 1))
     idle = jnp.clip(idle * jnp.minimum(nudge, 1), 1 / _IDLE_CHANGE)
     change = jnp.where((primal > 0) & (dual > 0) & (change == change), change, idle)
+    change = jnp.where(schedule.is_opening, schedule.growth(last) * _KEPT_GROWTH, change)
     # Below this, the dual steps would shrink and the primal ones gain nothing.
     least = _LEAST_SHARE * divide(dot(schedule.smooth(last) * moves[0], moves[0]), primal**2)
     limits = jnp.finfo(weight.dtype)

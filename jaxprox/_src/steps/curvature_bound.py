@@ -17,7 +17,7 @@ from jaxprox._src.support.probing import probe, row_norms, spectral_radius
 from jaxprox._src.support.reductions import anywhere
 
 _MOST_SWEEPS, _EVEN_ENOUGH = 8, 2.0
-_RADIUS_TOL = 1e-3
+_RADIUS_TOL, _SHORTFALL_TOL = 1e-3, 1e-2
 _DRIFT = 0.5
 
 
@@ -28,19 +28,21 @@ class CurvatureBound(NamedTuple):
     Attributes:
         diagonal: Zero where the Hessian has a row of zeros, and exact if the Hessian is diagonal.
         typical: A typical entry of it that is not zero, or zero if there is none.
+        convexity: The share of the bound that the Hessian keeps in every direction, if it is most.
         direction: A random vector.
         image: The Hessian times `direction`.
     """
 
     diagonal: Array
     typical: Array
+    convexity: Array
     direction: Array
     image: Array
 
     @classmethod
     def unknown(cls, x: Array) -> "CurvatureBound":
-        zeros = jnp.zeros_like(x)
-        return cls(zeros, jnp.zeros((), x.dtype), zeros, zeros)
+        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        return cls(zeros, zero, zero, zeros, zeros)
 
     @classmethod
     def of(cls, hessian: Operator, x: Array) -> "CurvatureBound":
@@ -48,10 +50,13 @@ class CurvatureBound(NamedTuple):
         scaled = rescaled(hessian, divide(1.0, jnp.sqrt(diagonal)))
         radius = spectral_radius(scaled, x, _RADIUS_TOL)
         diagonal *= jnp.where(radius < jnp.inf, radius, 1)
+        # The power method errs low, so only a small shortfall can be trusted.
+        shortfall = spectral_radius(lambda d: d - scaled(d) / radius, x, _SHORTFALL_TOL)
+        convexity = jnp.where(shortfall < 0.5, 1 - shortfall, 0)
         typical = jnp.nan_to_num(typical_size(diagonal))
         filled = jnp.where(diagonal > 0, diagonal, jnp.where(typical > 0, typical, 1))
         direction = probe(x, 0) * lax.rsqrt(filled)
-        return cls(diagonal, typical, direction, hessian(direction))
+        return cls(diagonal, typical, convexity, direction, hessian(direction))
 
     def has_drifted(self, hessian: Operator) -> Array:
         """Whether any row of this Hessian is far from the one that was bounded."""

@@ -24,6 +24,7 @@ from jaxprox._src.support.trees import Layout, select
 from jaxprox._src.support.types import PyTree
 
 ITERATIONS_A_STEP = 16
+_OPENING_STEPS = 12
 
 _FLAT_SHARE = 1e-2  # Of the coupling: the curvature that is allowed for where none is known.
 _TOO_CURVED, _MOST_CAUTION = 1.3, 8.0
@@ -127,13 +128,16 @@ def prepare(
     coupled = coupling(memory.scales, weights, x)
     flat = jnp.where(curvature.typical > 0, curvature.typical, 1 / first_step_size(fixed))
     flat = jnp.where(coupled > 0, _FLAT_SHARE * coupled, flat)
+    # The first weights match the coupling to the curvature, so the two convexities agree.
+    is_opening = (memory.epoch.earlier_steps == 0) & (curvature.convexity > 0)
     done = ITERATIONS_A_STEP * memory.epoch.num_steps.astype(x.dtype)
     schedule = Schedule(
         done + jnp.arange(ITERATIONS_A_STEP, dtype=x.dtype),
         h.max_over_blocks(caution * jnp.where(curvature.diagonal > 0, curvature.diagonal, flat)),
         h.max_over_blocks(coupled),
         tuple(weights[i] * scales.rows for i, scales in enumerate(memory.scales)),
-        memory.convexity,
+        jnp.where(is_opening, curvature.convexity, memory.convexity),
+        is_opening,
     )
     fresh = Iterates.at(objective, state.point.x, state.memory.duals)
     began = select(memory.epoch.is_new, (x, memory.duals), (memory.epoch.x, memory.epoch.duals))
@@ -153,7 +157,8 @@ def conclude(
     """Reports the averages with their residuals, undoes a step that diverged, and may restart."""
     memory, mean, duals = old.memory, iterates.mean_x, iterates.mean_duals(objective)
     # Only the output of a prox has exact zeros, and keeps a constraint to the last digit.
-    steps, mean_gradient = 1 / (schedule.curvature + schedule.coupling), objective.gradient(mean)
+    steps = 1 / (schedule.curvature + schedule.coupled(schedule.numbers[-1] + 1))
+    mean_gradient = objective.gradient(mean)
     v = mean - steps * pull_back(objective.terms, duals, mean_gradient)
     point, values = evaluate_whole(objective, objective.majorised_at(mean).penalty.prox(v, steps))
     gradient = objective.gradient_at(point)
@@ -174,7 +179,9 @@ def conclude(
         (point, gradient, duals, residuals),
     )
     epoch = memory.epoch.after_step(residuals.error)
-    ends = is_unstable | epoch.is_over(residuals.error, memory.residuals.error)
+    is_over = epoch.is_over(residuals.error, memory.residuals.error)
+    has_opened = (epoch.num_steps >= _OPENING_STEPS) | has_drifted
+    ends = is_unstable | jnp.where(schedule.is_opening, has_opened, is_over)
     memory = memory._replace(
         duals=duals,
         residuals=residuals,

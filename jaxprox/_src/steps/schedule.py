@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 _RECENCY = 4  # The averages weigh iteration `k` by about `k ** (_RECENCY - 1)`.
-_CONVEXITY_SHARE, _MOST_GROWTH = 0.35, 3.0
+_OPENING_SHARE, _CONVEXITY_SHARE, _MOST_GROWTH = 0.45, 0.35, 3.0
 
 
 class Schedule(NamedTuple):
     """Each method takes the `number` of an iteration within its epoch.
 
     Averaging lets the primal steps outgrow the curvature of `g`, as Nesterov's momentum does.
-    Strong convexity lets the dual steps grow at their expense, until the next restart.
+    Strong convexity lets the dual steps grow at their expense. If it is known from the start, a
+    solve *opens* with that alone, which is fastest until only the slowest modes are left.
 
     Attributes:
         numbers: Those of the iterations of this step.
@@ -21,6 +22,7 @@ class Schedule(NamedTuple):
         coupling: The same for the terms, at the start of the epoch.
         first_dual_steps: Those of each term, likewise.
         convexity: The curvature of `g` along the last move, over the coupling.
+        is_opening: Whether this epoch is such an opening.
     """
 
     numbers: Array
@@ -28,10 +30,11 @@ class Schedule(NamedTuple):
     coupling: Array
     first_dual_steps: tuple[Array, ...]
     convexity: Array
+    is_opening: Array
 
     def share(self, number: Array) -> Array:
         """That of the new iterate in the averages."""
-        return _RECENCY / (number + _RECENCY)
+        return jnp.where(self.is_opening, 1, _RECENCY / (number + _RECENCY))
 
     def smooth(self, number: Array) -> Array:
         return self.share(number) * self.curvature
@@ -47,4 +50,6 @@ class Schedule(NamedTuple):
         return self.growth(number) / self.growth(number + 1)
 
     def growth(self, number: Array) -> Array:
-        return jnp.minimum(1 + _CONVEXITY_SHARE * self.convexity * number, _MOST_GROWTH)
+        rise = self.convexity * number
+        capped = jnp.minimum(1 + _CONVEXITY_SHARE * rise, _MOST_GROWTH)
+        return jnp.where(self.is_opening, 1 + _OPENING_SHARE * rise, capped)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox._src.support.conjugate_gradients import Operator
-from jaxprox._src.support.numerics import divide, dot
+from jaxprox._src.support.numerics import divide, dot, epsilon
 
 _FEW_PROBES, _MANY_PROBES, _SMALL = 8, 32, 4096
 _STANDARD_ERRORS = 4
@@ -57,7 +57,7 @@ def spectral_radius(apply: Operator, like: Array, tol: float = 0.0) -> Array:
 
     def is_rising(loop: tuple[Array, ...]) -> Array:
         count, _, before, radius = loop
-        return (count < _MOST_POWERS) & (radius > (1 + tol) * before)
+        return (count < _MOST_POWERS) & (radius > (1 + tol) * before + tol * epsilon(like) ** 0.5)
 
     start, zero = probe(like, 0), jnp.zeros((), like.dtype)
     first: tuple[Array, ...] = jnp.int32(0), start / jnp.sqrt(dot(start, start)), zero - 1, zero
