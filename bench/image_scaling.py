@@ -16,7 +16,7 @@ from bench.images import our_solver, photograph
 from bench.measure import begin, header, in_turns, ms, row
 from bench.scaling import memory
 
-SIDES = (162, 512, 1619)
+SIDES = (162, 512, 1619, 5120)  # The last needs 10 GB.
 STEPS = 4
 
 
@@ -33,7 +33,7 @@ def measure(side: int) -> tuple[float, int]:
     before = memory("VmRSS")
     jax.block_until_ready(short())
     extra = memory("VmHWM") - before
-    times = in_turns(short, long, rounds=5)
+    times = in_turns(short, long, rounds=1 if side > 2000 else 5)
     return (times[1] - times[0]) / STEPS, extra
 
 

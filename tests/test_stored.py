@@ -13,7 +13,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -181,7 +180,7 @@ def test_new_pickles_name_public_paths_and_open_again():
     objects += [jp.sklearn.CoxNet().fit(A, b), jp.sklearn.GeneralizedLinearRegressor().fit(A, b)]
     objects += [Model(name).loss() for name in ("Gamma", "Tweedie", "NegativeBinomial", "Cox")]
     objects += [jp.MCP(1.0), jp.SCAD(1.0)]
-    split = jp.Composed(jp.L1(1.0), A + 1j) + jp.Composed(jp.L1(1.0), jnp.diff)
+    split = jp.Composed(jp.L1(1.0), A + 1j) + jp.Composed(jp.L1(1.0), flat)
     problem = jp.Problem(jp.LeastSquares(A, b), jp.TotalVariation(1.0))
     state = jax.eval_shape(jp.ThreeOperator().init, problem)
     objects += [split, problem, jp.PrimalDual(), jp.ThreeOperator(), state]

@@ -38,7 +38,9 @@ def test_the_gradient_in_lam_of_a_denoised_images_error():
     for lam in (0.02, 0.1, 0.3):
         expected = central(lambda lam: error(lam, tol=1e-10), lam, 1e-3 * lam)
         assert gradient(lam) == pytest.approx(expected, rel=0.02)
-    assert gradient(0.0) == pytest.approx(central(error, 1e-6, 1e-6), rel=0.02)
+    assert gradient(0.0) == pytest.approx(
+        central(lambda lam: error(lam, tol=1e-12), 1e-6, 1e-6), rel=0.02
+    )
 
 
 @pytest.mark.slow

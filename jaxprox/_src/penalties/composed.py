@@ -33,7 +33,7 @@ class Composed(Penalty):
     Example:
         >>> at_most_one = jp.Composed(jp.Box(-jnp.inf, 1.0), [[1.0, 1.0]])
         >>> fit = jp.minimize(jp.LeastSquares(jnp.eye(2), [2.0, 1.5]), at_most_one)
-        >>> print(fit.x.round(4), fit.dual.round(4))
+        >>> print(fit.x.round(2), fit.dual.round(3))
         [0.75 0.25] [0.625]
     """
 

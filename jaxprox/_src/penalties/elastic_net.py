@@ -43,8 +43,10 @@ class ElasticNet(L1):
         super().__init__(lam, weights, positive, lower=lower, upper=upper)
 
     @of_moduli
-    def _value(self, x: PyTree) -> Array:
-        return super()._value(x) + optax.tree.vdot(optax.tree.mul(self._ridges(x), x), x) / 2
+    def _value_of_moduli(self, x: PyTree) -> Array:
+        return (
+            super()._value_of_moduli(x) + optax.tree.vdot(optax.tree.mul(self._ridges(x), x), x) / 2
+        )
 
     @keeping_phases
     def _shrink(self, v: PyTree, step: Step) -> PyTree:

@@ -73,7 +73,7 @@ class L1(Sparsifying):
         super().__init__(lam)
 
     def __call__(self, x: PyTree) -> Array:
-        return self._value(self._as_variable("x", x))
+        return self._value_of_moduli(self._as_variable("x", x))
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
         x = self._shrink(self._as_variable("v", v), step)
@@ -100,7 +100,7 @@ class L1(Sparsifying):
         return x
 
     @of_moduli
-    def _value(self, x: PyTree) -> Array:
+    def _value_of_moduli(self, x: PyTree) -> Array:
         sizes = jax.tree.map(jnp.abs, x)
         if self.weights is not None:
             sizes = optax.tree.mul(sizes, broadcast_like("weights", self.weights, x))
