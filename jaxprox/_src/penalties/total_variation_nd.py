@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._src.operators.affine import Stage
 from jaxprox._src.operators.differences import Differences
@@ -100,8 +100,9 @@ class _Lengths(Regulariser):
 
     def prox_of_conjugate(self, v: PyTree, step: Step) -> PyTree:
         def onto_ball(squares: Array) -> Array:
-            radius = jnp.asarray(self.lam, squares.dtype)
-            least = jnp.maximum(radius**2, jnp.finfo(squares.dtype).tiny ** 0.6)
-            return radius * lax.rsqrt(jnp.where(squares < least, least, squares))
+            # Not by `rsqrt`, which XLA does not vectorise on a CPU.
+            radius, lengths = jnp.asarray(self.lam, squares.dtype), safe_sqrt(squares)
+            least = jnp.maximum(radius, jnp.finfo(squares.dtype).tiny ** 0.3)
+            return radius / jnp.where(lengths < least, least, lengths)
 
         return _scaled(onto_ball, v)

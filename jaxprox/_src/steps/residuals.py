@@ -104,10 +104,15 @@ class _Reach(NamedTuple):
     slope: Array
 
     @classmethod
-    def of(cls, value: TermValue, y: Array, scales: TermScales, sizes: Array) -> "_Reach":
-        norm = scales.image_norm(value.image)
+    def of(
+        cls, term: FlatTerm, value: TermValue, y: Array, scales: TermScales, sizes: Array
+    ) -> "_Reach":
+        norm = jnp.sqrt(
+            term.layout.sum_parts(lambda z, rows: rows * z**2, value.image, scales.rows)
+        )
         rate = divide(jnp.abs(value.value), norm)
-        return cls(scales.primal_norm(sizes) + norm, rate, jnp.maximum(scales.dual_norm(y), rate))
+        slope = jnp.sqrt(term.layout.sum_parts(lambda y, rows: y**2 / rows, y, scales.rows))
+        return cls(scales.primal_norm(sizes) + norm, rate, jnp.maximum(slope, rate))
 
 
 def measure(
@@ -121,8 +126,8 @@ def measure(
     """The residuals at what `evaluate_whole` gave."""
     x, h = point.x, objective.penalty
     reaches = [
-        _Reach.of(value, y, scales, jnp.abs(x) + units.least_size)
-        for value, y, scales in zip(values, duals, units.terms, strict=True)
+        _Reach.of(term, value, y, scales, jnp.abs(x) + units.least_size)
+        for term, value, y, scales in zip(objective.terms, values, duals, units.terms, strict=True)
     ]
     own = point.penalty - sum(term.value for term in values)
     size = _size(point, own, gradient, values, reaches, units)
@@ -190,11 +195,15 @@ def _complementarity(
     term: FlatTerm, value: TermValue, y: Array, step: Array
 ) -> tuple[Array, Array]:
     """A subgradient near `y`, and how far the term's value is from its bound."""
-    v = value.image + y / step
+    layout, image, nearest = term.layout, value.image, value.nearest
+    v = layout.map_parts(lambda image, y, step: image + y / step, image, y, step)
     z = term.penalty.prox(v, 1 / step)
-    y = step * (v - z)
-    gap = value.value - term.penalty(z) - dot(y, value.nearest - z)
-    return y, jnp.abs(gap) + jnp.abs(dot(y, value.image - value.nearest))
+    y = layout.map_parts(lambda v, z, step: step * (v - z), v, z, step)
+    inside, outside = (
+        layout.sum_parts(lambda y, a, b: y * (a - b), y, *ends)
+        for ends in ((nearest, z), (image, nearest))
+    )
+    return y, jnp.abs(value.value - term.penalty(z) - inside) + jnp.abs(outside)
 
 
 def _sizes_for_rows(point: Point, gradient: Array, units: Units) -> Array:

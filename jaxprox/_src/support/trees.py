@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import chex
@@ -96,6 +96,21 @@ class Layout(Node):
     def unflatten_scales(self, vector: Array) -> PyTree:
         """Undoes `flatten_scales`. An entry gets the larger number of its two parts."""
         return self._cut(vector, jnp.maximum)
+
+    def map_parts(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """An elementwise function of flat vectors and scalars, computed leaf by leaf.
+
+        XLA can then see through `flatten`, where it would otherwise join the leaves in memory.
+        """
+        return jnp.concatenate([function(*parts) for parts in self._parts(vectors)])
+
+    def sum_parts(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """The sum of `map_parts`."""
+        return jnp.stack([jnp.sum(function(*parts)) for parts in self._parts(vectors)]).sum()
+
+    def _parts(self, vectors: Sequence[Array]) -> Iterator[list[Array]]:
+        for start, end in itertools.pairwise([0, *itertools.accumulate(self._sizes())]):
+            yield [vector[start:end] if vector.ndim else vector for vector in vectors]
 
     def _sizes(self) -> list[int]:
         return [math.prod(shape) * (1 + is_complex(dtype)) for shape, dtype in self.leaves]
