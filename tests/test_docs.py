@@ -52,7 +52,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, monkeypatch, request):
-    if path.stem == "paper":  # Its time goes to solving, not to compiling.
+    if path.stem in ("paper", "deblurring"):  # Their time goes to solving, not to compiling.
         request.getfixturevalue("users_compiler")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     notebook = nbformat.read(path, as_version=4)
