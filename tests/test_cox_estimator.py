@@ -162,6 +162,7 @@ def test_routing_carries_what_belongs_to_the_rows():
         ({"start": TIME}, "start must be below"),
         ({"strata": GRADES[1:]}, "strata has shape .* X has"),
         ({"strata": np.where(EVENT, GRADES, None)}, "strata must hold labels"),
+        ({"strata": [*GRADES[1:], np.nan]}, "strata must hold labels"),
     ],
 )
 def test_bad_outcomes_are_named(arguments, message):

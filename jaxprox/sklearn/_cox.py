@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 import jaxprox as jp
+from jaxprox._src.data.risk_sets import number_strata
 from jaxprox._src.losses.cox import Ties
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox.sklearn._base import (
@@ -23,8 +24,8 @@ from jaxprox.sklearn._base import (
 )
 from jaxprox.sklearn._concordance import concordance
 from jaxprox.sklearn._hazards import Baseline, StepFunction, fit_baseline
-from jaxprox.sklearn._outcomes import Outcomes, number_strata
-from jaxprox.sklearn._rows import Rows, check_offset
+from jaxprox.sklearn._outcomes import Outcomes
+from jaxprox.sklearn._rows import Rows, check_offset, one_a_row
 
 
 @exported
@@ -163,7 +164,8 @@ class CoxNet(Bounded, LinearEstimator):
             raise ValueError("strata must be given if it was given to fit, and only then")
         if strata is None or self._strata is None:
             return np.zeros(num_rows, int)
-        labels, places = number_strata(strata, num_rows)
+        labels, places = number_strata(strata)
+        places = one_a_row("strata", places, num_rows)
         known = {label: number for number, label in enumerate(self._strata.tolist())}
         if unknown := [label for label in labels.tolist() if label not in known]:
             raise ValueError(f"strata holds {unknown[0]!r}, which fit did not see")

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxprox._src.data.risk_sets import number_strata
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
 from jaxprox.sklearn._rows import check_weights, one_a_row
@@ -28,17 +29,6 @@ def _events_and_times(y: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     if [values.dtype == bool for values in fields] != [True, False]:
         raise ValueError(_FORM)
     return fields[0], np.asarray(checks.as_array("y", fields[1]), np.float64)
-
-
-def number_strata(strata: ArrayLike, num_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct labels, and each row's place among them."""
-    labels = one_a_row("strata", strata, num_rows)
-    try:
-        if np.all(labels == labels):
-            return np.unique(labels, return_inverse=True)
-    except TypeError:
-        pass
-    raise ValueError("strata must hold labels of one kind, with none missing")
 
 
 class Outcomes:
@@ -71,7 +61,8 @@ class Outcomes:
         self.labels: np.ndarray | None = None
         self.strata: np.ndarray = np.zeros(num_rows, int)
         if strata is not None:
-            self.labels, self.strata = number_strata(strata, num_rows)
+            self.labels, places = number_strata(strata)
+            self.strata = one_a_row("strata", places, num_rows)
         self.times = np.unique(self.time[self.weights > 0])
 
     def moments(self, when: np.ndarray | float) -> np.ndarray:

@@ -86,16 +86,19 @@ def _put(
     return array
 
 
-def _numbered(strata: ArrayLike, num_rows: int) -> HostOrDevice:
-    """Labels of any kind, as numbers."""
-    if not checks.is_concrete(strata):
-        return as_column("strata", strata, num_rows)
+def number_strata(strata: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels, which may be of any kind, and each entry's place among them."""
     # NumPy would turn a NaN among strings into one.
     labels = np.asarray(strata, object if isinstance(strata, (list, tuple)) else None)
     try:
-        if np.any(labels != labels):
-            raise TypeError
-        numbers = np.unique(labels, return_inverse=True)[1].astype(np.int32)
+        if np.all(labels == labels):
+            distinct, places = np.unique(labels, return_inverse=True)
+            return distinct, places.reshape(labels.shape).astype(np.int32)
     except TypeError:
-        raise ValueError(_LABELS) from None
-    return as_column("strata", numbers.reshape(labels.shape), num_rows)
+        pass
+    raise ValueError(_LABELS)
+
+
+def _numbered(strata: ArrayLike, num_rows: int) -> HostOrDevice:
+    numbers = number_strata(strata)[1] if checks.is_concrete(strata) else strata
+    return as_column("strata", numbers, num_rows)
