@@ -6,7 +6,7 @@ import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-from tests.audit.cells import all_cells, audit, model_cells
+from tests.audit.cells import all_cells, audit, model_cells, splitting_cells
 
 
 def _tally(outcomes):
@@ -15,9 +15,8 @@ def _tally(outcomes):
 
 
 def main(words):
-    cells = [
-        cell for cell in (*all_cells(), *model_cells()) if all(word in str(cell) for word in words)
-    ]
+    cells = [*all_cells(), *model_cells(), *splitting_cells()]
+    cells = [cell for cell in cells if all(word in str(cell) for word in words)]
     everything = []
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers already fill the cores.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:

@@ -35,6 +35,13 @@ def model_cells():
         yield cell._replace(penalty="Zero")
 
 
+def splitting_cells():
+    """The primal-dual methods, on penalties that they must split."""
+    for loss, dtype in itertools.product(LOSSES, ACCURACY):
+        yield Cell(loss, "PrimalDual", dtype)
+        yield Cell(loss, "ThreeOperator", dtype, "SparseGroupLasso")
+
+
 def _kinds_of_solve():
     """Every loss, method and dtype together. Penalties and intercepts take turns."""
     for number, (loss, dtype) in enumerate(itertools.product(LOSSES, ACCURACY)):

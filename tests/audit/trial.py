@@ -17,6 +17,7 @@ from tests.audit.reference import Reference
 
 METHODS = {name: entry[0] for name, entry in catalogue.METHODS.items()}
 METHODS["NewtonSR1"] = jp.NewtonSR1()
+SPLITTING_METHODS = {"PrimalDual": jp.PrimalDual(), "ThreeOperator": jp.ThreeOperator()}
 ACCURACY = {"float64": 1e-6, "float32": 1e-4}
 _COSTLY_STEPS = (
     "default",
@@ -25,6 +26,7 @@ _COSTLY_STEPS = (
     "ConsensusADMM",
     "ProximalLBFGS",
     "MemorylessBFGS-inexact",
+    *SPLITTING_METHODS,
 )
 
 
@@ -48,6 +50,18 @@ def _penalty(cell, case):
     return jp.Zero() if cell.penalty == "Zero" else getattr(jp, cell.penalty)(case.lam)
 
 
+def _unchanged(x):
+    return x
+
+
+def _split_penalty(cell, case):
+    """The same penalty, written so that it has no prox."""
+    if cell.method == "PrimalDual":
+        return jp.Composed(_penalty(cell, case), _unchanged)
+    half = _penalty(cell, case._replace(lam=np.asarray(case.lam / 2)))
+    return half + half
+
+
 def _as_function(x, loss):
     return loss(x)
 
@@ -64,14 +78,15 @@ def solve(cell, case, **options):
     if cell.in_jax:
         options["method"] = jp.NewtonSR1(engine="jax")
     elif cell.method != "default":
-        options["method"] = METHODS[cell.method]
+        options["method"] = (METHODS | SPLITTING_METHODS)[cell.method]
+    penalty = (_split_penalty if cell.method in SPLITTING_METHODS else _penalty)(cell, case)
     is_wide = cell.shape[1] > cell.shape[0]
     options["max_steps"] = 60 if is_wide else 300 if cell.method in _COSTLY_STEPS else 2000
     with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
         if cell.form != "function":
-            return jp.minimize(loss, _penalty(cell, case), **options)
+            return jp.minimize(loss, penalty, **options)
         x0 = jnp.zeros((cell.shape[1], *loss.output_shape), cell.dtype)
-        return jp.minimize(_as_function, _penalty(cell, case), x0, args=(loss,), **options)
+        return jp.minimize(_as_function, penalty, x0, args=(loss,), **options)
 
 
 def seeds(cell, count):

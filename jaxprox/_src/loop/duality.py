@@ -21,7 +21,7 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.normal_equations import NormalEquations
-from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
+from jaxprox._src.support.numerics import divide, dot, pseudo_random
 from jaxprox._src.support.reductions import anywhere
 
 # The stages of the search for a dual point, each dearer than the last.
@@ -92,7 +92,7 @@ def certify(
             objective, point, gradient, free | by_newton, search.stage > _SHRINK, goal
         )
         bound = _bound(objective, point, candidate, by_newton)
-        bound += _cost_of_rounding_x(objective, point, candidate)
+        bound += objective.cost_of_rounding(point.x, candidate.diagonal)
         return _Search(search.stage + 1, jnp.fmin(bound, search.bound), candidate)
 
     def is_open(search: _Search) -> Array:
@@ -130,13 +130,6 @@ def _bound(
     trial = DualTrial(factor, candidate.dual, point.dual, candidate.change)
     bound = objective.whole_loss.gap(point.prediction, trial) + point.penalty + rest
     return jnp.where(candidate.is_settled, bound, jnp.inf)
-
-
-def _cost_of_rounding_x(objective: LinearObjective, point: Point, candidate: DualPoint) -> Array:
-    """The gap sees a rounded `A x`, and users get an intercept that is shifted back."""
-    zeros = jnp.zeros_like(objective.coef(point.x))
-    sizes = jnp.abs(point.x) + objective.flat(zeros, objective.shifted_sizes(point.x))
-    return dot(candidate.diagonal, (epsilon(sizes) * sizes) ** 2) / 4
 
 
 def _held_by_rounding(objective: LinearObjective, candidate: DualPoint, goal: Array) -> Array:

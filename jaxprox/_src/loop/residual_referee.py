@@ -6,19 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.loop import descent, recession
-from jaxprox._src.loop.flat_directions import hides_a_fall
 from jaxprox._src.loop.infeasibility import is_infeasible
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
+from jaxprox._src.loop.saddle_examination import is_refuted
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.loop.stopping import SLACK
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps import saddle
-from jaxprox._src.steps.residuals import measure
 from jaxprox._src.steps.saddle import SaddleMemory
 from jaxprox._src.steps.state import State
-from jaxprox._src.steps.term_values import evaluate_whole
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import epsilon
@@ -117,7 +115,8 @@ class ResidualReferee(Referee[_Notes]):
         objective, last, best = job.objective, run.state.point, run.notes.best
         met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
         is_claimed = met | (stalled & (best.residual <= SLACK * job.stop.tol))
-        is_confirmed = run_if(is_claimed, lambda _: ~_is_refuted(job, run), is_claimed)
+        claim = run.state, best.x, best.duals, jnp.asarray(job.stop.tol)
+        is_confirmed = run_if(is_claimed, lambda _: ~is_refuted(objective, *claim), is_claimed)
         if isinstance(objective, LinearObjective):
             has_no_minimum = recession.recedes(objective, last, is_confirmed)
         else:
@@ -142,13 +141,3 @@ class ResidualReferee(Referee[_Notes]):
     def without_fallback(self, run: Run[_Notes]) -> Run[_Notes]:
         trusted = jnp.where(run.state.memory.has_drifted, jnp.inf, run.residual)
         return run._replace(notes=run.notes._replace(best=_Best.at(run.state, trusted)))
-
-
-def _is_refuted(job: Job, run: Run[_Notes]) -> Array:
-    best, memory = run.notes.best, run.state.memory
-    objective = job.objective.majorised_at(best.x)
-    point, values = evaluate_whole(objective, best.x)
-    bound = measure(
-        objective, point, objective.gradient_at(point), values, best.duals, memory.units
-    )[1]
-    return hides_a_fall(objective, bound, memory.scales, jnp.asarray(job.stop.tol))

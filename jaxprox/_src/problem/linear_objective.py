@@ -39,7 +39,7 @@ from jaxprox._src.problem.objective import (
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import matmul
+from jaxprox._src.support.numerics import dot, epsilon, matmul
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -72,6 +72,11 @@ class LinearObjective(Objective):
         if self.shift is None:
             return jnp.zeros(self.formula.output_shape, x.dtype)
         return matmul(jnp.abs(self.shift), jnp.abs(self.coef(x)))
+
+    def cost_of_rounding(self, x: Array, hessian_diagonal: Array) -> Array:
+        """Values come from a rounded `A x`, and users get an intercept that is shifted back."""
+        sizes = jnp.abs(x) + self.flat(jnp.zeros_like(self.coef(x)), self.shifted_sizes(x))
+        return dot(hessian_diagonal, (epsilon(sizes) * sizes) ** 2) / 4
 
     def as_variable(self, name: str, x: PyTree) -> Variable:
         return self.model_shape.zeros() if x is None else self.model_shape.check(name, x)

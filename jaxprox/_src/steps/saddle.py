@@ -28,6 +28,7 @@ _OPENING_STEPS = 12
 
 _FLAT_SHARE = 1e-2  # Of the coupling: the curvature that is allowed for where none is known.
 _TOO_CURVED, _MOST_CAUTION = 1.3, 8.0
+_LEAP, _NEARLY_FEASIBLE = 100.0, 1e-3
 _FAST_RELIEF, _SLOW_RELIEF = 4.0, 1.2
 
 
@@ -170,7 +171,10 @@ def conclude(
         *lax.stop_gradient((mean, point.x, gradient - mean_gradient)), schedule
     )
 
-    is_unstable = ~((excess <= _TOO_CURVED) & is_defined(point))
+    # A bend such as an outlier's can fling `x` to where `g` is flat again. Only the value shows it.
+    was_feasible = memory.residuals.violation < _NEARLY_FEASIBLE
+    is_flung = has_drifted & was_feasible & (point.value > old.value + _LEAP * old.point.magnitude)
+    is_unstable = ~((excess <= _TOO_CURVED) & is_defined(point)) | is_flung
     is_level = is_defined(point) & (point.value <= old.value + old.point.magnitude / 10)
     is_undone = is_unstable & ~is_level
     point, gradient, duals, residuals = select(

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.problem.composite import Point
-from jaxprox._src.problem.flat_term import FlatTerm
+from jaxprox._src.problem.flat_term import Duals, FlatTerm
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.term_scales import TermScales
 from jaxprox._src.support.branching import run_if
-from jaxprox._src.support.numerics import divide, epsilon, relative
+from jaxprox._src.support.numerics import divide, dot, epsilon, relative
 from jaxprox._src.support.probing import probe
 
 # By the bits of a float: the least share of a row's terms that rounding lets it be measured by.
@@ -63,3 +63,10 @@ def evaluate_whole(objective: Objective, x: Array) -> tuple[Point, list[TermValu
     """The point, with the terms counted in its penalty, and each of those."""
     point, values = objective.evaluate(x), [TermValue.at(term, x) for term in objective.terms]
     return point._replace(penalty=sum((term.value for term in values), point.penalty)), values
+
+
+def exact_penalty_value(objective: Objective, x: Array, duals: Duals) -> Array:
+    """The value, with a charge for broken constraints that optimal `duals` make too high to pay."""
+    point, values = evaluate_whole(objective, x)
+    pairs = zip(values, duals, strict=True)
+    return sum((2 * dot(jnp.abs(y), jnp.abs(v.image - v.nearest)) for v, y in pairs), point.value)
