@@ -47,6 +47,30 @@ def test_no_status_is_false(cell):
     assert decided >= (2 if cell in OTHERS else 20)
 
 
+# Each has small residuals away from the minimum.
+DECEPTIVE = {
+    # Parallel columns in a group without a weight, and an outlier whose row fades.
+    Cell("Poisson", "ThreeOperator", "float64", "SparseGroupLasso"): [3219266283050],
+    Cell("Multinomial", "ThreeOperator", "float64", "SparseGroupLasso"): [3050022991248],
+    # An intercept that rounding spoils, parallel columns, and classes that an outlier ties.
+    Cell("Multinomial", "PrimalDual", "float32"): [2804258939020, 2804258939033, 2804258939099],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", DECEPTIVE, ids=str)
+def test_small_residuals_are_not_taken_on_trust(cell):
+    outcomes = trial.run_seeds(cell, DECEPTIVE[cell] + trial.seeds(cell, 10))
+    assert not any(outcome.fault or outcome.limit for outcome in outcomes[:-10])
+    assert sum(o.status == jp.Status.CONVERGED and not o.fault for o in outcomes[-10:]) >= 2
+
+
+@pytest.mark.slow
+def test_an_outlier_flings_no_primal_dual_solve_away():
+    (outcome,) = trial.run_seeds(Cell("Multinomial", "PrimalDual", "float64"), [2810310591024])
+    assert outcome.error < 1e-6
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("users_compiler")
 def test_no_status_is_false_with_a_users_compiler():

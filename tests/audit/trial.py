@@ -114,22 +114,34 @@ def _fault(cell, reference, number, status, error):
     return ""
 
 
-def _limit_for_parallel_columns(cell, status):
+def _are_dependent_to_rounding(A):
+    columns = np.c_[A, np.ones(len(A))]
+    least = np.linalg.svdvals(columns / np.linalg.norm(columns, axis=0))[-1]
+    return least <= 10 * np.finfo(A.dtype).eps
+
+
+def _limit_for_parallel_columns(cell, case, status):
     if status == jp.Status.NO_MINIMUM:
         return "only the difference of nearly parallel columns gives a minimum"
+    if cell.method in SPLITTING_METHODS and _are_dependent_to_rounding(case.A):
+        return "without a gap, columns that are dependent to rounding pass for copies"
     return "a plain function hides nearly parallel columns" if cell.form == "function" else ""
 
 
-@np.errstate(all="ignore")
 def run(cell, count):
-    cases = [draw(cell, seed) for seed in seeds(cell, count)]
+    return run_seeds(cell, seeds(cell, count))
+
+
+@np.errstate(all="ignore")
+def run_seeds(cell, chosen):
+    cases = [draw(cell, seed) for seed in chosen]
     solutions = jax.device_get([solve(cell, case) for case in cases])
     kind = CoxReference if "Cox" in cell.loss else Reference
     reference = kind(cell, cases)
     x = np.array([np.concatenate([*map(np.ravel, jax.tree.leaves(s.x))]) for s in solutions], float)
     values = reference.value(x)
     errors, outcomes = _errors(cell, reference, values), []
-    for number, (seed, case) in enumerate(zip(seeds(cell, count), cases, strict=True)):
+    for number, (seed, case) in enumerate(zip(chosen, cases, strict=True)):
         status, error = jp.Status(int(solutions[number].status)), errors[number]
         fault, column = _fault(cell, reference, number, status, error), None
         if fault and status == jp.Status.CONVERGED:
@@ -141,7 +153,7 @@ def run(cell, count):
             fault = _fault(cell, reduced, 0, status, error)
         limit = "free columns are dependent to rounding" * (column is not None and not fault)
         if fault and "parallel" in case.traits:
-            limit = _limit_for_parallel_columns(cell, status)
+            limit = _limit_for_parallel_columns(cell, case, status)
         fault, steps = "" if limit else fault, int(solutions[number].num_steps)
         outcomes.append(Outcome(seed, case.traits, status, steps, error, limit, fault))
     return outcomes

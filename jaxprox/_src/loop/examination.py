@@ -100,15 +100,18 @@ def _fits_exactly(objective: LinearObjective, point: Point) -> Array:
     return jnp.all(is_exact) & (point.penalty == 0)
 
 
-def _by_curvature(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
-    """Measures each column on the rows whose loss still has slope or curvature."""
-    point, phi = ending.last.point, objective.whole_loss
+def lengths_on_live_rows(objective: LinearObjective, point: Point) -> Array:
+    """Length scales, with each column measured on the rows that still have slope or curvature."""
     scale, curvature = objective.prediction_scale(point), objective.curvature(point).diagonal
-    faded = phi.has_faded(point.dual, curvature, scale, _FADED)
+    faded = objective.whole_loss.has_faded(point.dual, curvature, scale, _FADED)
     influence = jnp.where(faded, 0, jnp.abs(point.dual) + scale * curvature)
     squares = objective.weighted_squares(divide(influence, jnp.sum(influence, axis=0)[None]))
     usual = optimality.length_scales(objective, point, None)
-    lengths = jnp.maximum(usual, divide(scale, jnp.sqrt(squares)))
+    return jnp.maximum(usual, divide(scale, jnp.sqrt(squares)))
+
+
+def _by_curvature(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
+    lengths = lengths_on_live_rows(objective, ending.last.point)
     remainder, slopes = _remainder(objective, ending, lengths)
     enough = _visible(ending, allowed)
 

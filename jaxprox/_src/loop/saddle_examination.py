@@ -4,15 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.loop import optimality, weak_penalty
+from jaxprox._src.loop.examination import lengths_on_live_rows
 from jaxprox._src.loop.flat_directions import hides_a_fall
 from jaxprox._src.loop.stopping import SLACK
 from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
-from jaxprox._src.steps.residuals import measure
+from jaxprox._src.steps.residuals import Bound, measure
 from jaxprox._src.steps.saddle import SaddleMemory
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.term_values import evaluate_whole, exact_penalty_value
+from jaxprox._src.support.numerics import divide
 
 
 def is_refuted(
@@ -26,16 +28,31 @@ def is_refuted(
     rough = optimality.default_tolerance(x.dtype)  # Values cannot show less.
     enough = jnp.maximum(SLACK * tol * bound.size, rough * jnp.maximum(bound.size, point.magnitude))
 
+    def fall_to(trial: Array) -> Array:
+        value = exact_penalty_value(objective, objective.penalty.project(trial), bound.duals)
+        return point.value - value
+
     # The residuals put a slope down to the rounding of `x`, even where `x` has merely run off.
-    nearer = objective.penalty.project((1 - jnp.sqrt(jnp.maximum(tol, rough))) * x)
-    fall = point.value - exact_penalty_value(objective, nearer, bound.duals)
+    falls = [fall_to((1 - jnp.sqrt(jnp.maximum(tol, rough))) * x)]
     if isinstance(objective, LinearObjective):
-        slope = pull_back(objective.terms, bound.duals, gradient)
-        state = last._replace(point=point, gradient=slope)
-        lengths = optimality.length_scales(objective, point, None)
-        by_newton = weak_penalty.newton_fall(
-            objective, state, slope + bound.subgradient, lengths, enough, bound.duals
+        state = last._replace(
+            point=point, gradient=pull_back(objective.terms, bound.duals, gradient)
         )
-        diagonal = objective.weighted_squares(objective.curvature(point).diagonal)
-        fall = jnp.fmax(fall, by_newton) + objective.cost_of_rounding(x, diagonal)
-    return (fall > enough) | hides_a_fall(objective, bound, memory.scales, tol)
+        falls += _by_the_data(objective, state, bound, enough)
+        if objective.formula.output_shape:  # An outlier can hide what only the penalty sees.
+            falls.append(fall_to(objective.contrasts(x)))
+    return (jnp.stack(falls) > enough).any() | hides_a_fall(objective, bound, memory.scales, tol)
+
+
+def _by_the_data(
+    objective: LinearObjective, state: State[object], bound: Bound, enough: Array
+) -> list[Array]:
+    """What a fading outlier, nearly parallel columns, and the rounding of `x` may each conceal."""
+    point, lengths = state.point, lengths_on_live_rows(objective, state.point)
+    slopes = state.gradient + bound.subgradient
+    diagonal = objective.weighted_squares(objective.curvature(point).diagonal)
+    return [
+        bound.size * divide(jnp.max(jnp.abs(bound.r) * lengths), bound.size) ** 2,
+        weak_penalty.newton_fall(objective, state, slopes, lengths, enough, bound.duals),
+        objective.cost_of_rounding(point.x, diagonal),
+    ]
