@@ -54,6 +54,8 @@ DECEPTIVE = {
     Cell("Multinomial", "ThreeOperator", "float64", "SparseGroupLasso"): [3050022991248],
     # An intercept that rounding spoils, parallel columns, and classes that an outlier ties.
     Cell("Multinomial", "PrimalDual", "float32"): [2804258939020, 2804258939033, 2804258939099],
+    # An outlier in a plain function.
+    Cell("Logistic", "PrimalDual", "float32", form="function", intercept=False): [3592797288077],
 }
 
 

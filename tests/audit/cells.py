@@ -40,6 +40,7 @@ def splitting_cells():
     for loss, dtype in itertools.product(LOSSES, ACCURACY):
         yield Cell(loss, "PrimalDual", dtype)
         yield Cell(loss, "ThreeOperator", dtype, "SparseGroupLasso")
+        yield Cell(loss, "PrimalDual", dtype, form="function", intercept=False)
 
 
 def _kinds_of_solve():

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.state import State
+from jaxprox._src.steps.term_values import with_exact_penalty
 from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.reductions import any_of, anywhere
 
@@ -28,16 +30,22 @@ class _Walk(NamedTuple):
 
 
 def walk_downhill(
-    objective: Objective, state: State[object], slopes: Array, strides: Array, enough: Array
+    objective: Objective,
+    state: State[object],
+    slopes: Array,
+    strides: Array,
+    enough: Array,
+    duals: Duals = (),
 ) -> tuple[Array, Array]:
     """Moves each coordinate downhill by ever longer strides, until its own slope turns.
 
     Args:
         objective: The problem.
-        state: Where to start.
+        state: Where to start. Its gradient includes the pull of any `duals`.
         slopes: The gradient plus a subgradient of the penalty there.
         strides: The first distance of each coordinate.
         enough: The walk ends once the objective has fallen by more.
+        duals: The multiplier of each term.
 
     Returns:
         The most that the objective fell, and whether a slope only tended to zero.
@@ -47,8 +55,9 @@ def walk_downhill(
     def stride(walk: _Walk) -> _Walk:
         steps = jnp.where(walk.is_moving, walk.steps, limits.tiny**0.5)
         v = x - steps * state.gradient
-        new = objective.evaluate(h.prox(v, steps))
-        slopes_there = objective.gradient_at(new) + (v - new.x) / steps
+        new = with_exact_penalty(objective, h.prox(v, steps), duals)
+        gradient = pull_back(objective.terms, duals, objective.gradient_at(new))
+        slopes_there = gradient + (v - new.x) / steps
         share = divide(slopes_there, slopes, otherwise=-1.0)
         is_moving = walk.is_moving & (h.max_over_blocks((share >= 0).astype(x.dtype)) > 0)
         has_faded = is_moving & (walk.has_faded | ((share > 0) & (share < epsilon(x))))

@@ -8,7 +8,7 @@ from jax import Array
 from jaxprox._src.loop import descent, recession
 from jaxprox._src.loop.infeasibility import is_infeasible
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
-from jaxprox._src.loop.saddle_examination import is_refuted
+from jaxprox._src.loop.saddle_examination import examine
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.loop.stopping import SLACK
 from jaxprox._src.problem.composite import Point
@@ -116,11 +116,12 @@ class ResidualReferee(Referee[_Notes]):
         met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
         is_claimed = met | (stalled & (best.residual <= SLACK * job.stop.tol))
         claim = run.state, best.x, best.duals, jnp.asarray(job.stop.tol)
-        is_confirmed = run_if(is_claimed, lambda _: ~is_refuted(objective, *claim), is_claimed)
+        no = jnp.array(False)
+        is_confirmed, fades = run_if(is_claimed, lambda _: examine(objective, *claim), (no, no))
         if isinstance(objective, LinearObjective):
             has_no_minimum = recession.recedes(objective, last, is_confirmed)
         else:
-            has_no_minimum = descent.only_tends_to_zero(objective, first, last)
+            has_no_minimum = fades | descent.only_tends_to_zero(objective, first, last)
         status = first_that_holds(
             (has_no_minimum, Status.NO_MINIMUM),
             (is_confirmed, Status.CONVERGED),

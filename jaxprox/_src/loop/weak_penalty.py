@@ -16,7 +16,7 @@ from jaxprox._src.problem.flat_term import Duals, FlatTerm
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.normal_equations import NormalEquations, gradient_rounding
 from jaxprox._src.steps.state import State
-from jaxprox._src.steps.term_values import exact_penalty_value
+from jaxprox._src.steps.term_values import with_exact_penalty
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.numerics import divide, epsilon, pseudo_random
 from jaxprox._src.support.reductions import anywhere
@@ -69,7 +69,7 @@ def newton_fall(
         def shorten(trial: _Trial) -> _Trial:
             # With a move of zero, this prox returns `x`. Otherwise it keeps the constraints.
             x = h.prox(point.x + trial.t * newton.move + steps * (slopes - state.gradient), steps)
-            fall = point.value - exact_penalty_value(objective, x, duals)
+            fall = point.value - with_exact_penalty(objective, x, duals).value
             return _Trial(_SHORTENING * trial.t, jnp.fmax(trial.best_fall, fall))
 
         def is_open(trial: _Trial) -> Array:

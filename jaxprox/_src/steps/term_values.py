@@ -65,8 +65,9 @@ def evaluate_whole(objective: Objective, x: Array) -> tuple[Point, list[TermValu
     return point._replace(penalty=sum((term.value for term in values), point.penalty)), values
 
 
-def exact_penalty_value(objective: Objective, x: Array, duals: Duals) -> Array:
-    """The value, with a charge for broken constraints that optimal `duals` make too high to pay."""
+def with_exact_penalty(objective: Objective, x: Array, duals: Duals) -> Point:
+    """The point, with a charge for broken constraints that optimal `duals` make too high to pay."""
     point, values = evaluate_whole(objective, x)
     pairs = zip(values, duals, strict=True)
-    return sum((2 * dot(jnp.abs(y), jnp.abs(v.image - v.nearest)) for v, y in pairs), point.value)
+    charges = (2 * dot(jnp.abs(y), jnp.abs(term.image - term.nearest)) for term, y in pairs)
+    return point._replace(penalty=sum(charges, point.penalty))
