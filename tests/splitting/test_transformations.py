@@ -105,6 +105,19 @@ def test_each_member_of_a_batch_gets_its_own_status():
         np.testing.assert_allclose(fits.dual[member], alone.dual, atol=1e-4)
 
 
+def test_an_opening_takes_the_same_steps_beside_a_member_that_averages():
+    def early_point(seen):
+        def misfit(x):
+            return jnp.sum(seen * (x - NOISY) ** 2) / 2
+
+        return jp.minimize(misfit, jp.TotalVariation(0.1), NOISY, max_steps=2).x
+
+    masks = np.ones((2, *NOISY.shape))
+    masks[1, ::2, ::2] = 0  # It is not strongly convex, and so has no opening.
+    alone = jax.jit(early_point)
+    np.testing.assert_allclose(jax.vmap(early_point)(masks), [alone(m) for m in masks], atol=1e-10)
+
+
 @pytest.mark.slow
 def test_a_path_of_a_composed_penalty():
     loss, lams = jp.LeastSquares(A, b), [0.3, 0.1, 0.03]

@@ -12,6 +12,7 @@ References:
     to imaging", Journal of Mathematical Imaging and Vision 40 (2011), for strong convexity.
 """
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.methods.base import Method
@@ -23,6 +24,7 @@ from jaxprox._src.steps.iterates import Iterates
 from jaxprox._src.steps.saddle import SaddleMemory
 from jaxprox._src.steps.schedule import Schedule
 from jaxprox._src.steps.state import State
+from jaxprox._src.support.branching import run_at_least
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.types import PyTree
 
@@ -65,7 +67,17 @@ class PrimalDual(Method[SaddleMemory]):
     def advance(self, objective: Objective, state: State[SaddleMemory]) -> State[SaddleMemory]:
         state, schedule = saddle.prepare(objective, state)
         convex = objective.majorised_at(state.point.x)
-        iterates = self._iterate(convex, state.memory.iterates, schedule)
+
+        def opening(first: Iterates) -> Iterates:
+            """Its averages are the iterates. Told so, the compiler drops them from the loop."""
+            last = self._iterate(convex, first, schedule._replace(is_opening=True))
+            return last._replace(mean_x=last.x, mean_y=last.y)
+
+        def any_epoch(first: Iterates) -> Iterates:
+            return self._iterate(convex, first, schedule)
+
+        level = jnp.logical_not(schedule.is_opening).astype(jnp.int32)
+        iterates = run_at_least(level, [opening, any_epoch], state.memory.iterates)
         return saddle.conclude(objective, state, iterates, schedule)
 
     def next_state(self, objective: Objective, state: State[SaddleMemory]) -> State[SaddleMemory]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.base import times
@@ -54,4 +55,4 @@ def _flat(objective: Objective, y: tuple[PyTree, ...]) -> Duals:
 
 
 def _towards(mean: PyTree, new: PyTree, share: Array) -> PyTree:
-    return jax.tree.map(lambda a, b: a + times(share, b - a), mean, new)
+    return jax.tree.map(lambda a, b: jnp.where(share == 1, b, a + times(share, b - a)), mean, new)

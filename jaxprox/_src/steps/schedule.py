@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
     coupling: Array
     first_dual_steps: tuple[Array, ...]
     convexity: Array
-    is_opening: Array
+    is_opening: Array | bool
 
     def share(self, number: Array) -> Array:
         """That of the new iterate in the averages."""
