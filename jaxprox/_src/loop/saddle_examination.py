@@ -27,15 +27,16 @@ def examine(
     gradient = objective.gradient_at(point)
     bound = measure(objective, point, gradient, values, duals, memory.units)[1]
     state = last._replace(point=point, gradient=pull_back(objective.terms, bound.duals, gradient))
+    slopes = state.gradient + bound.subgradient
     rough = optimality.default_tolerance(x.dtype)  # Values cannot show less.
     enough = jnp.maximum(SLACK * tol * bound.size, rough * jnp.maximum(bound.size, point.magnitude))
 
     # The residuals put a slope down to the rounding of `x`, even where `x` has merely run off.
     falls = [_fall_to(objective, point, (1 - jnp.sqrt(jnp.maximum(tol, rough))) * x, bound)]
     if isinstance(objective, LinearObjective):
-        falls, fades = falls + _by_the_data(objective, state, bound, enough), jnp.array(False)
+        falls += _by_the_data(objective, state, slopes, bound, enough)
+        fades = jnp.array(False)
     else:
-        slopes = state.gradient + bound.subgradient
         strides = divide(rough**0.5 * bound.size, bound.slopes)
         fall, fades = descent.walk_downhill(objective, state, slopes, strides, enough, bound.duals)
         falls.append(fall)
@@ -49,11 +50,10 @@ def _fall_to(objective: Objective, point: Point, trial: Array, bound: Bound) -> 
 
 
 def _by_the_data(
-    objective: LinearObjective, state: State[object], bound: Bound, enough: Array
+    objective: LinearObjective, state: State[object], slopes: Array, bound: Bound, enough: Array
 ) -> list[Array]:
     """What a fading outlier, nearly parallel columns, and the rounding of `x` may each conceal."""
     point, lengths = state.point, lengths_on_live_rows(objective, state.point)
-    slopes = state.gradient + bound.subgradient
     diagonal = objective.weighted_squares(objective.curvature(point).diagonal)
     falls = [
         bound.size * divide(jnp.max(jnp.abs(bound.r) * lengths), bound.size) ** 2,

@@ -55,4 +55,5 @@ def _flat(objective: Objective, y: tuple[PyTree, ...]) -> Duals:
 
 
 def _towards(mean: PyTree, new: PyTree, share: Array) -> PyTree:
+    # With the choice spelled out, a share that is known to be 1 leaves `mean` unread.
     return jax.tree.map(lambda a, b: jnp.where(share == 1, b, a + times(share, b - a)), mean, new)
