@@ -8,6 +8,7 @@
 
 #include "call.h"
 #include "entry/batch.h"
+#include "entry/denoise.h"
 #include "entry/ingest.h"
 #include "entry/interrupts.h"
 
@@ -19,6 +20,8 @@ void dispatch(Call& call, Arguments& arguments, const Team& team) {
   const std::string_view task = call.task;
   if (task == "solve" || task == "lambda_max") {
     Batch<Scalar>(call, arguments, team).run();
+  } else if (task == "denoise") {
+    DenoisingBatch<Scalar>(arguments, team).run();
   } else if (task == "copy_dense") {
     copy_dense<Scalar>(arguments, team);
   } else if (task == "count_entries") {

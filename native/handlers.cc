@@ -33,16 +33,17 @@ ffi::Error error_of(Outcome outcome, const Call& call) {
 
 // A batch of solves on XLA's own buffers.
 ffi::Error solve(ffi::ThreadPool threads, ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
-                 std::string_view loss, ffi::Span<const std::int64_t> settings) try {
+                 std::string_view task, std::string_view loss,
+                 ffi::Span<const std::int64_t> settings) try {
   std::vector<Buffer> buffers;
   const auto add = [&](const ffi::AnyBuffer& buffer) {
     buffers.push_back({buffer.untyped_data(), static_cast<std::int64_t>(buffer.size_bytes())});
   };
   for (std::size_t i = 0; i < inputs.size(); ++i) add(inputs.get<ffi::AnyBuffer>(i).value());
   for (std::size_t i = 0; i < outputs.size(); ++i) add(*outputs.get<ffi::AnyBuffer>(i).value());
-  const std::string name(loss);
+  const std::string task_name(task), loss_name(loss);
   Call call{};
-  call.task = "solve", call.loss = name.c_str(), call.heeds_interrupts = 1;
+  call.task = task_name.c_str(), call.loss = loss_name.c_str(), call.heeds_interrupts = 1;
   call.settings = settings.begin(), call.num_settings = static_cast<std::int64_t>(settings.size());
   call.buffers = buffers.data(), call.num_buffers = static_cast<std::int64_t>(buffers.size());
   return error_of(perform(call, borrowed(threads)), call);
@@ -70,6 +71,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxprox_solve, jaxprox::solve,
                                   .Ctx<xla::ffi::ThreadPool>()
                                   .RemainingArgs()
                                   .RemainingRets()
+                                  .Attr<std::string_view>("task")
                                   .Attr<std::string_view>("loss")
                                   .Attr<xla::ffi::Span<const std::int64_t>>("settings"));
 

@@ -2,25 +2,14 @@
 #pragma once
 
 #include <cstdint>
-#include <functional>
 #include <optional>
 
 #include "loop/examination.h"
 #include "loop/recession.h"
+#include "loop/status.h"
 #include "steps/newton_sr1.h"
 
 namespace jaxprox {
-
-enum class Status : std::int8_t {
-  kVanishing = -2,  // The objective has all but vanished, which calls for an examination.
-  kRunning,
-  kConverged,
-  kMaxSteps,
-  kStalled,
-  kNonfinite,
-  kInvalid,
-  kNoMinimum
-};
 
 enum class StoppingRule : std::uint8_t { kResidual, kStep, kGap };
 
@@ -30,17 +19,9 @@ struct Options {
   Index max_steps;
 };
 
-struct Report {
-  Status status;
-  Index num_steps;
-  double value, residual, step_size;
-};
-
 // Solves for one `lam` after another, each from where the last ended.
 class Solver {
  public:
-  using Listener = std::function<void(const Report&)>;
-
   // `shared` is null, or a Gram matrix of all the columns that may save forming one.
   Solver(const Problem& problem, const Options& options, const SparseVariable& start,
          const Gram* shared)
@@ -88,7 +69,6 @@ class Solver {
   }
 
  private:
-  static constexpr double kSlack = 3;  // The default `tol` is a fifth of the promised accuracy.
   static constexpr Index kMostIdleSteps = 100;
 
   Report report() const {

@@ -14,7 +14,7 @@ from jaxprox._src.entry.plan import Plan
 from jaxprox._src.entry.solve import explain_failure, make_job, solve, with_derivatives
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.methods.base import Method
-from jaxprox._src.native import primitive as native
+from jaxprox._src.native import regression
 from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
@@ -150,7 +150,9 @@ def follow(
     job = make_job(problem.with_lam(1.0), plan, x0)
     lams = jnp.asarray(lams, job.x0.dtype)
     stand_in = _flat_in_jax if plan.engine == "auto" else None
-    flat = native.iterate(job, lams, None, stand_in, problem, replace(plan, engine="jax"), x0, lams)
+    flat = regression.iterate(
+        job, lams, None, stand_in, problem, replace(plan, engine="jax"), x0, lams
+    )
 
     def finish(member: tuple[Array, Solution]) -> Solution:
         lam, solution = member

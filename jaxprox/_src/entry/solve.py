@@ -12,7 +12,7 @@ from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop import batching, driver
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution, Status
-from jaxprox._src.native import primitive as native
+from jaxprox._src.native import denoising, regression
 from jaxprox._src.native.request import lam_of
 from jaxprox._src.penalties.without_prox import has_prox
 from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
@@ -39,11 +39,14 @@ def solve(
         return _for_user(
             job, replace(solution, history=None if length is None else solution.history)
         )
+    if denoising.is_offered(problem, job, bar is not None):
+        in_jax = functools.partial(_iterate, history_length=length)
+        return with_derivatives(job, denoising.iterate(problem, job, length, in_jax))
     if not plan.is_native_when_traced(bar is not None):
         return with_derivatives(job, _iterate(job, length, bar))
     stand_in = functools.partial(_iterate, history_length=length) if plan.engine == "auto" else None
     return with_derivatives(
-        job, native.iterate(job, lam_of(problem.penalty), length, stand_in, job)
+        job, regression.iterate(job, lam_of(problem.penalty), length, stand_in, job)
     )
 
 

@@ -119,7 +119,7 @@ def is_finite(state: State[object]) -> Array:
     return jnp.isfinite(state.value + sums(state.gradient + state.point.x)[0])
 
 
-def first_that_holds(*cases: tuple[Array, int]) -> Array:
+def first_that_holds(*cases: tuple[Array, int | Array]) -> Array:
     status: Array = jnp.int32(RUNNING)
     for holds, code in reversed(cases):
         status = jnp.where(holds, jnp.int32(code), status)

@@ -1,11 +1,9 @@
 """Proximal Newton steps on a working set, with memoryless SR1 inside."""
 
-from typing import Literal, get_args
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.two_engines import TwoEngineMethod
 from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.problem.objective import Objective
@@ -24,11 +22,9 @@ from jaxprox._src.support.reductions import anywhere
 _CONTINUATION_SHARE, _MOST_CONTINUATION = 0.07, 1e4
 _LITTLE_FALL, _SLOW_STEPS = 1e-2, 3
 
-Engine = Literal["auto", "jax", "native"]
-
 
 @public
-class NewtonSR1(Method[Array]):
+class NewtonSR1(TwoEngineMethod[Array]):
     """The fastest method for a `Loss` with an L1, elastic net or group penalty.
 
     A step reads all of `A` once, for the gradient. It then gathers the columns that are in use
@@ -50,13 +46,6 @@ class NewtonSR1(Method[Array]):
     patience, max_patience = 5, 10
     can_unroll = False
     has_long_steps = True
-    engine: Engine = "auto"
-
-    def __init__(self, engine: Engine = "auto") -> None:
-        if not isinstance(engine, str) or engine not in get_args(Engine):
-            raise ValueError(f"engine must be one of {list(get_args(Engine))}, not {engine!r}")
-        if engine != "auto":  # So the default has the structure of a method that was stored.
-            self.engine = engine
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

@@ -15,7 +15,7 @@ References:
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.two_engines import TwoEngineMethod
 from jaxprox._src.problem.flat_term import duals_to_flat
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
@@ -30,12 +30,18 @@ from jaxprox._src.support.types import PyTree
 
 
 @public
-class PrimalDual(Method[SaddleMemory]):
+class PrimalDual(TwoEngineMethod[SaddleMemory]):
     """The default for a penalty without a prox, such as `Composed` or `TotalVariation`.
 
     It has nothing to tune. It scales each operator and finds its norm, bounds the curvature of `g`,
     balances the primal and dual steps, and restarts. One step is 16 iterations, each with one
     gradient and one product with every operator and its adjoint, and then a test of the residuals.
+
+    Args:
+        engine: `"native"` is compiled C++ for the CPU. It denoises and inpaints images with
+            `TotalVariation`, and raises an error for anything else. `"jax"` runs everything,
+            anywhere. `"auto"` picks the first wherever it can run. `init` and `step` always use
+            JAX.
 
     Example:
         >>> median = jp.Composed(jp.L1(1.0), jnp.ones((3, 1)), shift=[1.0, 2.0, 9.0])

@@ -7,7 +7,8 @@ import jax
 
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.base import Method
-from jaxprox._src.methods.newton_sr1 import Engine, NewtonSR1
+from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.methods.two_engines import Engine
 from jaxprox._src.native.request import LOSSES, PENALTIES
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import library
@@ -24,10 +25,14 @@ def choose_engine(problem: Problem, method: Method) -> Engine:
     """`"auto"` means the native engine if the program is lowered for one CPU."""
     if not isinstance(method, NewtonSR1) or method.engine == "jax":
         return "jax"
-    obstacle = _obstacle(problem, method)
+    return settle(method.engine, _obstacle(problem, method))
+
+
+def settle(wanted: Engine, obstacle: str | None) -> Engine:
+    """The engine for a solve, given what keeps the native one from it, if anything."""
     if obstacle is None and library.is_available():
-        return method.engine
-    if method.engine == "native":
+        return wanted
+    if wanted == "native":
         raise refuse(obstacle or f"the engine is absent: {library.load()}. {_REMEDY}")
     if obstacle is None and jax.default_backend() == "cpu":
         _warn_of_absence()
@@ -62,7 +67,7 @@ def _warn_of_absence() -> None:
     warnings.warn(
         f"jaxprox's native CPU engine is absent: {library.load()}. The JAX engine gives the same "
         "answers, but compiles for seconds at each new shape and is several times slower. "
-        f'{_REMEDY}. NewtonSR1(engine="jax") gives no warning.',
+        f'{_REMEDY}. A method with engine="jax" gives no warning.',
         RuntimeWarning,
-        stacklevel=5,
+        stacklevel=6,
     )

@@ -7,110 +7,88 @@ The JAX engine is traced only then, and only if it is needed, since tracing it t
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxprox._src.loop.run import Job
-from jaxprox._src.loop.solution import Solution
 from jaxprox._src.native.choice import refuse
-from jaxprox._src.native.request import Form, Inputs, Outputs, describe
-from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.support import library
 from jaxprox._src.support.differences import Arrays
 from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.precision import has_x64
 from jaxprox._src.support.types import PyTree
 
-_NUM_INPUTS = len(Inputs._fields)
+
+class Batch(NamedTuple):
+    """The axes that `vmap` has added.
+
+    Attributes:
+        sizes: Theirs, from the outermost.
+        varies_along: For each operand, one bit for each of those axes that it has.
+    """
+
+    sizes: tuple[int, ...]
+    varies_along: tuple[int, ...]
+
+
+Run = Callable[[Batch, Sequence[Array]], Arrays]
+"""An engine, as a function of the operands of a whole batch."""
+
+
+def for_each_member(solve: Callable[..., Arrays], first: int = 0) -> Run:
+    """An engine, from a function of one member's operands from place `first` on."""
+
+    @at_full_precision
+    def run(batch: Batch, operands: Sequence[Array]) -> Arrays:
+        mapped = solve
+        for axis, size in reversed(list(enumerate(batch.sizes))):
+            axes = [0 if bits >> axis & 1 else None for bits in batch.varies_along[first:]]
+            mapped = jax.vmap(mapped, tuple(axes), axis_size=size)
+        return mapped(*operands[first:])
+
+    return run
+
+
+def call_engine(
+    task: str,
+    settings: Sequence[int],
+    inputs: Sequence[Array],
+    types: Sequence[jax.ShapeDtypeStruct],
+    loss: str = "",
+) -> Arrays:
+    """The call into C++. Under a further `vmap`, every array gains the axis."""
+    call = jax.ffi.ffi_call("jaxprox_solve", types, vmap_method="broadcast_all")
+    return list(call(*inputs, task=task, loss=loss, settings=np.array(settings, np.int64)))
+
+
+def by_either_engine(
+    natively: Run,
+    in_jax: Run | None,
+    operands: Sequence[Array],
+    types: Sequence[jax.ShapeDtypeStruct],
+) -> Arrays:
+    """Results of these `types`, with no derivative. `in_jax` is None if it must not be used."""
+    alone = Batch((), (0,) * len(operands))
+    return _solve.bind(*operands, solves=_Solves(natively, in_jax, tuple(types), has_x64(), alone))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Solves:
-    """The primitive's one parameter. Its operands are `Inputs`, and then the leaves of `structure`.
+    """The primitive's one parameter. `has_x64` is JAX's setting when the solve was traced."""
 
-    Attributes:
-        form: What the native engine needs to know.
-        lams_shape: That of the values which one member solves for in turn.
-        stand_in: The JAX engine, as a function of `structure`. None if it must not be used.
-        structure: That of its arguments.
-        has_x64: JAX's setting when the solve was traced.
-        batch: The sizes of the axes that `vmap` has added, from the outermost.
-        varies_along: For each operand, one bit for each of those axes that it has.
-    """
-
-    form: Form
-    lams_shape: tuple[int, ...]
-    stand_in: Callable[..., Solution] | None
-    structure: chex.PyTreeDef
+    natively: Run
+    in_jax: Run | None
+    types: tuple[jax.ShapeDtypeStruct, ...]
     has_x64: bool
-    batch: tuple[int, ...]
-    varies_along: tuple[int, ...]
+    batch: Batch
 
     def __repr__(self) -> str:
-        return f"{self.form.loss}{[*self.batch, *self.lams_shape]}"
-
-    def output_types(self) -> list[jax.ShapeDtypeStruct]:
-        types = self.form.output_types((*self.batch, *self.lams_shape))
-        return [jax.ShapeDtypeStruct(*pair) for pair in types]
-
-
-def iterate(
-    job: Job,
-    lams: chex.Numeric,
-    history_length: int | None,
-    stand_in: Callable[..., Solution] | None,
-    *arguments: PyTree,
-) -> Solution:
-    """Solves the job for one `lam`, or for a vector of them in turn. It has no derivative.
-
-    Where the native engine cannot run, the result is `stand_in(*arguments)`.
-    """
-    job, lams, arguments = lax.stop_gradient((job, lams, arguments))
-    objective = as_linear(job.objective)
-    form, inputs = describe(
-        jnp,
-        *(objective.data, objective.formula, objective.coef_penalty, job.stop, history_length),
-        start=job.x0,
-        tol=job.stop.tol,
-        max_steps=job.max_steps,
-        lams=lams,
-        is_valid=job.valid,
-    )
-    leaves, structure = jax.tree.flatten(arguments)
-    operands = *inputs, *leaves
-    solves = _Solves(
-        form, jnp.shape(lams), stand_in, structure, has_x64(), (), (0,) * len(operands)
-    )
-    results = _solve.bind(*operands, solves=solves)
-    return Outputs._make([*results, jnp.zeros(0, form.dtype)]).solution(history_length is not None)
-
-
-def _natively(solves: _Solves, *operands: Array) -> Arrays:
-    settings = solves.form.settings(solves.batch, solves.varies_along[:_NUM_INPUTS])
-    call = jax.ffi.ffi_call("jaxprox_solve", solves.output_types())
-    results = call(*operands[:_NUM_INPUTS], loss=solves.form.loss, settings=np.int64(settings))  # type: ignore[arg-type]
-    return list(results[:-1])
-
-
-@at_full_precision
-def _in_jax(solves: _Solves, *operands: Array) -> Arrays:
-    def run(*leaves: Array) -> Arrays:
-        assert solves.stand_in is not None
-        result = solves.stand_in(*jax.tree.unflatten(solves.structure, leaves))
-        blank = jnp.zeros((*solves.lams_shape, 0, 3), result.value.dtype)
-        history = blank if result.history is None else jnp.stack(result.history, axis=-1)
-        return [result.x, result.value, result.status, result.num_steps, result.residual, history]
-
-    for axis, size in reversed(list(enumerate(solves.batch))):
-        axes = [0 if bits >> axis & 1 else None for bits in solves.varies_along[_NUM_INPUTS:]]
-        run = jax.vmap(run, tuple(axes), axis_size=size)
-    return run(*operands[_NUM_INPUTS:])
+        return str(list(self.batch.sizes))
 
 
 def _obstacle_on_cpu(module: mlir.ModuleContext) -> str | None:
@@ -134,15 +112,17 @@ def _lower(
     obstacle = (
         _obstacle_on_cpu(context.module_context) if is_cpu else "the program is not for a CPU"
     )
-    if obstacle is not None and solves.stand_in is None:
-        raise refuse(obstacle)
-    run = functools.partial(_natively if obstacle is None else _in_jax, solves)
+    run = solves.natively if obstacle is None else solves.in_jax
+    if run is None:
+        raise refuse(str(obstacle))
     with jax.enable_x64(solves.has_x64):
-        return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+        lower = mlir.lower_fun(lambda *arrays: run(solves.batch, arrays), multiple_results=True)
+        return lower(context, *operands)
 
 
 def _types(*operands: jax.core.ShapedArray, solves: _Solves) -> list[jax.core.ShapedArray]:
-    return [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in solves.output_types()[:-1]]
+    sizes = solves.batch.sizes
+    return [jax.core.ShapedArray((*sizes, *kind.shape), kind.dtype) for kind in solves.types]
 
 
 def _batch(
@@ -151,10 +131,9 @@ def _batch(
     pairs = list(zip(operands, axes, strict=True))
     size = next(array.shape[axis] for array, axis in pairs if axis is not None)
     operands = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
-    bits = (
-        old << 1 | (axis is not None) for old, axis in zip(solves.varies_along, axes, strict=True)
-    )
-    solves = dataclasses.replace(solves, batch=(size, *solves.batch), varies_along=tuple(bits))
+    sizes, varies_along = solves.batch
+    bits = (old << 1 | (axis is not None) for old, axis in zip(varies_along, axes, strict=True))
+    solves = dataclasses.replace(solves, batch=Batch((size, *sizes), tuple(bits)))
     results = _solve.bind(*operands, solves=solves)
     return results, [0] * len(results)
 

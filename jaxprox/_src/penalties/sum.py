@@ -102,8 +102,8 @@ def _(second: Penalty, first: Penalty) -> Penalty:
         )
         if is_lasso and type(box) in (Box, NonNegative):  # It keeps its working sets and its path.
             return replace(lasso, coefficient_bounds=box)
-    return Sum([h for part in (first, second) for h in _summands(part)])
+    return Sum([h for part in (first, second) for h in summands_of(part)])
 
 
-def _summands(penalty: Penalty) -> tuple[Penalty, ...]:
+def summands_of(penalty: Penalty) -> tuple[Penalty, ...]:
     return penalty.summands if isinstance(penalty, Sum) else (penalty,)
