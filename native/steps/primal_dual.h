@@ -109,12 +109,7 @@ class PrimalDual {
     const double magnitude = std::abs(smooth) + totals.variation;
     // What the offset may owe to rounding is no part of the objective's size.
     const double doubt = 4 * kRounding * std::abs(problem_.offset);
-    double size = larger(larger(std::abs(value), 0.01 * magnitude) - doubt, 0);
-    // A minimum of zero has no relative error, so one that is lost in the rounding of `x` counts.
-    const double rounding = 2 * std::pow(kRounding, 0.875);
-    const bool has_vanished = std::abs(smooth) + doubt <= square(rounding) * totals.squares &&
-                              totals.variation <= rounding * problem_.lam * totals.absolutes;
-    if (has_vanished) size = totals.squares + problem_.lam * totals.absolutes;
+    const double size = larger(larger(std::abs(value), 0.01 * magnitude) - doubt, 0);
     const auto relative = [&](double gap) { return gap == 0 ? 0 : std::abs(gap) / size; };
     return {{iterates_.answer, iterates_.mean.down, iterates_.mean.across},
             value,

@@ -29,11 +29,9 @@ struct Iterates {
 struct Totals {
   double smooth = 0, variation = 0;
   double primal_gap = 0, dual_gap = 0;  // Together, the duality gap.
-  double absolutes = 0, squares = 0;    // Of the pixels; the second is weighted by the curvature.
 
   void operator+=(const Totals& more) {
     smooth += more.smooth, variation += more.variation;
-    absolutes += more.absolutes, squares += more.squares;
     primal_gap += more.primal_gap, dual_gap += more.dual_gap;
   }
 };
@@ -214,12 +212,11 @@ class Wavefront {
     const Scalar *centre = problem_.centre + at, *slope = problem_.slope + at;
     const double lam = problem_.lam, lower = problem_.range.lower, upper = problem_.range.upper;
     const Index begin = tile_.columns.begin - columns_.begin, end = begin + tile_.columns.size();
-    double smooth = 0, variation = 0, primal_gap = 0, dual_gap = 0, absolutes = 0, squares = 0;
-#pragma omp simd reduction(+ : smooth, variation, primal_gap, dual_gap, absolutes, squares)
+    double smooth = 0, variation = 0, primal_gap = 0, dual_gap = 0;
+#pragma omp simd reduction(+ : smooth, variation, primal_gap, dual_gap)
     for (Index j = begin; j < end; ++j) {
       const double x = r.ahead[j], a = r.curvature[j], d = x - centre[j];
       smooth += (slope[j] + a * d / 2) * d;
-      absolutes += std::abs(x), squares += a * square(x);
 
       const double down = next[j] - x, across = r.ahead[j + 1] - x;
       const double charge = lam * (kIsIsotropic ? std::sqrt(square(down) + square(across))
@@ -233,7 +230,7 @@ class Wavefront {
           smaller(larger(upper - x, 0), larger(smaller(lower - x, 0), -rate / larger(a, kTiny)));
       dual_gap -= (rate + a * move / 2) * move;
     }
-    return {smooth, variation, primal_gap, dual_gap, absolutes, squares};
+    return {smooth, variation, primal_gap, dual_gap};
   }
 
   const Denoising<Scalar>& problem_;

@@ -9,6 +9,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse as sp
 from sklearn.datasets import load_sample_image
 
@@ -33,6 +34,9 @@ FOURIER = np.fft.fft(np.eye(64), norm="ortho")[FREQUENCIES]
 SPIKES = np.zeros(64, complex)
 SPIKES[[3, 17, 40, 58]] = 1 + 2j, -1.5j, 0.7, -1 + 1j
 SAMPLES = FOURIER @ SPIKES
+
+IN_JAX = jp.PrimalDual(engine="jax")
+on_both_engines = pytest.mark.parametrize("method", [None, IN_JAX], ids=["default", "jax"])
 
 
 def distance(x, target, mask=1.0):

@@ -12,6 +12,7 @@ import jaxprox as jp
 from tests.catalogue import COUNTS, Shifted
 from tests.splitting.cases import (
     CASES,
+    IN_JAX,
     NOISY,
     PHOTO,
     A,
@@ -27,6 +28,7 @@ from tests.splitting.cases import (
     distance,
     image_fit,
     largest_array,
+    on_both_engines,
     squares,
     variation,
 )
@@ -35,6 +37,11 @@ from tests.splitting.cases import (
 @pytest.mark.parametrize("name", CASES)
 def test_default_settings(name):
     assert_solves(name)
+
+
+@pytest.mark.parametrize("name", ["denoising", "inpainting"])
+def test_images_in_the_jax_engine(name):
+    assert_solves(name, method=IN_JAX)
 
 
 @pytest.mark.slow
@@ -83,9 +90,10 @@ def test_units_do_not_matter(seed):
     assert scaled.value == pytest.approx(float(constrained(0.0).value) * unit**2, rel=1e-6)
 
 
-def test_float32_stays_float32():
+@on_both_engines
+def test_float32_stays_float32(method):
     noisy = NOISY.astype(np.float32)
-    solution = jp.minimize(distance, jp.TotalVariation(0.1), noisy, args=(noisy,))
+    solution = jp.minimize(distance, jp.TotalVariation(0.1), noisy, args=(noisy,), method=method)
     assert {leaf.dtype for leaf in jax.tree.leaves((solution.x, solution.dual))} == {noisy.dtype}
     x = cp.Variable(noisy.size)
     assert_optimal(solution, image_fit(x) + 0.1 * variation(x, noisy.shape), [], x, accuracy=1e-4)

@@ -23,6 +23,7 @@ from tests.splitting.cases import (
     deviations,
     distance,
     filter_trend,
+    on_both_engines,
     squares,
 )
 
@@ -91,8 +92,9 @@ def test_large_entries_that_cancel_hide_no_contradiction():
     assert not constrained(0.0, b=A @ np.full(12, 1e9), C=rows, upper=upper).converged
 
 
-def test_an_overwhelming_penalty_is_not_taken_for_an_optimum_of_zero():
-    solution, optimum = denoise(1e13, max_steps=300), NOISY.size * NOISY.var() / 2
+@on_both_engines
+def test_an_overwhelming_penalty_is_not_taken_for_an_optimum_of_zero(method):
+    solution, optimum = denoise(1e13, method=method, max_steps=300), NOISY.size * NOISY.var() / 2
     assert not solution.converged or solution.value == pytest.approx(optimum, rel=1e-6)
 
 
@@ -122,8 +124,12 @@ def test_an_optimum_of_zero():
     exact = deviations(b=A @ A[0])
     assert exact.converged
     np.testing.assert_allclose(exact.x, A[0], atol=1e-10)
+
+
+@on_both_engines
+def test_an_image_that_needs_no_change(method):
     for lam, image in ((0.1, 0.3 * ALL), (0.0, NOISY)):
-        solution = denoise(lam, image)
+        solution = denoise(lam, image, method=method)
         assert solution.converged
         np.testing.assert_allclose(solution.x, image, atol=1e-10)
 
@@ -133,8 +139,10 @@ def test_a_minimiser_of_zero():
     assert solution.converged and not solution.x.any()
 
 
-def test_an_image_far_from_zero():
-    assert denoise(0.1, NOISY + 1e4).value == pytest.approx(float(denoise(0.1).value), rel=1e-6)
+@on_both_engines
+def test_an_image_far_from_zero(method):
+    far = denoise(0.1, NOISY + 1e4, method=method)
+    assert far.value == pytest.approx(float(denoise(0.1).value), rel=1e-6)
 
 
 def test_a_tolerance_out_of_reach_stalls_at_a_good_point():

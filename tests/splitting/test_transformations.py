@@ -11,6 +11,7 @@ import jaxprox as jp
 from jaxprox._src.support.minres import minres
 from tests.splitting.cases import (
     CLEAN,
+    IN_JAX,
     NOISY,
     TREND,
     A,
@@ -110,7 +111,7 @@ def test_an_opening_takes_the_same_steps_beside_a_member_that_averages():
         def misfit(x):
             return jnp.sum(seen * (x - NOISY) ** 2) / 2
 
-        return jp.minimize(misfit, jp.TotalVariation(0.1), NOISY, max_steps=2).x
+        return jp.minimize(misfit, jp.TotalVariation(0.1), NOISY, method=IN_JAX, max_steps=2).x
 
     masks = np.ones((2, *NOISY.shape))
     masks[1, ::2, ::2] = 0  # It is not strongly convex, and so has no opening.

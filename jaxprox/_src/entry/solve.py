@@ -34,17 +34,18 @@ def solve(
 ) -> Solution:
     """`minimize`, for checked input."""
     job, length = make_job(problem, plan, x0, dual0), plan.history_length
+    in_jax = functools.partial(_iterate, history_length=length)
+    is_unrolled = plan.unrolled_steps is not None
+    if denoising.is_offered(problem, job, has_bar=bar is not None, is_unrolled=is_unrolled):
+        return with_derivatives(job, denoising.iterate(problem, job, length, in_jax))
     if plan.unrolled_steps is not None:
         solution = driver.unroll(with_tested_derivatives(job), plan.unrolled_steps)
         return _for_user(
             job, replace(solution, history=None if length is None else solution.history)
         )
-    if denoising.is_offered(problem, job, bar is not None):
-        in_jax = functools.partial(_iterate, history_length=length)
-        return with_derivatives(job, denoising.iterate(problem, job, length, in_jax))
     if not plan.is_native_when_traced(bar is not None):
         return with_derivatives(job, _iterate(job, length, bar))
-    stand_in = functools.partial(_iterate, history_length=length) if plan.engine == "auto" else None
+    stand_in = in_jax if plan.engine == "auto" else None
     return with_derivatives(
         job, regression.iterate(job, lam_of(problem.penalty), length, stand_in, job)
     )

@@ -1,9 +1,10 @@
 """A solve of `PrimalDual` that the native engine has: total variation, and a quadratic a pixel."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,12 +29,15 @@ from jaxprox._src.support.numerics import typical_size
 from jaxprox._src.support.pointwise import slope_of_lines
 from jaxprox._src.support.varying import names_an_axis
 
+_SPARE = 0.1  # Of the range of `x`, so that the gap also tests the multipliers at its ends.
+
 
 class _Planes(NamedTuple):
     """An array of this `shape`, as images whose rows and columns lie along two of its `axes`."""
 
     shape: tuple[int, ...]
     axes: tuple[int, ...]
+    is_isotropic: bool
 
     @property
     def sizes(self) -> list[int]:
@@ -47,38 +51,43 @@ class _Planes(NamedTuple):
         return jnp.moveaxis(planes, (-2, -1), self.axes).ravel()
 
 
-def is_offered(problem: Problem, job: Job, has_bar: bool) -> bool:
+def is_offered(problem: Problem, job: Job, has_bar: bool, is_unrolled: bool) -> bool:
     """Whether the solve goes to the native engine, if the program is lowered for one CPU."""
     if not isinstance(job.method, PrimalDual) or job.method.engine == "jax":
         return False
-    return settle(job.method.engine, _obstacle(problem, job, has_bar)) != "jax"
+    opaque = "its steps can be neither unrolled nor shown as progress"
+    obstacle = opaque if has_bar or is_unrolled else _obstacle(problem, job)
+    return settle(job.method.engine, obstacle) != "jax"
 
 
-def _obstacle(problem: Problem, job: Job, has_bar: bool) -> str | None:
-    objective, (variation, *boxes) = job.objective, _parts(problem.penalty)
+def _obstacle(problem: Problem, job: Job) -> str | None:
+    objective, parts = job.objective, _variation_and_box(problem.penalty)
     if type(job.method) is not PrimalDual:
         return f"it has PrimalDual, and not {type(job.method).__name__}"
-    if type(variation) is not TotalVariation or len(boxes) > 1 or not all(map(_is_plain, boxes)):
+    if parts is None:
         return "it has only TotalVariation, alone or plus a Box with scalar bounds"
     (shape, _), *others = objective.layout.leaves
-    if others or objective.layout.has_complex or len(variation.axes or shape) != 2:
+    if others or objective.layout.has_complex or len(parts[0].axes or shape) != 2:
         return "it needs x to be one real array, with differences along two axes"
-    if has_bar:
-        return "it cannot report this method's progress"
     is_quadratic = slope_of_lines(objective.gradient, job.x0) is not None
     if not is_quadratic or names_an_axis(lambda: objective.evaluate(job.x0)):
         return "the loss is not plainly a sum of quadratics, each in one entry of x"
     return None
 
 
-def _parts(penalty: Penalty) -> list[Penalty]:
-    return sorted(summands_of(penalty), key=lambda part: type(part) is not TotalVariation)
-
-
-def _is_plain(box: Penalty) -> bool:
-    if not (isinstance(box, Box) and type(box) in (Box, NonNegative)):
-        return False
-    return all(getattr(bound, "shape", None) == () for bound in (box.lower, box.upper))
+def _variation_and_box(penalty: Penalty) -> tuple[TotalVariation, Box] | None:
+    match summands_of(penalty):
+        case [TotalVariation() as variation]:
+            box = Box(-np.inf, np.inf)
+        case [TotalVariation() as variation, Box() as box]:
+            pass
+        case [Box() as box, TotalVariation() as variation]:
+            pass
+        case _:
+            return None
+    is_scalar = all(getattr(bound, "shape", None) == () for bound in (box.lower, box.upper))
+    is_ours = type(variation) is TotalVariation and type(box) in (Box, NonNegative)
+    return (variation, box) if is_scalar and is_ours else None
 
 
 def iterate(
@@ -86,24 +95,24 @@ def iterate(
 ) -> Solution:
     """Solves a job that `is_offered`, with no derivative. `in_jax` stands in where it must."""
     assert isinstance(job.method, PrimalDual)
-    leaves, structure = jax.tree.flatten(lax.stop_gradient((_parts(problem.penalty), job)))
-    form = _blank_solution(job, history_length)
-    types, outputs = jax.tree.flatten(form)
-    # Otherwise only the data can tell whether the engine's duality gap holds.
+    arguments = lax.stop_gradient((job, _variation_and_box(problem.penalty)))
+    leaves, structure = jax.tree.flatten(arguments)
+    types, outputs = jax.tree.flatten(_blank_solution(job, history_length))
+    # Otherwise only the data can tell whether the engine has the problem.
     is_convex = (slope_of_lines(job.objective.gradient, job.x0) or 0) > 0
 
     def one_in_jax(*leaves: Array) -> Arrays:
-        return jax.tree.leaves(in_jax(jax.tree.unflatten(structure, leaves)[1]))
+        return jax.tree.leaves(in_jax(jax.tree.unflatten(structure, leaves)[0]))
 
     def one_natively(*leaves: Array) -> Arrays:
-        solution, is_declined = _natively(*jax.tree.unflatten(structure, leaves), history_length)
+        member, (variation, box) = jax.tree.unflatten(structure, leaves)
+        solution, is_declined = _natively(member, variation, box, history_length)
         results = jax.tree.leaves(solution)
         return results if is_convex else run_if(is_declined, lambda _: one_in_jax(*leaves), results)
 
     stand_in = for_each_member(one_in_jax) if job.method.engine == "auto" else None
-    return outputs.unflatten(
-        by_either_engine(for_each_member(one_natively), stand_in, leaves, types)
-    )
+    results = by_either_engine(for_each_member(one_natively), stand_in, leaves, types)
+    return jax.tree.unflatten(outputs, results)
 
 
 def _blank_solution(job: Job, history_length: int | None) -> Solution:
@@ -119,46 +128,70 @@ def _blank_solution(job: Job, history_length: int | None) -> Solution:
 
 
 def _natively(
-    parts: Sequence[Penalty], job: Job, history_length: int | None
+    job: Job, variation: TotalVariation, box: Box, history_length: int | None
 ) -> tuple[Solution, Array]:
     """The solution, and whether the data is such that the JAX engine must find it instead."""
-    objective, dtype, (variation, *boxes) = job.objective, job.x0.dtype, parts
-    assert isinstance(variation, TotalVariation)
-    bounds = next(((b.lower, b.upper) for b in boxes if isinstance(b, Box)), (-np.inf, np.inf))
-    lower, upper = (jnp.asarray(bound, dtype) for bound in bounds)
-    planes = _Planes(objective.layout.leaves[0][0], variation.axes or (0, 1))
-
+    objective, lam = job.objective, variation.lam
+    lower, upper = (jnp.asarray(bound, job.x0.dtype) for bound in (box.lower, box.upper))
     first = objective.evaluate(objective.penalty.project(job.x0))
     is_finite = jnp.isfinite(first.smooth) & jnp.isfinite(objective.gradient_at(first)).all()
     model = PixelQuadratic.of(objective, first.x)
-    lowest, highest = model.range_of_minimisers(lower, upper)
-    least = jnp.min(model.curvature)
-    is_regular = (least >= 0) & (jnp.max(model.curvature) > 0) & jnp.isfinite(highest - lowest)
-    can_start = job.valid & is_finite
 
-    images = model.curvature, model.centre, model.slope, first.x, *jnp.split(job.duals0[0], 2)
-    numbers = [model.offset, variation.lam, lower, upper, lowest, highest]
+    # To clip `x` to the range of the entries' own minimisers raises neither a convex quadratic nor
+    # any difference. So the range holds a minimiser, which keeps the gap finite over a hole.
+    own, least = model.minimisers(lower, upper), jnp.min(model.curvature)
+    lowest, highest = jnp.nanmin(own), jnp.nanmax(own)
+    spare = _SPARE * (highest - lowest)
+    is_regular = (least >= 0) & (jnp.max(model.curvature) > 0) & jnp.isfinite(spare)
+    can_solve = job.valid & is_finite & is_regular
+    # Their minimum may be zero, to which no error is relative.
+    are_answer = can_solve & (job.max_steps > 0) & ((spare == 0) | (lam == 0))
+    x0 = jnp.where(are_answer, jnp.where(jnp.isnan(own), lowest, own), first.x)
+
+    numbers = [model.offset, lam, lower, upper]
+    numbers += [jnp.maximum(lowest - spare, lower), jnp.minimum(highest + spare, upper)]
     numbers += [least, typical_size(model.curvature), job.stop.tol]
-    inputs = [
-        *map(planes.from_flat, images),
-        jnp.stack([jnp.asarray(number, dtype) for number in numbers]),
-        jnp.where(can_start & is_regular, job.max_steps, 0),
-    ]
-    kinds = [(inputs[0].shape, dtype)] * 3 + [((), jnp.int32)] * 2
-    kinds += [((), dtype), ((history_length or 0, 3), dtype)]
-    settings = [dtype == np.float64, variation.isotropic, *planes.sizes, history_length or 0]
-    x, down, across, status, num_steps, residual, history = call_engine(
-        "denoise", settings, inputs, [jax.ShapeDtypeStruct(*kind) for kind in kinds]
+    solution = _call(
+        _Planes(objective.layout.leaves[0][0], variation.axes or (0, 1), variation.isotropic),
+        [*model[:3], x0, *jnp.split(jnp.where(are_answer, 0, job.duals0[0]), 2)],
+        numbers,
+        jnp.where(can_solve & ~are_answer, job.max_steps, 0),
+        history_length,
     )
-
-    x = planes.to_flat(x)
     status = first_that_holds(
         (~job.valid, Status.INVALID),
-        (~(is_finite & is_regular), Status.NONFINITE),
-        (jnp.array(True), status),
+        (~can_solve, Status.NONFINITE),
+        (are_answer, Status.CONVERGED),
+        (can_solve, solution.status),
     )
-    value = evaluate_whole(objective, x)[0].value
-    history = None if history_length is None else History(*history.T)
-    solution = Solution(x, value, status, num_steps, residual, history)
-    dual = jnp.concatenate([planes.to_flat(down), planes.to_flat(across)])
-    return replace(solution, dual=(dual,)), can_start & ~is_regular
+    value = evaluate_whole(objective, solution.x)[0].value
+    residual = jnp.where(are_answer, 0, solution.residual)
+    is_declined = job.valid & is_finite & ~is_regular
+    return replace(solution, value=value, status=status, residual=residual), is_declined
+
+
+def _call(
+    planes: _Planes,
+    images: Arrays,
+    numbers: list[chex.Numeric],
+    max_steps: Array,
+    history_length: int | None,
+) -> Solution:
+    """The arrays are in the order of `native/entry/denoise.h`. The solution has no value yet."""
+    images, dtype, length = (
+        list(map(planes.from_flat, images)),
+        images[0].dtype,
+        history_length or 0,
+    )
+    kinds = (
+        [(images[0].shape, dtype)] * 3 + [((), jnp.int32)] * 2 + [((), dtype), ((length, 3), dtype)]
+    )
+    x, down, across, status, num_steps, residual, figures = call_engine(
+        "denoise",
+        [dtype == np.float64, planes.is_isotropic, *planes.sizes, length],
+        [*images, jnp.stack([jnp.asarray(number, dtype) for number in numbers]), max_steps],
+        [jax.ShapeDtypeStruct(*kind) for kind in kinds],
+    )
+    history = None if history_length is None else History(*figures.T)
+    solution = Solution(planes.to_flat(x), jnp.nan * residual, status, num_steps, residual, history)
+    return replace(solution, dual=(jnp.concatenate([*map(planes.to_flat, (down, across))]),))

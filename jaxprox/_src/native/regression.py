@@ -56,5 +56,5 @@ def iterate(
         return [result.x, result.value, result.status, result.num_steps, result.residual, history]
 
     in_jax = stand_in and for_each_member(one_in_jax, first=count)
-    results = by_either_engine(natively, in_jax, [*inputs, *leaves], types()[:-1])
+    results = by_either_engine(natively, in_jax, jax.tree.leaves((inputs, leaves)), types()[:-1])
     return Outputs._make([*results, jnp.zeros(0, form.dtype)]).solution(history_length is not None)

@@ -6,9 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.problem.objective import Objective
-from jaxprox._src.support.numerics import divide, epsilon
-
-_SPARE = 0.1  # Of the range, so that a gap also tests the multipliers at its ends.
+from jaxprox._src.support.numerics import divide
 
 
 class PixelQuadratic(NamedTuple):
@@ -30,13 +28,6 @@ class PixelQuadratic(NamedTuple):
         point = objective.evaluate(objective.penalty.project(centre))
         return cls(curvature, point.x, objective.gradient_at(point), point.smooth)
 
-    def range_of_minimisers(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """An interval within these bounds that holds a minimiser, whatever total variation adds.
-
-        To clip `x` to the range of the entries' own minimisers raises neither a convex quadratic
-        nor any difference. An entry with neither slope nor curvature has no say.
-        """
-        own = jnp.clip(self.centre - self.slope / jnp.abs(self.curvature), lower, upper)
-        lowest, highest = jnp.nanmin(own), jnp.nanmax(own)
-        spare = _SPARE * (highest - lowest) + epsilon(own) * (jnp.abs(lowest) + jnp.abs(highest))
-        return jnp.maximum(lowest - spare, lower), jnp.minimum(highest + spare, upper)
+    def minimisers(self, lower: Array, upper: Array) -> Array:
+        """That of each entry by itself. It is NaN for one with neither slope nor curvature."""
+        return jnp.clip(self.centre - self.slope / jnp.abs(self.curvature), lower, upper)

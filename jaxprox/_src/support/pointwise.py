@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-_COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "copy_p", "reshape", "squeeze"}
+_COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
 
 
 class _Polynomial(NamedTuple):
@@ -59,16 +59,16 @@ def _outputs(program: Jaxpr, inputs: Sequence[_Polynomial]) -> list[_Polynomial]
 
 def _result(equation: JaxprEqn, operands: list[_Polynomial]) -> _Polynomial:
     degree = max((operand.degree for operand in operands), default=0)
-    kinds = [jax.typeof(v.val) if isinstance(v, Literal) else v.aval for v in equation.invars]
-    results = [variable.aval for variable in equation.outvars]
-    is_real = len(results) == 1 and jnp.issubdtype(getattr(results[0], "dtype", int), jnp.floating)
-    keeps_entries = is_real and all(
-        (kind.size, kind.dtype) == (results[0].size, results[0].dtype)  # type: ignore[attr-defined]
-        for kind, operand in zip(kinds, operands, strict=True)
-        if operand.degree == 1
-    )
+    pairs = zip(equation.invars, operands, strict=True)
+    forms = {_form(value) for value, operand in pairs if operand.degree}
+    forms |= set(map(_form, equation.outvars))
+    keeps_entries = len(forms) == 1 and jnp.issubdtype(forms.pop()[1], jnp.floating)
     result = _arithmetic(equation, operands, degree) if keeps_entries and degree < 2 else None
     return result or (_OTHER if degree else _Polynomial(0))
+
+
+def _form(value: Var | Literal) -> tuple[int, np.dtype]:
+    return getattr(value.aval, "size", 0), getattr(value.aval, "dtype", np.dtype(bool))
 
 
 def _arithmetic(equation: JaxprEqn, operands: list[_Polynomial], degree: int) -> _Polynomial | None:
