@@ -29,23 +29,23 @@ def misfit(x: Array, observed: Array, transfer: Array | None) -> Array:
     return jnp.sum((blurred - observed) ** 2) / 2
 
 
-def our_solver(problem: Restoration) -> Callable[..., jp.Solution]:
+def our_solver(problem: Restoration, engine: str = "auto") -> Callable[..., jp.Solution]:
     args = jax.device_put((problem.observed, problem.transfer))
-    return functools.partial(
-        jp.minimize, misfit, jp.TotalVariation(problem.lam), args[0], args=args
-    )
+    penalty, method = jp.TotalVariation(problem.lam), jp.PrimalDual(engine)
+    return functools.partial(jp.minimize, misfit, penalty, args[0], args=args, method=method)
 
 
-def ours(problem: Restoration) -> Trial:
+def ours(problem: Restoration, engine: str) -> Trial:
     """Stopped like the peers, at the first step that is accurate enough."""
-    solve = our_solver(problem)
+    solve = our_solver(problem, engine)
     values = np.asarray(solve(max_steps=100, tol=ACCURACY / 10, history=True).history.value)
     steps = 1 + int(np.argmax(values <= (1 + ACCURACY) * problem.optimum))
-    return Trial("jaxprox", "default", 16 * steps, lambda: solve(max_steps=steps).x)
+    return Trial("jaxprox", f"`{engine=}`", 16 * steps, lambda: solve(max_steps=steps).x)
 
 
 def compare(name: str, problem: Restoration, peers: list[Trial]) -> float:
-    trials = [ours(problem), *peers]
+    engines = ["auto", "jax"] if problem.transfer is None else ["auto"]  # A blur runs in JAX.
+    trials = [*(ours(problem, engine) for engine in engines), *peers]
     jax.clear_caches()
     firsts, answers = zip(*(once(trial.run) for trial in trials), strict=True)
     assert all(problem.error(np.asarray(answer)) <= ACCURACY for answer in answers)
@@ -71,7 +71,7 @@ def compare(name: str, problem: Restoration, peers: list[Trial]) -> float:
         "",
         f"{by_itself / times[0]:.1f}",
     )
-    return min(times[1:]) / times[0]
+    return min(times[len(engines) :]) / times[0]
 
 
 def main() -> None:

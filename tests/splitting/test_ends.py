@@ -13,6 +13,7 @@ from tests.problems import solve_with_cvxpy
 from tests.splitting.cases import (
     ALL,
     NOISY,
+    SEEN,
     A,
     C,
     D,
@@ -143,6 +144,28 @@ def test_a_minimiser_of_zero():
 def test_an_image_far_from_zero(method):
     far = denoise(0.1, NOISY + 1e4, method=method)
     assert far.value == pytest.approx(float(denoise(0.1).value), rel=1e-6)
+
+
+@on_both_engines
+@pytest.mark.parametrize("mask", [ALL, SEEN], ids=["whole", "holes"])
+def test_an_image_very_far_from_zero_is_not_taken_for_a_level_one(method, mask):
+    """Its noise is some fifty roundings."""
+    image = NOISY + 1e13
+    for lam in (0.1, 10.0):
+        far = denoise(lam, image, mask, method=method, max_steps=30)
+        assert not far.converged or far.value <= denoise(lam, image - 1e13, mask).value * (1 + 1e-6)
+
+
+@pytest.mark.slow
+def test_an_exact_fit_on_correlated_columns_in_float32():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        columns = np.float32((A + 3 * A[:, :1]) * 10 ** rng.uniform(-1, 1, 12))
+        x, rows = np.float32(rng.normal(size=12)), np.float32(C)
+        slack = jp.Composed(jp.Box(-np.inf, rows @ x + 1), rows)
+        fit = jp.minimize(jp.LeastSquares(columns, columns @ x), slack)
+        assert fit.converged
+        np.testing.assert_allclose(fit.x, x, atol=0.02)
 
 
 def test_a_tolerance_out_of_reach_stalls_at_a_good_point():

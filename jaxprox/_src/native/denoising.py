@@ -1,7 +1,7 @@
 """A solve of `PrimalDual` that the native engine has: total variation, and a quadratic a pixel."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import chex
@@ -173,7 +173,7 @@ def _natively(
 def _call(
     planes: _Planes,
     images: Arrays,
-    numbers: list[chex.Numeric],
+    numbers: Sequence[chex.Numeric],
     max_steps: Array,
     history_length: int | None,
 ) -> Solution:

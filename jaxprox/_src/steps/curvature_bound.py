@@ -27,6 +27,7 @@ class CurvatureBound(NamedTuple):
 
     Attributes:
         diagonal: Zero where the Hessian has a row of zeros, and exact if the Hessian is diagonal.
+        is_exact: Whether it is.
         typical: A typical entry of it that is not zero, or zero if there is none.
         convexity: The share of the bound that the Hessian keeps in every direction, if it is most.
         direction: A random vector.
@@ -34,6 +35,7 @@ class CurvatureBound(NamedTuple):
     """
 
     diagonal: Array
+    is_exact: Array
     typical: Array
     convexity: Array
     direction: Array
@@ -42,7 +44,7 @@ class CurvatureBound(NamedTuple):
     @classmethod
     def unknown(cls, x: Array) -> "CurvatureBound":
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        return cls(zeros, zero, zero, zeros, zeros)
+        return cls(zeros, jnp.array(False), zero, zero, zeros, zeros)
 
     @classmethod
     def of(cls, hessian: Operator, x: Array) -> "CurvatureBound":
@@ -56,7 +58,9 @@ class CurvatureBound(NamedTuple):
         typical = jnp.nan_to_num(typical_size(diagonal))
         filled = jnp.where(diagonal > 0, diagonal, jnp.where(typical > 0, typical, 1))
         direction = probe(x, 0) * lax.rsqrt(filled)
-        return cls(diagonal, typical, convexity, direction, hessian(direction))
+        image = hessian(direction)
+        is_exact = ~anywhere(jnp.abs(direction * (image - diagonal * direction)) > _SHORTFALL_TOL)
+        return cls(diagonal, is_exact, typical, convexity, direction, image)
 
     def has_drifted(self, hessian: Operator) -> Array:
         """Whether any row of this Hessian is far from the one that was bounded."""

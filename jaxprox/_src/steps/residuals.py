@@ -55,12 +55,14 @@ class Units(NamedTuple):
         terms: Those of each term.
         weights: The balance of each term's steps.
         curvature: A diagonal above the Hessian of `g`.
+        is_diagonal: Whether that is the Hessian itself.
         least_size: A size of the entries of `x` that is as good as zero.
     """
 
     terms: tuple[TermScales, ...]
     weights: Array
     curvature: Array
+    is_diagonal: Array
     least_size: Array
 
 
@@ -97,11 +99,13 @@ class _Reach(NamedTuple):
         length: That of a term's argument.
         rate: The term's value over the norm of its image.
         slope: The larger of that and the norm of its multiplier.
+        noise: What the roundings of its rows, with their random signs, add to the Lagrangian.
     """
 
     length: Array
     rate: Array
     slope: Array
+    noise: Array
 
     @classmethod
     def of(
@@ -112,7 +116,10 @@ class _Reach(NamedTuple):
         )
         rate = divide(jnp.abs(value.value), norm)
         slope = jnp.sqrt(term.layout.sum_parts(lambda y, rows: y**2 / rows, y, scales.rows))
-        return cls(scales.primal_norm(sizes) + norm, rate, jnp.maximum(slope, rate))
+        length = scales.primal_norm(sizes) + norm
+        return cls(
+            length, rate, jnp.maximum(slope, rate), epsilon(y) * slope * length / y.size**0.5
+        )
 
 
 def measure(
@@ -157,6 +164,12 @@ def measure(
     r, slopes = objective.gradient_at(w) + pull + subgradient, slopes + jnp.abs(subgradient)
 
     fall = (point.smooth - w.smooth) + (own - w.penalty) + dot(pull, x - w.x)
+    # However small the objective is beside `x`, a bound above zero shows that it has not vanished.
+    nearby = _rounding(x) * (jnp.abs(x) + units.least_size)
+    doubt = jnp.minimum(fall + dot(jnp.abs(r), nearby), dot(jnp.abs(gradient + pull), nearby))
+    doubt += sum(reach.noise for reach in reaches) + _rounding(x) * point.magnitude
+    doubt += jnp.where(units.is_diagonal, 0, jnp.abs(point.smooth))
+    size = jnp.where(point.value - primal > doubt, _usual_size(point), size)
     beyond_rounding = soft_threshold(r, epsilon(x) * units.curvature * jnp.abs(x))
     # The minimiser is taken to differ from `w` by its own size, or in one entry by a length scale.
     terms = beyond_rounding * w.x
@@ -179,7 +192,7 @@ def _size(
     units: Units,
 ) -> Array:
     """`|f|`. If each part is lost in the rounding of `x`, the size of what has cancelled."""
-    sizes, rounding = jnp.abs(point.x) + units.least_size, 2 * epsilon(point.x) ** 0.875
+    sizes, rounding = jnp.abs(point.x) + units.least_size, _rounding(point.x)
     linear, quadratic = dot(jnp.abs(gradient), sizes), dot(units.curvature * sizes, sizes)
     has_vanished = jnp.abs(point.smooth) <= rounding * (linear + rounding * quadratic)
     has_vanished &= (own == 0) | (jnp.max(jnp.abs(point.x)) <= rounding * units.least_size)
@@ -187,8 +200,16 @@ def _size(
     for i, (value, reach) in enumerate(zip(values, reaches, strict=True)):
         has_vanished &= jnp.abs(value.value) <= rounding * reach.rate * reach.length
         cancelled += (reach.slope + units.weights[i] * reach.length) * reach.length
-    usual = jnp.maximum(jnp.abs(point.value), 0.01 * point.magnitude)
-    return jnp.where(has_vanished, cancelled, usual)
+    return jnp.where(has_vanished, cancelled, _usual_size(point))
+
+
+def _usual_size(point: Point) -> Array:
+    return jnp.maximum(jnp.abs(point.value), 0.01 * point.magnitude)
+
+
+def _rounding(x: Array) -> float:
+    """The relative error with which the iterations can reach a point."""
+    return 2 * epsilon(x) ** 0.875
 
 
 def _complementarity(

@@ -66,7 +66,8 @@ class SaddleMemory(NamedTuple):
 
     @property
     def units(self) -> Units:
-        return Units(self.scales, self.weights, self.curvature.diagonal, self.least_size)
+        bound = self.curvature
+        return Units(self.scales, self.weights, bound.diagonal, bound.is_exact, self.least_size)
 
     @property
     def users_dual(self) -> PyTree:
