@@ -25,6 +25,7 @@ from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import divide, dot, epsilon, relative
 
 _STRICTNESS = 5  # Of constraints over the value, since a row's size is known only roughly.
+_FARTHEST_ZERO = 3  # From `x`, in units of `_rounding`, if `_size` finds the objective vanished.
 
 
 @storable
@@ -165,10 +166,8 @@ def measure(
 
     fall = (point.smooth - w.smooth) + (own - w.penalty) + dot(pull, x - w.x)
     # However small the objective is beside `x`, a bound above zero shows that it has not vanished.
-    nearby = _rounding(x) * (jnp.abs(x) + units.least_size)
-    doubt = jnp.minimum(fall + dot(jnp.abs(r), nearby), dot(jnp.abs(gradient + pull), nearby))
-    doubt += sum(reach.noise for reach in reaches) + _rounding(x) * point.magnitude
-    doubt += jnp.where(units.is_diagonal, 0, jnp.abs(point.smooth))
+    doubt = _most_fall_to_zero(point, gradient + pull, fall, r, units)
+    doubt += sum(reach.noise for reach in reaches)
     size = jnp.where(point.value - primal > doubt, _usual_size(point), size)
     beyond_rounding = soft_threshold(r, epsilon(x) * units.curvature * jnp.abs(x))
     # The minimiser is taken to differ from `w` by its own size, or in one entry by a length scale.
@@ -201,6 +200,16 @@ def _size(
         has_vanished &= jnp.abs(value.value) <= rounding * reach.rate * reach.length
         cancelled += (reach.slope + units.weights[i] * reach.length) * reach.length
     return jnp.where(has_vanished, cancelled, _usual_size(point))
+
+
+def _most_fall_to_zero(point: Point, slope: Array, fall: Array, r: Array, units: Units) -> Array:
+    """How far the Lagrangian can fall from `x` to a minimiser that only rounding keeps it from."""
+    nearby = _rounding(point.x) * (jnp.abs(point.x) + units.least_size)
+    by_way_of_w, directly = fall + dot(jnp.abs(r), nearby), dot(jnp.abs(slope), nearby)
+    # Between correlated columns, an exact fit can be much further than its residuals show.
+    unseen = jnp.where(units.is_diagonal, 0, jnp.abs(point.smooth))
+    rounding = _rounding(point.x) * point.magnitude
+    return jnp.minimum(by_way_of_w, _FARTHEST_ZERO * directly) + unseen + rounding
 
 
 def _usual_size(point: Point) -> Array:
