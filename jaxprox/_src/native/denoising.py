@@ -178,14 +178,9 @@ def _call(
     history_length: int | None,
 ) -> Solution:
     """The arrays are in the order of `native/entry/denoise.h`. The solution has no value yet."""
-    images, dtype, length = (
-        list(map(planes.from_flat, images)),
-        images[0].dtype,
-        history_length or 0,
-    )
-    kinds = (
-        [(images[0].shape, dtype)] * 3 + [((), jnp.int32)] * 2 + [((), dtype), ((length, 3), dtype)]
-    )
+    images, length = list(map(planes.from_flat, images)), history_length or 0
+    dtype, count = images[0].dtype, ((), jnp.int32)
+    kinds = [(images[0].shape, dtype)] * 3 + [count, count, ((), dtype), ((length, 3), dtype)]
     x, down, across, status, num_steps, residual, figures = call_engine(
         "denoise",
         [dtype == np.float64, planes.is_isotropic, *planes.sizes, length],
