@@ -56,6 +56,20 @@ DECEPTIVE = {
     Cell("Multinomial", "PrimalDual", "float32"): [2804258939020, 2804258939033, 2804258939099],
     # An outlier in a plain function.
     Cell("Logistic", "PrimalDual", "float32", form="function", intercept=False): [3592797288077],
+    # Under a tiny penalty, columns that differ by three roundings, and by far less than one.
+    Cell("Huber", "PrimalDual", "float32"): [2832159515069, 2832159515143],
+    # Free columns that differ by 15 roundings.
+    Cell("Logistic", "ThreeOperator", "float32", "SparseGroupLasso"): [2835796470029],
+    # Outliers fling `x` so far that its huge value passes for rounding.
+    Cell("Multinomial", "ThreeOperator", "float32", "SparseGroupLasso"): [3058255456766],
+    # A free coefficient that separates the labels.
+    Cell("Logistic", "PrimalDual", "float32"): [3622349074599],
+    Cell("Multinomial", "PrimalDual", "float32", form="function", intercept=False): [
+        972586538000,  # An outlier ties two classes.
+        972586538367,  # An outlier fades beside a kink.
+        972586538548,  # The flat directions of a softmax mask parallel columns.
+        972586538446,  # The loss vanishes, and only a term gives a minimum.
+    ],
 }
 
 

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
 from tests import catalogue
-from tests.audit.cases import CLASSES, POWER, THETA, Cell, draw, survival_arguments
+from tests.audit.cases import CLASSES, POWER, THETA, draw, survival_arguments
 from tests.audit.cox_reference import CoxReference
 from tests.audit.reference import Reference
 
@@ -28,7 +28,6 @@ _COSTLY_STEPS = (
     "MemorylessBFGS-inexact",
     *SPLITTING_METHODS,
 )
-_TIED_BY_OUTLIERS = Cell("Multinomial", "PrimalDual", "float32", form="function", intercept=False)
 
 
 class Outcome(NamedTuple):
@@ -124,8 +123,8 @@ def _are_dependent_to_rounding(A):
 def _limit_for_parallel_columns(cell, case, status):
     if status == jp.Status.NO_MINIMUM:
         return "only the difference of nearly parallel columns gives a minimum"
-    if cell.method in SPLITTING_METHODS and _are_dependent_to_rounding(case.A):
-        return "without a gap, columns that are dependent to rounding pass for copies"
+    if cell.method in SPLITTING_METHODS and not _are_dependent_to_rounding(case.A):
+        return ""
     return "a plain function hides nearly parallel columns" if cell.form == "function" else ""
 
 
@@ -155,8 +154,6 @@ def run_seeds(cell, chosen):
         limit = "free columns are dependent to rounding" * (column is not None and not fault)
         if fault and "parallel" in case.traits:
             limit = _limit_for_parallel_columns(cell, case, status)
-        elif fault and "outlier" in case.traits and cell == _TIED_BY_OUTLIERS:
-            limit = "an outlier ties a plain function's classes, as parallel columns would"
         fault, steps = "" if limit else fault, int(solutions[number].num_steps)
         outcomes.append(Outcome(seed, case.traits, status, steps, error, limit, fault))
     return outcomes

@@ -13,8 +13,8 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.state import State
-from jaxprox._src.steps.term_values import with_exact_penalty
-from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.steps.term_values import evaluate_whole, with_exact_penalty
+from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.reductions import any_of, anywhere
 
 _GROWTH, _MOST_STRIDES = 4, 60
@@ -36,6 +36,7 @@ def walk_downhill(
     strides: Array,
     enough: Array,
     duals: Duals = (),
+    on_lagrangian: Array | None = None,
 ) -> tuple[Array, Array]:
     """Moves each coordinate downhill by ever longer strides, until its own slope turns.
 
@@ -46,6 +47,7 @@ def walk_downhill(
         strides: The first distance of each coordinate.
         enough: The walk ends once the objective has fallen by more.
         duals: The multiplier of each term.
+        on_lagrangian: Whether values are those of the Lagrangian, in which the terms are linear.
 
     Returns:
         The most that the objective fell, and whether a slope only tended to zero.
@@ -57,6 +59,10 @@ def walk_downhill(
         v = x - steps * state.gradient
         new = with_exact_penalty(objective, h.prox(v, steps), duals)
         gradient = pull_back(objective.terms, duals, objective.gradient_at(new))
+        if on_lagrangian is not None:
+            pull = pull_back(objective.terms, duals, jnp.zeros_like(x))
+            relaxed = state.point.penalty + (h(new.x) - h(x)) + dot(pull, new.x - x)
+            new = new._replace(penalty=jnp.where(on_lagrangian, relaxed, new.penalty))
         slopes_there = gradient + (v - new.x) / steps
         share = divide(slopes_there, slopes, otherwise=-1.0)
         is_moving = walk.is_moving & (h.max_over_blocks((share >= 0).astype(x.dtype)) > 0)
@@ -82,7 +88,7 @@ def only_tends_to_zero(objective: Objective, first: Point, last: Point) -> Array
 
     def look(place: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
         distance = 2 ** (place.astype(last.x.dtype) / 2 - 8.25)  # Never 1, where it may be 0.
-        value = objective.evaluate(first.x + distance * (last.x - first.x)).value
+        value = evaluate_whole(objective, first.x + distance * (last.x - first.x))[0].value
         return value, loop[1] | ((value > 0) & (value < eps**3 * first.magnitude))
 
     has_vanished = last.magnitude <= eps * first.magnitude

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.loop import descent, recession
+from jaxprox._src.loop import descent
 from jaxprox._src.loop.infeasibility import is_infeasible
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
-from jaxprox._src.loop.saddle_examination import examine
+from jaxprox._src.loop.saddle_examination import Finding, examine, recedes
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.loop.stopping import SLACK
 from jaxprox._src.problem.composite import Point
@@ -117,14 +117,16 @@ class ResidualReferee(Referee[_Notes]):
         is_claimed = met | (stalled & (best.residual <= SLACK * job.stop.tol))
         claim = run.state, best.x, best.duals, jnp.asarray(job.stop.tol)
         no = jnp.array(False)
-        is_confirmed, fades = run_if(is_claimed, lambda _: examine(objective, *claim), (no, no))
+        blank = Finding(no, no, jnp.zeros_like(last.x, bool))
+        finding = run_if(is_claimed, lambda _: examine(objective, *claim), blank)
         if isinstance(objective, LinearObjective):
-            has_no_minimum = recession.recedes(objective, last, is_confirmed)
+            has_no_minimum, may_have_none = recedes(objective, last, finding)
         else:
-            has_no_minimum = fades | descent.only_tends_to_zero(objective, first, last)
+            has_no_minimum = finding.fades | descent.only_tends_to_zero(objective, first, last)
+            may_have_none = no
         status = first_that_holds(
             (has_no_minimum, Status.NO_MINIMUM),
-            (is_confirmed, Status.CONVERGED),
+            (finding.is_confirmed & ~may_have_none, Status.CONVERGED),
             (stalled, Status.STALLED),
             (run.num_steps >= job.max_steps, Status.MAX_STEPS),
         )

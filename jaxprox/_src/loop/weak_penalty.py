@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.flat_term import Duals, FlatTerm
 from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.normal_equations import NormalEquations, gradient_rounding
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.term_values import with_exact_penalty
@@ -52,17 +52,14 @@ def newton_fall(
     # Moves shorter than these gain too little at the slopes that the residual allows.
     far = epsilon(lengths) ** -0.2 * lengths
     steps = h.min_over_blocks(lengths * divide(lengths, point.magnitude))
-    moves = jnp.copysign(far, pseudo_random(far, jnp.int32(0)))
-    is_loose = _can_move(h, point.x, moves, point.magnitude)
-    for term, y in zip(objective.terms, duals, strict=True):
-        is_loose &= ~_is_held(term, y, point, moves)
+    is_loose = can_go(objective, point.x, duals, far, point.magnitude)
 
     def search(zero: Array) -> Array:
         curvature = objective.curvature(point)
         rounding, diagonal = gradient_rounding(objective, point.dual, curvature.diagonal)
         scaling = jnp.where(is_loose & (diagonal > 0), lax.rsqrt(diagonal), 0)
         if curvature.off_diagonal is not None:
-            scaling = jnp.where(_reference_outputs(objective, scaling != 0), 0, scaling)
+            scaling = jnp.where(reference_outputs(objective, scaling != 0), 0, scaling)
         equations = NormalEquations(objective, curvature, scaling, yes)
         newton = equations.solve(-slopes, rounding, point.magnitude / 100, _MOST_STEPS)
 
@@ -82,7 +79,16 @@ def newton_fall(
     return run_if(is_due, search, jnp.zeros_like(enough))
 
 
-def _reference_outputs(objective: LinearObjective, is_free: Array) -> Array:
+def can_go(objective: Objective, x: Array, duals: Duals, far: Array, budget: Array) -> Array:
+    """Which coordinates the penalty and all its terms let go so `far`, for less than `budget`."""
+    moves = jnp.copysign(far, pseudo_random(far, jnp.int32(0)))
+    is_loose = _can_move(objective.penalty, x, moves, budget)
+    for term, y in zip(objective.terms, duals, strict=True):
+        is_loose &= ~_is_held(term, y, x, moves, budget)
+    return is_loose
+
+
+def reference_outputs(objective: LinearObjective, is_free: Array) -> Array:
     """One output of each wholly free column. Holding it leaves a softmax no flat direction."""
     by_column = is_free.reshape(-1, math.prod(objective.formula.output_shape))
     is_whole = by_column.all(axis=1) & (by_column.shape[1] > 1)
@@ -96,9 +102,9 @@ def _can_move(h: FlatPenalty, x: Array, moves: Array, budget: Array) -> Array:
     return reached.max(axis=0) > jnp.abs(moves) / 2
 
 
-def _is_held(term: FlatTerm, y: Array, point: Point, moves: Array) -> Array:
+def _is_held(term: FlatTerm, y: Array, x: Array, moves: Array, budget: Array) -> Array:
     """Which coordinates are read by a row of the term that resists these moves."""
     changes = term.times(moves)
-    resists = ~_can_move(term.penalty, term.image(point.x), changes, point.magnitude)
-    resists |= jnp.abs(y * changes) > point.magnitude  # A bound that binds can be left one way.
+    resists = ~_can_move(term.penalty, term.image(x), changes, budget)
+    resists |= jnp.abs(y * changes) > budget  # A bound that binds can be left one way.
     return term.adjoint_times(jnp.where(resists, pseudo_random(y, jnp.int32(0)), 0)) != 0
