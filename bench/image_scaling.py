@@ -31,9 +31,9 @@ def measure(engine: str, side: int) -> tuple[float, int]:
     ctypes.CDLL(None).malloc_trim(0)  # Otherwise the solve would reuse freed memory, unseen.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = memory("VmRSS")
-    jax.block_until_ready(short())
+    jax.block_until_ready(long())
     extra = memory("VmHWM") - before
-    times = in_turns(short, long, rounds=1 if side > 2000 else 5)
+    times = in_turns(short, long, rounds=1 if side > 2000 and engine == "jax" else 5)
     return (times[1] - times[0]) / STEPS, extra
 
 
