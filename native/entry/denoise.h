@@ -42,6 +42,7 @@ class DenoisingBatch {
     kAcross,
     kStatus,
     kNumSteps,
+    kValue,
     kResidual,
     kHistory
   };
@@ -116,6 +117,7 @@ class DenoisingBatch {
     convert(point.across->data(), part(kAcross, member, size_));
     *part<std::int32_t>(kStatus, member, 1) = static_cast<std::int32_t>(report.status);
     *part<std::int32_t>(kNumSteps, member, 1) = static_cast<std::int32_t>(report.num_steps);
+    *part(kValue, member, 1) = static_cast<Scalar>(report.value);
     *part(kResidual, member, 1) = static_cast<Scalar>(report.residual);
   }
 

@@ -77,19 +77,22 @@ def test_weights_holes_slopes_and_bounds(seed):
     rng = np.random.default_rng(seed)
     weights = 10 ** rng.uniform(-1, 1, NOISY.shape) * (SEEN if seed % 2 else ALL)
     has_bounds = seed % 3 > 0
-    slopes = 0.05 * rng.normal(size=NOISY.shape) * (has_bounds or weights > 0) * (seed % 4 < 2)
+    slopes = 0.05 * rng.normal(size=NOISY.shape) * (weights > 0) * (seed % 4 < 2)
     bounds = (0.3, 0.7) if has_bounds else (-np.inf, np.inf)
     problem = 10 ** rng.uniform(-2.5, -1), weights, NOISY, slopes, *bounds
     assert_restored(restore(*problem), *problem)
 
 
 @quietly
-def test_data_without_a_duality_gap_goes_to_the_jax_engine():
-    """A negative weight, a slope that only total variation holds, and no curvature at all."""
+def test_data_that_is_no_misfit_goes_to_the_jax_engine():
+    """A negative weight, slopes that only total variation holds, and no curvature at all."""
     tilt = 0.01 * (1 - SEEN)
     for weights, slopes, *bounds in (
         (2 * SEEN - 1, 0 * ALL, 0.0, 1.0),
         (SEEN, tilt, -np.inf, np.inf),
+        (SEEN, tilt, -1e30, 1e30),
+        (SEEN + 1e-18, tilt, -np.inf, np.inf),
+        (0 * ALL, 0 * ALL, 0.0, 1.0),
         (0 * ALL, tilt - 0.004, 0.0, 1.0),
     ):
         ours, theirs = (
@@ -99,6 +102,31 @@ def test_data_without_a_duality_gap_goes_to_the_jax_engine():
         np.testing.assert_allclose(ours.x, theirs.x, atol=1e-9)
         assert ours.num_steps == theirs.num_steps > 0
     assert not restore(0.1, 0 * ALL, NOISY, 1e-9 * ALL, -np.inf, np.inf, max_steps=200).converged
+
+
+@quietly
+@pytest.mark.parametrize("ridge", [1e-6, 1e-10, 1e-14, 1e-18])
+def test_a_distant_centre_does_not_inflate_the_objective(ridge):
+    """The slopes balance, and total variation holds `x` at zero."""
+    slopes = np.float32(np.outer(np.resize([1, -1], 24), np.ones(20)) * 0.01)
+    solution = jp.minimize(
+        lambda x: jnp.sum(ridge * x**2 + slopes * x) + 1,
+        jp.TotalVariation(0.1),
+        np.float32(NOISY),
+        method=NATIVE,
+        max_steps=300,
+    )
+    assert not solution.converged or solution.value == pytest.approx(1, rel=1e-4)
+
+
+@quietly
+@pytest.mark.parametrize("target", [-ALL, NOISY - 0.5], ids=["level", "uneven"])
+def test_a_wall_that_the_gradient_does_not_show(target):
+    def walled(x):
+        return distance(x, target) + jnp.where(jnp.any(x < 0), jnp.inf, 0.0)
+
+    solution = jp.minimize(walled, jp.TotalVariation(0.1), ALL, method=NATIVE)
+    assert solution.status == jp.Status.NONFINITE and (solution.x == 1).all()
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1e-6, 1e6, 1e100])
@@ -247,6 +275,15 @@ def test_which_misfits_are_plainly_quadratic(misfit, curvature):
     assert slope == (None if curvature is None else pytest.approx(curvature, nan_ok=True))
 
 
+def test_a_copy_that_transposes_is_not_pointwise():
+    for copy in (
+        lambda x: jax.lax.reshape(x, (4, 4), (1, 0)),
+        lambda x: jax.lax.broadcast_in_dim(x, (1, 4, 4), (2, 1)),
+    ):
+        with contextlib.suppress(TypeError):  # Some versions of JAX refuse the second.
+            assert slope_of_lines(copy, jnp.ones((4, 4))) is None
+
+
 def test_any_numbers_give_a_status():
     rng, limits = np.random.default_rng(0), np.finfo(float)
     numbers = [np.nan, np.inf, -np.inf, limits.max, -limits.max, limits.tiny, 0, -1, 1e15, 1e-15]
@@ -264,7 +301,15 @@ def test_any_numbers_give_a_status():
 def test_buffers_that_do_not_fit_their_settings_are_refused():
     counts = [np.array([2], np.int32) for _ in range(3)]
     images, numbers = [np.ones(12) for _ in range(9)], np.array([0.0, 1, 0, 2, 0, 2, 1, 1, 0])
-    buffers = [*images[:6], numbers, counts[0], *images[6:], *counts[1:], np.zeros(1), np.zeros(6)]
+    buffers = [
+        *images[:6],
+        numbers,
+        counts[0],
+        *images[6:],
+        *counts[1:],
+        *np.zeros((2, 1)),
+        np.zeros(6),
+    ]
     settings = [1, 1, 1, 3, 4, 2]
     host_call.perform("denoise", settings, buffers, 0)
     assert counts[2] == 2

@@ -99,16 +99,16 @@ def iterate(
     leaves, structure = jax.tree.flatten(arguments)
     types, outputs = jax.tree.flatten(_blank_solution(job, history_length))
     # Otherwise only the data can tell whether the engine has the problem.
-    is_convex = (slope_of_lines(job.objective.gradient, job.x0) or 0) > 0
+    is_even = (slope_of_lines(job.objective.gradient, job.x0) or 0) > 0
 
     def one_in_jax(*leaves: Array) -> Arrays:
         return jax.tree.leaves(in_jax(jax.tree.unflatten(structure, leaves)[0]))
 
     def one_natively(*leaves: Array) -> Arrays:
         member, (variation, box) = jax.tree.unflatten(structure, leaves)
-        solution, is_declined = _natively(member, variation, box, history_length)
+        solution, is_declined = _natively(member, variation, box, is_even, history_length)
         results = jax.tree.leaves(solution)
-        return results if is_convex else run_if(is_declined, lambda _: one_in_jax(*leaves), results)
+        return results if is_even else run_if(is_declined, lambda _: one_in_jax(*leaves), results)
 
     stand_in = for_each_member(one_in_jax) if job.method.engine == "auto" else None
     results = by_either_engine(for_each_member(one_natively), stand_in, leaves, types)
@@ -128,9 +128,12 @@ def _blank_solution(job: Job, history_length: int | None) -> Solution:
 
 
 def _natively(
-    job: Job, variation: TotalVariation, box: Box, history_length: int | None
+    job: Job, variation: TotalVariation, box: Box, is_even: bool, history_length: int | None
 ) -> tuple[Solution, Array]:
-    """The solution, and whether the data is such that the JAX engine must find it instead."""
+    """The solution, and whether the JAX engine should find it instead.
+
+    `is_even` says that all the entries are known to have one positive curvature.
+    """
     objective, lam = job.objective, variation.lam
     lower, upper = (jnp.asarray(bound, job.x0.dtype) for bound in (box.lower, box.upper))
     first = objective.evaluate(objective.penalty.project(job.x0))
@@ -142,7 +145,7 @@ def _natively(
     own, least = model.minimisers(lower, upper), jnp.min(model.curvature)
     lowest, highest = jnp.nanmin(own), jnp.nanmax(own)
     spare = _SPARE * (highest - lowest)
-    is_regular = (least >= 0) & (jnp.max(model.curvature) > 0) & jnp.isfinite(spare)
+    is_regular = (is_even | model.is_misfit) & jnp.isfinite(spare + model.offset)
     can_solve = job.valid & is_finite & is_regular
     # Their minimum may be zero, to which no error is relative.
     are_answer = can_solve & (job.max_steps > 0) & ((spare == 0) | (lam == 0))
@@ -158,16 +161,24 @@ def _natively(
         jnp.where(can_solve & ~are_answer, job.max_steps, 0),
         history_length,
     )
+    # The gap is relative to the model's value, in which the terms of a distant centre can cancel.
+    last = evaluate_whole(objective, solution.x)[0]
+    size = jnp.maximum(jnp.abs(last.value), 0.01 * last.magnitude)
+    is_misled = (solution.num_steps > 0) & ~(jnp.abs(solution.value - last.value) <= size / 2)
+    is_lost = ~(can_solve & jnp.isfinite(last.value))
     status = first_that_holds(
         (~job.valid, Status.INVALID),
-        (~can_solve, Status.NONFINITE),
+        (is_lost, Status.NONFINITE),
         (are_answer, Status.CONVERGED),
+        (is_misled & solution.converged, Status.STALLED),
         (can_solve, solution.status),
     )
-    value = evaluate_whole(objective, solution.x)[0].value
-    residual = jnp.where(are_answer, 0, solution.residual)
-    is_declined = job.valid & is_finite & ~is_regular
-    return replace(solution, value=value, status=status, residual=residual), is_declined
+    x, residual = (
+        jnp.where(is_lost, first.x, solution.x),
+        jnp.where(are_answer, 0, solution.residual),
+    )
+    solution = replace(solution, x=x, value=last.value, status=status, residual=residual)
+    return solution, job.valid & is_finite & (is_lost | is_misled)
 
 
 def _call(
@@ -177,16 +188,17 @@ def _call(
     max_steps: Array,
     history_length: int | None,
 ) -> Solution:
-    """The arrays are in the order of `native/entry/denoise.h`. The solution has no value yet."""
+    """The arrays are in the order of `native/entry/denoise.h`."""
     images, length = list(map(planes.from_flat, images)), history_length or 0
-    dtype, count = images[0].dtype, ((), jnp.int32)
-    kinds = [(images[0].shape, dtype)] * 3 + [count, count, ((), dtype), ((length, 3), dtype)]
-    x, down, across, status, num_steps, residual, figures = call_engine(
+    dtype = images[0].dtype
+    kinds = [(images[0].shape, dtype)] * 3 + [((), jnp.int32)] * 2 + [((), dtype)] * 2
+    kinds.append(((length, 3), dtype))
+    x, down, across, status, num_steps, value, residual, figures = call_engine(
         "denoise",
         [dtype == np.float64, planes.is_isotropic, *planes.sizes, length],
         [*images, jnp.stack([jnp.asarray(number, dtype) for number in numbers]), max_steps],
         [jax.ShapeDtypeStruct(*kind) for kind in kinds],
     )
     history = None if history_length is None else History(*figures.T)
-    solution = Solution(planes.to_flat(x), jnp.nan * residual, status, num_steps, residual, history)
+    solution = Solution(planes.to_flat(x), value, status, num_steps, residual, history)
     return replace(solution, dual=(jnp.concatenate([*map(planes.to_flat, (down, across))]),))

@@ -28,6 +28,15 @@ class PixelQuadratic(NamedTuple):
         point = objective.evaluate(objective.penalty.project(centre))
         return cls(curvature, point.x, objective.gradient_at(point), point.smooth)
 
+    @property
+    def is_misfit(self) -> Array:
+        """Whether it could be a weighted sum of squares.
+
+        A slope on an entry of little or no weight would put its minimiser far from any answer.
+        """
+        is_held = (self.curvature > 0) | ((self.curvature == 0) & (self.slope == 0))
+        return is_held.all() & (self.offset >= 0)
+
     def minimisers(self, lower: Array, upper: Array) -> Array:
         """That of each entry by itself. It is NaN for one with neither slope nor curvature."""
-        return jnp.clip(self.centre - self.slope / jnp.abs(self.curvature), lower, upper)
+        return jnp.clip(self.centre - self.slope / self.curvature, lower, upper)

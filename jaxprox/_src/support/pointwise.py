@@ -75,7 +75,7 @@ def _arithmetic(equation: JaxprEqn, operands: list[_Polynomial], degree: int) ->
     name, options = equation.primitive.name, equation.params
     leading = [operand.leading if operand.degree == degree else 0.0 for operand in operands]
     match name, operands:
-        case _, [operand] if name in _COPIES and (name != "reshape" or not options["dimensions"]):
+        case _, [operand] if name in _COPIES and not _transposes(equation):
             return operand
         case "add" | "add_any", _:
             return _Polynomial(degree, leading[0] + leading[1])
@@ -94,6 +94,11 @@ def _arithmetic(equation: JaxprEqn, operands: list[_Polynomial], degree: int) ->
         case "select_n", [choice, *_] if choice.degree == 0:
             return _Polynomial(degree)
     return None
+
+
+def _transposes(equation: JaxprEqn) -> bool:
+    order = equation.params.get("dimensions") or equation.params.get("broadcast_dimensions", ())
+    return list(order) != sorted(order)
 
 
 def _has_a_scalar(equation: JaxprEqn) -> bool:
