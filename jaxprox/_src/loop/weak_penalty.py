@@ -98,8 +98,12 @@ def reference_outputs(objective: LinearObjective, is_free: Array) -> Array:
 def _can_move(h: FlatPenalty, x: Array, moves: Array, budget: Array) -> Array:
     """Which entries `h` lets go so far, one way or the other, for less than `budget`."""
     steps = h.min_over_blocks(moves * divide(moves, budget))
-    reached = lax.map(lambda move: jnp.abs(h.prox(x + move, steps) - x), jnp.stack([moves, -moves]))
-    return reached.max(axis=0) > jnp.abs(moves) / 2
+
+    def try_way(has_moved: Array, sign: Array) -> tuple[Array, None]:
+        reached = jnp.abs(h.prox(x + sign * moves, steps) - x)
+        return has_moved | (reached > jnp.abs(moves) / 2), None
+
+    return lax.scan(try_way, jnp.zeros_like(moves, bool), jnp.array([1, -1], moves.dtype))[0]
 
 
 def _is_held(term: FlatTerm, y: Array, x: Array, moves: Array, budget: Array) -> Array:
