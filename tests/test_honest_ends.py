@@ -158,6 +158,38 @@ def test_a_missing_minimum_is_named(name):
     assert solution.status == jp.Status.NO_MINIMUM
 
 
+def with_full_dummies(seed, is_separable, classes):
+    """Two factors that each repeat the intercept, and a column that may set one row apart."""
+    rng = np.random.default_rng(seed)
+    factors = [np.eye(levels)[rng.integers(levels, size=120)] for levels in (2, 3)]
+    third = np.arange(120) > 0 if is_separable else rng.normal(size=120)
+    data = np.c_[rng.normal(size=(120, 2)), third, *factors].astype("float32")
+    data[5, 0] *= 1e6 if seed % 3 == 0 else 1
+    labels = rng.integers(classes, size=120)
+    if classes == 2:
+        return jp.Logistic(data, np.float32(2 * labels - 1), intercept=True)
+    return jp.Multinomial(data, labels, num_classes=classes, intercept=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.usefixtures("engine")
+def test_dependent_columns_neither_hide_a_missing_minimum_nor_feign_one(classes):
+    for seed in (*range(8), 63, 507):
+        assert quietly(with_full_dummies(seed, True, classes)).status == jp.Status.NO_MINIMUM
+        assert quietly(with_full_dummies(seed, False, classes)).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("common", [1e2, 1e4])
+@pytest.mark.usefixtures("engine")
+def test_what_all_classes_share_does_not_hide_a_missing_minimum(common):
+    x0 = jp.LinearModel(np.zeros((8, 3), "float32"), np.full(3, -common, "float32"))
+    x0.coef[2] = common
+    for seed in range(8):
+        assert quietly(with_full_dummies(seed, True, 3), None, x0).status == jp.Status.NO_MINIMUM
+
+
 @pytest.mark.usefixtures("engine")
 def test_a_penalty_gives_separable_labels_a_minimum():
     assert jp.minimize(jp.Logistic(A, np.sign(SIGNAL)), jp.L1(1e-6)).converged

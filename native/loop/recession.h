@@ -33,6 +33,16 @@ inline Vector free_part(const Penalty& h, Vector d) {
   return d;
 }
 
+// Whether the several outputs of every row change alike. Far out, their rounding would part.
+inline bool is_common(const Loss& loss, const Vector& change, double noise) {
+  return loss.outputs > 1 && !any(length(change), [&](Index at) {
+           const Index row = at % loss.rows;
+           return loss.weights[row] > 0 && std::abs(change[at] - change[row]) > noise;
+         });
+}
+
+constexpr int kMostProjections = 4;
+
 struct UnseenPart {
   Vector change;  // `A d`.
   double noise;   // Its error.
@@ -40,27 +50,39 @@ struct UnseenPart {
 
 // For the part `d` of a direction that has no curvature.
 inline UnseenPart unseen_part(const Objective& objective, const Curvature& curvature,
-                              const Vector& direction) {
+                              const Vector& candidate) {
+  // Errors are measured against the direction, so a part that changes nothing would hide the rest.
+  const Vector direction = objective.contrasts(candidate);
   const Index count = length(direction);
   const double epsilon = objective.epsilon;
   const Vector diagonal = objective.weighted_squares(curvature.diagonal());
   const Vector lengths = tabulate(count, [&](Index j) { return std::sqrt(diagonal[j]); });
-  const Vector scaling =
-      tabulate(count, [&](Index j) { return direction[j] != 0 ? divide(1, lengths[j]) : 0; });
   const double size = max_norm(entrywise(direction, lengths));
-  const Vector gradient = objective.pull_back(curvature.apply(objective.predict(direction)));
-  const NormalEquations equations{objective, curvature, scaling, true};
-  const Vector seen = equations.solve(gradient, scaled(8 * epsilon * size, lengths)).move;
-  Vector unseen = objective.contrasts(along(direction, -1, seen));
-  // An outlier in a faded row would magnify what is only the error of that difference.
-  for (Index j = 0; j < count; ++j) {
-    if (diagonal[j] > 0 && std::abs(unseen[j]) * lengths[j] <= std::cbrt(epsilon) * size)
-      unseen[j] = 0;
+  const Vector floor = scaled(8 * epsilon * size, lengths);
+  Vector scaling =
+      tabulate(count, [&](Index j) { return candidate[j] != 0 ? divide(1, lengths[j]) : 0; });
+  Vector unseen = direction;
+  for (int left = kMostProjections; left > 0; --left) {
+    const Vector gradient = objective.pull_back(curvature.apply(objective.predict(unseen)));
+    const NormalEquations equations{objective, curvature, scaling, true};
+    unseen = objective.contrasts(along(unseen, -1, equations.solve(gradient, floor).move));
+    // An outlier in a faded row would magnify what is only the error of that difference.
+    bool has_dropped = false;
+    for (Index j = 0; j < count; ++j) {
+      if (diagonal[j] > 0 && std::abs(unseen[j]) * lengths[j] <= std::cbrt(epsilon) * size) {
+        has_dropped |= scaling[j] != 0;
+        unseen[j] = scaling[j] = 0;
+      }
+    }
+    // Among dependent columns, the others must make up for a small entry that was no error.
+    if (!has_dropped || max_norm(unseen) == 0) break;
   }
   unseen = free_part(objective.penalty, std::move(unseen));
   const double squares = dot(diagonal, entrywise(unseen, unseen));
   const double terms = std::sqrt(divide(squares, total(curvature.diagonal())));
-  return {objective.predict(unseen), 4 * std::pow(epsilon, 2.0 / 3) * terms};
+  const double noise = 4 * std::pow(epsilon, 2.0 / 3) * terms;
+  const Vector change = objective.predict(unseen);
+  return {is_common(objective.loss, change, noise) ? Vector(length(change)) : change, noise};
 }
 
 // Whether free columns have a direction of recession. If the solve `is_settled`, only faded rows

@@ -9,6 +9,8 @@ Reference:
     models", Biometrika 71 (1984).
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +24,14 @@ from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.reductions import anywhere
+
+_MOST_PROJECTIONS = 4
+
+
+class _Projection(NamedTuple):
+    left: Array
+    unseen: Array
+    is_error: Array
 
 
 def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Array:
@@ -71,25 +81,44 @@ def _unseen_part(
     objective: LinearObjective, curvature: Curvature, free_part: Operator, direction: Array
 ) -> tuple[Array, Array, Array]:
     """For the part `d` of a direction without curvature: `A d`, its error, and if `-d` is free."""
-    eps = epsilon(direction)
+    h, eps, ones = objective.penalty, epsilon(direction), jnp.ones_like(curvature.diagonal)
+    is_blind = jnp.sum(jnp.abs(curvature.apply(ones))) <= eps**0.5 * jnp.sum(curvature.diagonal)
+
+    def essential(d: Array) -> Array:
+        return jnp.where(is_blind, objective.contrasts(d), d)
+
+    # Errors are measured against the direction, so a part that changes nothing would hide the rest.
+    direction = essential(direction)
     uses_columns = anywhere(objective.coef(direction) != 0)
     rough = objective.flat(jnp.zeros_like(objective.coef(direction)), curvature.diagonal.sum(0))
     diagonal = run_if(uses_columns, lambda _: objective.weighted_squares(curvature.diagonal), rough)
     lengths = jnp.sqrt(diagonal)
-    scaling = divide(1, objective.penalty.max_over_blocks(lengths))
     size = jnp.max(jnp.abs(direction) * lengths)
-    whole = objective.predict_if(uses_columns, direction)
-    equations = NormalEquations(objective, curvature, scaling, uses_columns, project=free_part)
-    gradient = free_part(objective.pull_back_if(uses_columns, curvature.apply(whole)))
-    seen = equations.solve(gradient, 8 * eps * size * lengths)
-    unseen = direction - seen.move
-    ones = jnp.ones_like(whole)
-    is_blind = jnp.sum(jnp.abs(curvature.apply(ones))) <= eps**0.5 * jnp.sum(curvature.diagonal)
-    unseen = jnp.where(is_blind, objective.contrasts(unseen), unseen)
-    # An outlier in a faded row would magnify what is only the error of that difference.
-    is_error = (jnp.abs(unseen) * lengths <= eps ** (1 / 3) * size) & (diagonal > 0)
-    unseen = jnp.where(is_error, 0, unseen)
+
+    def project(loop: _Projection) -> _Projection:
+        is_kept = (~loop.is_error).astype(lengths.dtype)
+        scaling = divide(h.max_over_blocks(is_kept), h.max_over_blocks(lengths))
+        equations = NormalEquations(objective, curvature, scaling, uses_columns, project=free_part)
+        whole = objective.predict_if(uses_columns, loop.unseen)
+        gradient = free_part(objective.pull_back_if(uses_columns, curvature.apply(whole)))
+        unseen = essential(loop.unseen - equations.solve(gradient, 8 * eps * size * lengths).move)
+        # An outlier in a faded row would magnify what is only the error of that difference.
+        is_error = (jnp.abs(unseen) * lengths <= eps ** (1 / 3) * size) & (diagonal > 0)
+        unseen = jnp.where(is_error, 0, unseen)
+        # Among dependent columns, the others must make up for a small entry that was no error.
+        goes_on = anywhere(is_error & ~loop.is_error) & anywhere(unseen != 0)
+        return _Projection(jnp.where(goes_on, loop.left - 1, 0), unseen, is_error)
+
+    start = _Projection(jnp.int32(_MOST_PROJECTIONS), direction, jnp.zeros_like(direction, bool))
+    unseen = lax.while_loop(lambda loop: loop.left > 0, project, start).unseen
     unseen = _free_directions(objective, unseen)(unseen)
     terms = jnp.sqrt(divide(dot(diagonal, unseen**2), jnp.sum(curvature.diagonal)))
     may_turn = ~anywhere((_free_directions(objective, -unseen)(unseen) == 0) & (unseen != 0))
-    return objective.predict_if(uses_columns, unseen), 4 * eps ** (2 / 3) * terms, may_turn
+    change, noise = objective.predict_if(uses_columns, unseen), 4 * eps ** (2 / 3) * terms
+    return jnp.where(is_blind & _is_common(objective, change, noise), 0, change), noise, may_turn
+
+
+def _is_common(objective: LinearObjective, change: Array, noise: Array) -> Array:
+    """Whether the several outputs of every row change alike. Far out, their rounding would part."""
+    by_row = jnp.where(objective.whole_loss.has_weight, change, 0).reshape(len(change), -1)
+    return ~anywhere(jnp.abs(by_row - by_row[:, :1]) > noise) & (by_row.shape[1] > 1)
