@@ -1,14 +1,4 @@
-"""Implicit differentiation of the fixed point `x = prox(x - steps * gradient(x))`.
-
-With `J` the Jacobian of the prox and `H` the Hessian of `g`, a change `r` of the right side moves
-`x` by `inv(M) r`, where `M = I - J (I - H)`. Here every vector is in units that make the steps 1
-and the diagonal of `H` about 1, so the scale of the columns does not matter.
-
-`M` is not symmetric, but `J`, `H` and `S = M J` are, and with `K = J pinv(S) J`,
-
-    inv(M) = I + K (I - H),    inv(M') = I + (I - H) K.
-
-`K` acts only where `J` does, which for the lasso is the support.
+"""Implicit differentiation of the conditions that a minimiser meets.
 
 Reference:
     Blondel et al., "Efficient and modular implicit differentiation", NeurIPS 2022.
@@ -18,30 +8,32 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
+from jaxprox._src.derivatives.newton_system import ACCURACY, NewtonSystem, Pair, choose_steps
 from jaxprox._src.derivatives.tangents import partial_tangent
-from jaxprox._src.problem.objective import Objective, Restriction
+from jaxprox._src.problem.objective import Objective
 from jaxprox._src.support import varying
-from jaxprox._src.support.conjugate_gradients import Operator, pseudo_solve, rescaled
+from jaxprox._src.support.numerics import epsilon, norm
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
+from jaxprox._src.support.trees import select
 
-_Operands = tuple[Objective, Array, Array]
+_MOST_NEWTON_STEPS = 12
 
 
-def differentiable(
-    objective: Objective, x: Array, value: Array, trusted: Array
-) -> tuple[Array, Array]:
-    """Returns a minimiser and its value, with derivatives that are NaN unless `trusted`."""
+def differentiable(objective: Objective, x: Array, value: Array) -> tuple[Array, Array]:
+    """Returns a minimiser and its value, with their derivatives."""
     objective = objective.for_derivatives(x)
-    x = sealed(_minimiser)(objective, lax.stop_gradient(x), trusted)
+    no_dual = jnp.zeros(jax.eval_shape(objective.predict, x).shape, x.dtype)
+    x = sealed(_minimiser)(objective, Pair(lax.stop_gradient(x), no_dual)).x
     return x, sealed(_minimum)(objective, x, lax.stop_gradient(value))
 
 
 @jax.custom_jvp
-def _minimiser(objective: Objective, x: Array, trusted: Array) -> Array:
-    return x
+def _minimiser(objective: Objective, point: Pair) -> Pair:
+    return point
 
 
 @jax.custom_jvp
@@ -51,7 +43,9 @@ def _minimum(objective: Objective, x: Array, value: Array) -> Array:
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 @in_working_precision
-def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
+def _minimum_tangent(
+    primals: tuple[Objective, Array, Array], tangents: tuple[Objective, Array, Array]
+) -> tuple[Array, Array]:
     tangent = partial_tangent(
         lambda objective, x: objective.evaluate(x).value, primals[:2], tangents[:2]
     )
@@ -60,65 +54,63 @@ def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Ar
 
 @functools.partial(_minimiser.defjvp, symbolic_zeros=True)
 @in_working_precision
-def _minimiser_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
-    objective, _, trusted = primals
-    x = sealed(_minimiser)(*primals)
+def _minimiser_tangent(
+    primals: tuple[Objective, Pair], tangents: tuple[Objective, Pair]
+) -> tuple[Pair, Pair]:
+    objective, found = primals[0], sealed(_minimiser)(*primals)
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
-    fixed, fixed_x = lax.stop_gradient((objective, x))
-    scaling = _jacobi_scaling(fixed, fixed_x)
-    steps = scaling**2
+    fixed, fixed_found = lax.stop_gradient((objective, found))
+    diagonal = _hessian_diagonal(fixed, fixed_found.x)
+    polished, is_settled = _polish(fixed, fixed_found.x, diagonal)
+    point = optax.tree.add(polished, optax.tree.sub(found, fixed_found))
+    steps = choose_steps(fixed, polished, diagonal)
+    solver = NewtonSystem(fixed, polished, diagonal, steps)
 
-    def fixed_point(objective: Objective) -> Array:
-        return objective.penalty.prox(x - steps * objective.gradient(x), steps)
+    def conditions(objective: Objective) -> Pair:
+        v = point.x - steps * objective.pull_back(point.dual)
+        dual = jax.grad(objective.phi)(objective.predict(point.x))
+        return Pair(objective.penalty.prox(v, steps), dual)
 
-    def linearised(objective: Objective, x: Array) -> tuple[Operator, Operator]:
-        v = x - steps * objective.gradient(x)
-        jacobian = jax.linearize(lambda v: objective.penalty.prox(v, steps), v)[1]
-        return jacobian, rescaled(objective.hessian(objective.predict(x)), scaling)
+    def if_settled(rhs: Pair) -> Pair:
+        return jax.tree.map(lambda part: jnp.where(is_settled | (part == 0), part, jnp.nan), rhs)
 
-    varying_jacobian, varying_hessian = linearised(objective, x)
-    jacobian, hessian = linearised(fixed, fixed_x)
-    prediction = fixed.predict(fixed_x)
-
-    def inverse_on_range(q: Array) -> Array:
-        if fixed.penalty.separable:
-            return _on_support(fixed, prediction, scaling, jacobian(jnp.ones_like(fixed_x)), q)
-        return _on_range(jacobian, hessian, q)
-
-    shift = varying.custom_linear_solve(
-        lambda d: d - varying_jacobian(d - varying_hessian(d)),
-        partial_tangent(fixed_point, (objective,), tangents[:1]) / scaling,
-        solve=lambda _, r: r + inverse_on_range(r - hessian(r)),
-        transpose_solve=lambda _, c: c + (w := inverse_on_range(c)) - hessian(w),
+    rhs = partial_tangent(conditions, (objective,), tangents[:1])
+    zero = rhs.x[:0].sum() + rhs.dual[:0].sum()  # JAX transposes only if both parts vary.
+    change = varying.custom_linear_solve(
+        NewtonSystem(objective, point, diagonal, steps).times,
+        Pair(rhs.x + zero, rhs.dual + zero),
+        solve=lambda rhs: solver.solve(if_settled(rhs)),
+        transpose_solve=lambda rhs: solver.transpose_solve(if_settled(rhs)),
     )
-    return x, jnp.where(trusted, scaling, jnp.nan) * shift
+    return found, change
 
 
-def _on_range(jacobian: Operator, hessian: Operator, q: Array) -> Array:
-    """Returns `K q`."""
+def _polish(objective: Objective, x: Array, diagonal: Array) -> tuple[Pair, Array]:
+    """Takes Newton steps until one is short, and says whether one was.
 
-    def symmetrised(u: Array) -> Array:
-        w = jacobian(u)
-        return w - jacobian(w) + jacobian(hessian(w))
+    A solve makes the value accurate. That leaves `x` loose along flat directions, and can leave a
+    small dual without one right digit. A derivative reads both.
+    """
+    start, roots = objective.evaluate(x), jnp.sqrt(diagonal)
+    # The second term serves a minimiser at zero.
+    allowed = ACCURACY * norm(roots * x) + jnp.sqrt(epsilon(x) * jnp.abs(start.smooth))
 
-    return jacobian(pseudo_solve(symmetrised, jacobian(q)))
+    def step(loop: tuple[Array, Pair, Array]) -> tuple[Array, Pair, Array]:
+        count, point, _ = loop
+        system = NewtonSystem(objective, point, diagonal, choose_steps(objective, point, diagonal))
+        change = system.solve(system.residual, is_checked=False)
+        return count + 1, optax.tree.add(point, change), norm(roots * change.x)
+
+    def is_open(loop: tuple[Array, Pair, Array]) -> Array:
+        return (loop[0] < _MOST_NEWTON_STEPS) & (loop[2] > allowed)
+
+    first = Pair(x, start.dual)
+    _, last, length = lax.while_loop(is_open, step, (jnp.int32(0), first, allowed + jnp.inf))
+    is_settled = length <= allowed
+    return select(is_settled, last, first), is_settled
 
 
-def _on_support(
-    objective: Objective, prediction: Array, scaling: Array, jacobian_diagonal: Array, q: Array
-) -> Array:
-    """`_on_range` for a diagonal `J`, reading only the data where that is not zero."""
-
-    def solve(part: Restriction) -> Array:
-        hessian = rescaled(part.objective.hessian(prediction), part.take(scaling))
-        return part.put(_on_range(part.take(jacobian_diagonal).__mul__, hessian, part.take(q)))
-
-    return objective.on_support(jacobian_diagonal, solve)
-
-
-def _jacobi_scaling(objective: Objective, x: Array) -> Array:
-    """For each coordinate, about one over the root of the Hessian's diagonal."""
+def _hessian_diagonal(objective: Objective, x: Array) -> Array:
+    """Positive, and equal where the penalty makes coordinates share a step."""
     diagonal = objective.penalty.max_over_blocks(objective.hessian_diagonal(x))
-    if (concavity := objective.penalty.concavity_bound()) is not None:
-        diagonal = jnp.maximum(diagonal, 2 * concavity)  # At longer steps, the prox would jump.
-    return lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    return jnp.where(diagonal > 0, diagonal, 1)

@@ -34,16 +34,16 @@ from jaxprox._src.support.numerics import divide, dot, typical_size
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
 
-_Operands = tuple[Objective, Array, Array]
+_Operands = tuple[Objective, Array]
 
 
 def differentiable(
-    objective: Objective, x: Array, duals: Duals, value: Array, trusted: Array
+    objective: Objective, x: Array, duals: Duals, value: Array
 ) -> tuple[Array, Duals, Array]:
-    """Returns a saddle point and its value, with derivatives that are NaN unless `trusted`."""
+    """Returns a saddle point and its value, with their derivatives."""
     objective = objective.for_derivatives(x)
-    w = sealed(_saddle_point)(objective, lax.stop_gradient(_join(x, duals)), trusted)
-    value = sealed(_minimum)(objective, w, lax.stop_gradient(value), trusted)
+    w = sealed(_saddle_point)(objective, lax.stop_gradient(_join(x, duals)))
+    value = sealed(_minimum)(objective, w, lax.stop_gradient(value))
     return *_cut(objective, w), value
 
 
@@ -58,22 +58,22 @@ def _cut(objective: Objective, w: Array) -> tuple[Array, Duals]:
 
 
 @jax.custom_jvp
-def _saddle_point(objective: Objective, w: Array, trusted: Array) -> Array:
+def _saddle_point(objective: Objective, w: Array) -> Array:
     return w
 
 
 @jax.custom_jvp
-def _minimum(objective: Objective, w: Array, value: Array, trusted: Array) -> Array:
+def _minimum(objective: Objective, w: Array, value: Array) -> Array:
     return value
 
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 @in_working_precision
 def _minimum_tangent(
-    primals: tuple[Objective, Array, Array, Array], tangents: tuple[Objective, Array, Array, Array]
+    primals: tuple[Objective, Array, Array], tangents: tuple[Objective, Array, Array]
 ) -> tuple[Array, Array]:
     """The Lagrangian is stationary in `w`, so its first derivative needs no linear solve."""
-    objective, w, _, trusted = primals
+    objective, w, _ = primals
     x, duals = _cut(objective, w)
     steps, dual_steps = _cut(objective, _steps(*lax.stop_gradient((objective, w))))
     subgradient = -pull_back(objective.terms, duals, objective.gradient(x))
@@ -92,13 +92,13 @@ def _minimum_tangent(
         return value
 
     tangent = partial_tangent(lagrangian, (objective,), tangents[:1])
-    return sealed(_minimum)(*primals), jnp.where(trusted, jnp.ones_like(tangent), jnp.nan) * tangent
+    return sealed(_minimum)(*primals), tangent
 
 
 @functools.partial(_saddle_point.defjvp, symbolic_zeros=True)
 @in_working_precision
 def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
-    objective, _, trusted = primals
+    objective = primals[0]
     w = sealed(_saddle_point)(*primals)
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
     fixed, fixed_w = lax.stop_gradient((objective, w))
@@ -128,10 +128,10 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     shift = varying.custom_linear_solve(
         lambda d: d - varying_jacobian(signs * varying_b(d)),
         partial_tangent(fixed_point, (objective,), tangents[:1]) / scaling,
-        solve=lambda _, r: r + inverse_on_range(b(r)),
-        transpose_solve=lambda _, c: c + b(inverse_on_range(c)),
+        solve=lambda r: r + inverse_on_range(b(r)),
+        transpose_solve=lambda c: c + b(inverse_on_range(c)),
     )
-    return w, jnp.where(trusted, scaling, jnp.nan) * shift
+    return w, scaling * shift
 
 
 def _slopes(objective: Objective, w: Array) -> Array:

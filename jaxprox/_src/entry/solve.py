@@ -5,9 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxprox._src.derivatives import implicit, saddle_point
+from jaxprox._src.derivatives.failures import isolating_failure
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop import batching, driver
 from jaxprox._src.loop.run import Job
@@ -16,7 +17,7 @@ from jaxprox._src.native import denoising, regression
 from jaxprox._src.native.request import lam_of
 from jaxprox._src.penalties.without_prox import has_prox
 from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
-from jaxprox._src.problem.objective import to_user
+from jaxprox._src.problem.objective import Objective, to_user
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support.checks import is_concrete, is_valid, on_host
 from jaxprox._src.support.compilation import compiled
@@ -24,7 +25,7 @@ from jaxprox._src.support.complex_numbers import holds_complex
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import Bar
 from jaxprox._src.support.traced import with_tested_derivatives
-from jaxprox._src.support.trees import cast
+from jaxprox._src.support.trees import Tree, cast
 from jaxprox._src.support.types import PyTree
 
 
@@ -39,10 +40,8 @@ def solve(
     if denoising.is_offered(problem, job, has_bar=bar is not None, is_unrolled=is_unrolled):
         return with_derivatives(job, denoising.iterate(problem, job, length, in_jax))
     if plan.unrolled_steps is not None:
-        solution = driver.unroll(with_tested_derivatives(job), plan.unrolled_steps)
-        return _for_user(
-            job, replace(solution, history=None if length is None else solution.history)
-        )
+        options = {"num_steps": plan.unrolled_steps, "keeps_history": length is not None}
+        return isolating_failure(functools.partial(_unrolled, **options), job)
     if not plan.is_native_when_traced(bar is not None):
         return with_derivatives(job, _iterate(job, length, bar))
     stand_in = in_jax if plan.engine == "auto" else None
@@ -89,18 +88,33 @@ def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> So
 def with_derivatives(job: Job, solution: Solution) -> Solution:
     """Attaches the implicit derivatives to a flat solution, and gives it the user's form."""
     near = (solution.status < int(Status.NONFINITE)) & job.stop.is_near(solution.residual)
-    trusted = solution.converged | near
-    if job.objective.terms:
-        x, dual, value = saddle_point.differentiable(
-            job.objective, solution.x, solution.dual, solution.value, trusted
-        )
-        return _for_user(job, replace(solution, x=x, dual=dual, value=value))
-    x, value = implicit.differentiable(job.objective, solution.x, solution.value, trusted)
-    return _for_user(job, replace(solution, x=x, value=value))
+    return isolating_failure(_implicit, job.objective, solution, solution.converged | near)
 
 
-def _for_user(job: Job, solution: Solution) -> Solution:
-    x = to_user(solution.x, job.objective.layout, job.objective.shift)
-    if terms := job.objective.terms:
-        solution = replace(solution, dual=duals_to_user(solution.dual, [t.layout for t in terms]))
-    return replace(solution, x=x).raised_by(job.objective.constant)
+def _implicit(objective: Objective, solution: Solution, is_sound: Array) -> tuple[Solution, Array]:
+    x, value = solution.x, solution.value
+    if objective.terms:
+        x, dual, value = saddle_point.differentiable(objective, x, solution.dual, value)
+        solution = replace(solution, dual=dual)
+    else:
+        x, value = implicit.differentiable(objective, x, value)
+    return _for_user(objective, replace(solution, x=x, value=value)), is_sound
+
+
+def _unrolled(job: Job, num_steps: int, keeps_history: bool) -> tuple[Solution, Array]:
+    solution = driver.unroll(with_tested_derivatives(job), num_steps)
+    solution = replace(solution, history=solution.history if keeps_history else None)
+    is_sound = ~jnp.isin(solution.status, np.int32([Status.NONFINITE, Status.INVALID]))
+    return _for_user(job.objective, solution), is_sound
+
+
+def _for_user(objective: Objective, solution: Solution) -> Solution:
+    def if_valid(found: Tree) -> Tree:
+        is_invalid = solution.status == int(Status.INVALID)
+        return jax.tree.map(lambda leaf: jnp.where(is_invalid, jnp.nan, leaf), found)
+
+    x, dual, value = if_valid((solution.x, solution.dual, solution.value))
+    if terms := objective.terms:
+        solution = replace(solution, dual=duals_to_user(dual, [term.layout for term in terms]))
+    x = to_user(x, objective.layout, objective.shift)
+    return replace(solution, x=x, value=value).raised_by(objective.constant)

@@ -189,8 +189,10 @@ class LinearObjective(Objective):
         return self.whole_loss.prediction_scale(point.prediction, point.dual, point.magnitude)
 
     def hessian_diagonal(self, x: Array) -> Array:
-        curvature = jnp.sum(self.curvature(self.evaluate(x)).diagonal)
-        return self.mean_squares() * jnp.where(curvature > 0, curvature, 1)
+        """A column whose rows have all faded keeps a trace, so that its step stays finite."""
+        curvatures = self.curvature(self.evaluate(x)).diagonal
+        trace = epsilon(x) ** 2 * jnp.sum(curvatures) * self.mean_squares()
+        return self.weighted_squares(curvatures) + trace
 
     def length_scales(self, point: Point, record: SlopeRecord | None) -> Array:
         return self.prediction_scale(point) * lax.rsqrt(self.mean_squares())
@@ -212,16 +214,17 @@ class LinearObjective(Objective):
         part = replace(self, data=data, layout=data.model_shape(self.formula.output_shape).layout())
         return Restriction(part, self.model_shape.coordinates(columns.indices), self.layout.size)
 
-    def on_support(self, support: Array, solve: Callable[[Restriction], Array]) -> Array:
+    def on_support(
+        self, support: Array, solve: Callable[[Restriction], Result], like: Result
+    ) -> Result:
         matrix = self.data.matrix
         used = union_if_shared(matrix, self.model_shape.max_by_column(support) != 0)
         count = jnp.sum(used, dtype=jnp.int32)
 
-        def on_columns(columns: Columns | None, _: Array) -> Array:
+        def on_columns(columns: Columns | None, _: Result) -> Result:
             return solve(self.restricted_to(columns))
 
-        blank = jnp.zeros_like(support)
-        return with_best_columns(matrix.capacities(), used, count, count, on_columns, blank)
+        return with_best_columns(matrix.capacities(), used, count, count, on_columns, like)
 
     def least_squares_form(self) -> LeastSquaresForm | None:
         if type(self.formula).row_loss is not LeastSquares.row_loss or self.formula.output_shape:

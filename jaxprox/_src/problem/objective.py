@@ -143,7 +143,7 @@ class Objective(Composite):
 
     @abc.abstractmethod
     def hessian_diagonal(self, x: Array) -> Array:
-        """Returns a rough diagonal of the Hessian of `g`."""
+        """Returns the diagonal of the Hessian of `g`, or an estimate of it."""
 
     @abc.abstractmethod
     def length_scales(self, point: Point, record: SlopeRecord | None) -> Array:
@@ -165,7 +165,9 @@ class Objective(Composite):
         """If the penalty gives zeros, clears each entry too small to tell from zero at `point`."""
         return x
 
-    def on_support(self, support: Array, solve: "Callable[[Restriction], Array]") -> Array:
+    def on_support(
+        self, support: Array, solve: "Callable[[Restriction], Result]", like: Result
+    ) -> Result:
         """Returns `solve(restriction)`, for one that holds the nonzero entries of `support`."""
         return solve(Restriction(self, None, support.size))
 

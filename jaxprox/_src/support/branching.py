@@ -38,6 +38,11 @@ def run_at_least(level: Array, updates: Sequence[Callable[[Carry], Carry]], carr
     return lax.switch(_poll.bind(level)[0], updates, carry)
 
 
+def in_any_member(condition: Array) -> Array:
+    """Whether `condition` holds for any member of a batch. All get the one answer."""
+    return _poll.bind(condition)[0]
+
+
 def _alone(value: Array) -> list[Array]:
     """The highest value in the batch, and this member's own.
 

@@ -1,14 +1,33 @@
-"""Symmetric linear systems, solved without a matrix and with a verdict."""
+"""Symmetric linear systems that may be singular, solved without a matrix."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.trees import select
 
 Operator = Callable[[Array], Array]
+
+_ROUNDINGS = 16
+
+
+class PseudoSolution(NamedTuple):
+    """`apply(u) = rhs - dropped`, where `dropped` has no curvature. `u` is NaN if none is found."""
+
+    u: Array
+    dropped: Array
+
+
+class _Search(NamedTuple):
+    dropped: Array
+    u: Array
+    residual: Array
+    direction: Array
+    square: Array
 
 
 def rescaled(apply: Operator, scaling: Array) -> Operator:
@@ -16,46 +35,52 @@ def rescaled(apply: Operator, scaling: Array) -> Operator:
     return lambda d: scaling * apply(scaling * d)
 
 
-def conjugate_gradients(apply: Operator, rhs: Array) -> tuple[Array, Array]:
-    """Returns a solution of `apply(u) = rhs`, and whether its true residual is small.
+def rounded_otherwise(apply: Operator, v: Array) -> Array:
+    """`apply(v)` with other rounding errors. What the two do not share is noise."""
+    return apply(0.7 * v) / 0.7
 
-    The operator should have a diagonal near 1. Unlike JAX's own, this stops at a direction
-    without curvature, where the iterates would otherwise blow up.
+
+def _is_flat(apply: Operator, direction: Array, curvature: Array) -> Array:
+    """Whether the curvature is only rounding.
+
+    Its size cannot say. A matrix's curvatures drown at `eps`, but those of `A' (A p)` at `eps^2`.
     """
-    eps, scale = epsilon(rhs), jnp.max(jnp.abs(rhs))
-    unit = divide(rhs, scale)
-    size, limit = dot(unit, unit), 100 + 20 * min(rhs.size, 1000)
+    rounding, square = _ROUNDINGS * epsilon(direction), dot(direction, direction)
 
-    def iterate(loop: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, count, u, r, p, square = loop
+    def is_noise(_: Array) -> Array:
+        noise = dot(direction, rounded_otherwise(apply, direction)) - curvature
+        return jnp.abs(curvature) <= _ROUNDINGS * jnp.abs(noise) + rounding**2 * square
+
+    return run_if(jnp.abs(curvature) <= rounding * square, is_noise, jnp.array(False))
+
+
+def conjugate_gradients(apply: Operator, rhs: Array) -> PseudoSolution:
+    """Solves to about half the digits, for an operator whose diagonal is near 1.
+
+    A part of `rhs` outside the range turns the search into a flat direction, where the iterates
+    would blow up. That part is then dropped, and the search begins again.
+    """
+    scale = jnp.max(jnp.abs(rhs))
+    unit = divide(rhs, scale)
+    enough, limit = min(epsilon(rhs), 1e-10) * dot(unit, unit), 100 + 20 * min(rhs.size, 1000)
+
+    def begin(dropped: Array) -> _Search:
+        rest = unit - dropped
+        return _Search(dropped, jnp.zeros_like(rhs), rest, rest, dot(rest, rest))
+
+    def iterate(loop: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        count, (dropped, u, r, p, square) = loop
         image = apply(p)
         curvature = dot(p, image)
-        curved = jnp.abs(curvature) > eps * dot(p, p)
-        length = jnp.where(curved, square / curvature, 0)
-        u, r = u + length * p, r - length * image
+        u, r = u + square / curvature * p, r - square / curvature * image
         following = dot(r, r)
-        going = curved & (following > eps**1.5 * size) & (count < limit)
-        return going, count + 1, u, r, r + following / square * p, following
+        advanced = _Search(dropped, u, r, r + following / square * p, following)
+        restarted = begin(dropped + dot(p, unit - dropped) / dot(p, p) * p)
+        return count + 1, select(_is_flat(apply, p, curvature), restarted, advanced)
 
-    start: tuple[Array, ...] = size > 0, jnp.int32(0), jnp.zeros_like(rhs), unit, unit, size
-    u = lax.while_loop(lambda loop: loop[0], iterate, start)[2]
-    residual = apply(u) - unit
-    return scale * u, dot(residual, residual) <= eps ** (2 / 3) * size
+    def is_open(loop: tuple[Array, _Search]) -> Array:
+        return (loop[0] < limit) & (loop[1].square > enough)
 
-
-def pseudo_solve(apply: Operator, rhs: Array) -> Array:
-    """Solves for the part of `rhs` in the operator's range. Returns NaN if that fails."""
-
-    def within_range(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        reachable, projected = conjugate_gradients(apply, apply(rhs))
-        u, solved = conjugate_gradients(apply, reachable)
-        # What was dropped must have no curvature beyond the operator's rounding. The second
-        # term excuses the projection's own error, which lies along well-curved directions.
-        rest, eps = rhs - reachable, epsilon(rhs)
-        image = apply(rest)
-        excused = 8 * eps * dot(rest, rest) + dot(image, image) / eps ** (1 / 3)
-        return u, projected & solved & (jnp.abs(dot(rest, image)) <= excused)
-
-    u, solved = conjugate_gradients(apply, rhs)
-    u, solved = run_if(~solved, within_range, (u, solved))
-    return jnp.where(solved, u, jnp.nan)
+    last = lax.while_loop(is_open, iterate, (jnp.int32(0), begin(jnp.zeros_like(rhs))))[1]
+    u = jnp.where(last.square <= enough, scale * last.u, jnp.nan)
+    return PseudoSolution(u, scale * last.dropped)

@@ -15,6 +15,10 @@ def dot(a: chex.Array, b: chex.Array) -> Array:
     return jnp.vdot(a, b, precision=lax.Precision.HIGHEST)
 
 
+def norm(a: Array) -> Array:
+    return jnp.sqrt(dot(a, a))
+
+
 def matmul(a: chex.Array, b: chex.Array) -> Array:
     """A matrix product at full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

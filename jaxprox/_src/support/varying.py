@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.user_code import (
     UserFunction,
@@ -27,7 +27,6 @@ from jaxprox._src.support.user_code import (
 
 Result = TypeVar("Result")
 Axes = frozenset[Hashable]
-Solver = Callable[[Operator, Array], Array]
 
 _NONE: Axes = frozenset()
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
@@ -158,28 +157,34 @@ class _TrulyTyped(UserFunction):
             return with_true_types(self.function, self.axes)(x)
 
 
-def _with_hidden_constants(operator: Operator, like: Array) -> Operator:
-    program = jax.make_jaxpr(operator)(like)
-    true = list(map(_axes, program.consts))
-    hidden = [_change(value, hidden=_axes(value)) for value in program.consts]
-    return lambda x: jax.core.eval_jaxpr(program.jaxpr, list(map(_change, hidden, true)), x)[0]
+def hidden(x: Array) -> Array:
+    """The same value, in a type that does not vary."""
+    return _change(x, hidden=_axes(x))
+
+
+def _with_hidden_constants(operator: Callable[[Tree], Tree], like: Tree) -> Callable[[Tree], Tree]:
+    program, structure = jax.make_jaxpr(operator)(like), jax.tree.structure(like)
+    true, constants = list(map(_axes, program.consts)), list(map(hidden, program.consts))
+
+    def apply(x: Tree) -> Tree:
+        shown = list(map(_change, constants, true))
+        return structure.unflatten(jax.core.eval_jaxpr(program.jaxpr, shown, *jax.tree.leaves(x)))
+
+    return apply
 
 
 def custom_linear_solve(
-    matvec: Operator, b: Array, solve: Solver, transpose_solve: Solver
-) -> Array:
+    matvec: Callable[[Tree], Tree],
+    b: Tree,
+    solve: Callable[[Tree], Tree],
+    transpose_solve: Callable[[Tree], Tree],
+) -> Tree:
     """JAX's own would let the answer vary like any of a user's data that these close over."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return lax.custom_linear_solve(matvec, b, solve, transpose_solve)
-
-    def vecmat(c: Array) -> Array:
-        return jax.linear_transpose(matvec, b)(c)[0]
-
-    forward = _with_hidden_constants(lambda r: solve(matvec, r), b)
-    backward = _with_hidden_constants(lambda c: transpose_solve(vecmat, c), b)
-    # Without the checkpoint, transposing would take the constants out in their true types.
-    product = jax.checkpoint(_with_hidden_constants(matvec, b))
-    return lax.custom_linear_solve(product, b, lambda _, r: forward(r), lambda _, c: backward(c))
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        solve, transpose_solve = (_with_hidden_constants(f, b) for f in (solve, transpose_solve))
+        # Without the checkpoint, transposing would take the constants out in their true types.
+        matvec = jax.checkpoint(_with_hidden_constants(matvec, b))
+    return lax.custom_linear_solve(matvec, b, lambda _, r: solve(r), lambda _, c: transpose_solve(c))
 
 
 def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
@@ -192,12 +197,12 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
     def hide(part: PyTree) -> PyTree:
         return _TrulyTyped(part, ours) if is_user_function(part) else _change(part, hidden=ours)
 
-    def hidden() -> Result:
+    def with_hidden_types() -> Result:
         with _is_hidden(True):
             return function(*jax.tree.unflatten(structure, map(hide, parts)))
 
     with _depth(_depth.value + 1):
-        program, run = traced_with_closure(hidden)
+        program, run = traced_with_closure(with_hidden_types)
         every = _hidden_axes(program.jaxpr)
         result = run([_copy_for_each_device(value, every) for value in program.consts])
         return jax.tree.map(lambda leaf: _change(leaf, shown=every), result)
