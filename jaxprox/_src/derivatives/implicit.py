@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxprox._src.derivatives.newton_system import ACCURACY, NewtonSystem, Pair, choose_steps
+from jaxprox._src.derivatives.newton_system import NewtonSystem, Pair, choose_steps
+from jaxprox._src.derivatives.refinement import ACCURACY, refine
 from jaxprox._src.derivatives.tangents import partial_tangent
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.support import varying
+from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.support.linear_map import is_change
 from jaxprox._src.support.numerics import epsilon, norm
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
@@ -61,7 +64,8 @@ def _minimiser_tangent(
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
     fixed, fixed_found = lax.stop_gradient((objective, found))
     diagonal = _hessian_diagonal(fixed, fixed_found.x)
-    polished, is_settled = _polish(fixed, fixed_found.x, diagonal)
+    needs_dual = any(map(is_change, jax.tree.leaves(tangents[0].factors_of_dual)))
+    polished, is_settled = _polish(fixed, fixed_found.x, diagonal, needs_dual)
     point = optax.tree.add(polished, optax.tree.sub(found, fixed_found))
     steps = choose_steps(fixed, polished, diagonal)
     solver = NewtonSystem(fixed, polished, diagonal, steps)
@@ -69,44 +73,44 @@ def _minimiser_tangent(
     def conditions(objective: Objective) -> Pair:
         v = point.x - steps * objective.pull_back(point.dual)
         dual = jax.grad(objective.phi)(objective.predict(point.x))
-        return Pair(objective.penalty.prox(v, steps), dual)
+        return Pair(objective.penalty.prox(v, steps), objective.mend_dual(dual, point.dual))
 
     def if_settled(rhs: Pair) -> Pair:
         return jax.tree.map(lambda part: jnp.where(is_settled | (part == 0), part, jnp.nan), rhs)
 
+    of_penalty = filter(is_change, jax.tree.leaves(tangents[0].penalty))
+    by_coordinate = any(change.size > 1 for change in of_penalty)
     rhs = partial_tangent(conditions, (objective,), tangents[:1])
     zero = rhs.x[:0].sum() + rhs.dual[:0].sum()  # JAX transposes only if both parts vary.
     change = varying.custom_linear_solve(
         NewtonSystem(objective, point, diagonal, steps).times,
         Pair(rhs.x + zero, rhs.dual + zero),
         solve=lambda rhs: solver.solve(if_settled(rhs)),
-        transpose_solve=lambda rhs: solver.transpose_solve(if_settled(rhs)),
+        transpose_solve=lambda rhs: solver.transpose_solve(if_settled(rhs), by_coordinate),
     )
     return found, change
 
 
-def _polish(objective: Objective, x: Array, diagonal: Array) -> tuple[Pair, Array]:
-    """Takes Newton steps until one is short, and says whether one was.
+def _polish(objective: Objective, x: Array, diagonal: Array, needs_dual: bool) -> tuple[Pair, Array]:
+    """Takes Newton steps until the point settles, and says whether it did.
 
     A solve makes the value accurate. That leaves `x` loose along flat directions, and can leave a
     small dual without one right digit. A derivative reads both.
     """
-    start, roots = objective.evaluate(x), jnp.sqrt(diagonal)
-    # The second term serves a minimiser at zero.
-    allowed = ACCURACY * norm(roots * x) + jnp.sqrt(epsilon(x) * jnp.abs(start.smooth))
+    start = objective.evaluate(x)
+    floor = epsilon(x) ** 0.25 * jnp.sqrt(jnp.abs(start.smooth))  # For a minimiser at zero.
+    floor += ACCURACY * norm(jnp.sqrt(diagonal) * x)
 
-    def step(loop: tuple[Array, Pair, Array]) -> tuple[Array, Pair, Array]:
-        count, point, _ = loop
-        system = NewtonSystem(objective, point, diagonal, choose_steps(objective, point, diagonal))
-        change = system.solve(system.residual, is_checked=False)
-        return count + 1, optax.tree.add(point, change), norm(roots * change.x)
+    def step(loop: tuple[Pair, Array], shake: Operator) -> tuple[tuple[Pair, Array], Array]:
+        old, held = loop[0]._replace(x=shake(loop[0].x)), loop[1]
+        steps = choose_steps(objective, old, diagonal)
+        system = NewtonSystem(objective, old, diagonal, steps, held)
+        new, change = system.newton_step(floor, needs_dual)
+        return (new, jnp.zeros_like(held)), change
 
-    def is_open(loop: tuple[Array, Pair, Array]) -> Array:
-        return (loop[0] < _MOST_NEWTON_STEPS) & (loop[2] > allowed)
-
-    first = Pair(x, start.dual)
-    _, last, length = lax.while_loop(is_open, step, (jnp.int32(0), first, allowed + jnp.inf))
-    is_settled = length <= allowed
+    # The first dual may be too rough to say which zeros should go.
+    first, zeros = Pair(x, start.dual), objective.penalty.max_over_blocks(jnp.abs(x)) == 0
+    (last, _), is_settled = refine(step, (first, zeros), _MOST_NEWTON_STEPS)
     return select(is_settled, last, first), is_settled
 
 

@@ -6,22 +6,25 @@ With `J` the Jacobian of the prox and `D` the Hessian of `phi`, they are
 
     dx - J (dx - steps * A'ddual) = r1,    ddual - D A dx = r2.
 
-Keeping the dual as an unknown loses digits as the condition of `A` does, where `A'D A` would lose
-twice as many. The system and its transpose both come down to a symmetric one, which acts only where
-`J` does. For the lasso, that is the support:
+With the dual as an unknown they lose digits by the condition of `A`, and not by its square. The
+system and its transpose both come down to a symmetric one, which acts only where `J` does:
 
-    J ((y - J y) / steps + A'(D A J y + known_dual) - force) = 0.
+    J ((y - J y) / steps + ridges * y + A'(D A J y + known_dual) - force) = 0.
+
+A diagonal `J` is first written as a mask, the support, with the penalty's curvature as `ridges`.
 
 Reference:
     Björck, "Iterative refinement of linear least squares solutions I", BIT 7 (1967).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.derivatives.refinement import ACCURACY, refine
 from jaxprox._src.problem.objective import Objective, Restriction
 from jaxprox._src.support.conjugate_gradients import (
     Operator,
@@ -29,14 +32,10 @@ from jaxprox._src.support.conjugate_gradients import (
     rescaled,
     rounded_otherwise,
 )
-from jaxprox._src.support.numerics import divide, epsilon, norm
+from jaxprox._src.support.numerics import divide, epsilon, norm, relative
 from jaxprox._src.support.probing import probe
 
-ACCURACY = 1e-3
-"""The most that a last correction may move an answer. It leaves a margin below the promised 1%."""
-
-_MOST_ROUNDS = 5
-_REACH = 0.03
+_MOST_ROUNDS = 7
 
 
 class Pair(NamedTuple):
@@ -46,75 +45,14 @@ class Pair(NamedTuple):
     dual: Array
 
 
-class _Refinement(NamedTuple):
-    rounds_left: Array
-    y: Array
+class _Move(NamedTuple):
+    """`J y` and `A J y`."""
+
+    x: Array
     prediction: Array
-    force: Array
 
 
-class NewtonSystem:
-    """The equations at a point. Their solutions are NaN unless they are accurate.
-
-    Attributes:
-        steps: Any would give the same derivative, but for rounding.
-    """
-
-    def __init__(self, objective: Objective, point: Pair, diagonal: Array, steps: Array) -> None:
-        self._objective, self._diagonal, self.steps = objective, diagonal, steps
-        v = point.x - steps * objective.pull_back(point.dual)
-        nearest, self._jacobian = jax.linearize(lambda v: objective.penalty.prox(v, steps), v)
-        dual, self._curvature = jax.linearize(jax.grad(objective.phi), objective.predict(point.x))
-        self.residual = Pair(nearest - point.x, dual - point.dual)
-
-    def times(self, change: Pair) -> Pair:
-        moved = change.x - self.steps * self._objective.pull_back(change.dual)
-        bent = self._curvature(self._objective.predict(change.x))
-        return Pair(change.x - self._jacobian(moved), change.dual - bent)
-
-    def solve(self, rhs: Pair, is_checked: bool = True) -> Pair:
-        known_dual = self._curvature(self._objective.predict(rhs.x)) + rhs.dual
-        move, prediction = self._solve_symmetric(rhs.x / self.steps, known_dual, rhs.x, is_checked)
-        return Pair(rhs.x + move, known_dual + self._curvature(prediction))
-
-    def transpose_solve(self, rhs: Pair) -> Pair:
-        move, prediction = self._solve_symmetric(
-            rhs.x, -self._curvature(rhs.dual), jnp.zeros_like(rhs.x), is_checked=True
-        )
-        dual, units = rhs.dual - prediction, lax.rsqrt(self._diagonal)
-
-        def pull(dual: Array) -> Array:
-            return self._objective.pull_back(self._curvature(dual))
-
-        # A plain function takes its own `A move`, of which rounding may leave nothing.
-        pulled = pull(dual)
-        noise = self._jacobian(rounded_otherwise(pull, dual) - pulled)
-        size = norm(units * rhs.x) + norm(units * pull(rhs.dual))
-        inner, force = move / self.steps, rhs.x + pulled
-        x = inner + (inner + force - self._jacobian(inner + force))
-        return Pair(jnp.where(norm(units * noise) <= 10 * ACCURACY * size, x, jnp.nan), dual)
-
-    def _solve_symmetric(
-        self, force: Array, known_dual: Array, known_x: Array, is_checked: bool
-    ) -> tuple[Array, Array]:
-        """Returns `J y` and `A J y`. Accuracy is relative to `known_x + J y`."""
-        objective, ones = self._objective, jnp.ones_like(force)
-        slopes = self._jacobian(ones) if objective.penalty.separable else None
-
-        def on(part: Restriction) -> tuple[Array, Array]:
-            jacobian = self._jacobian if slopes is None else part.take(slopes).__mul__
-            steps, diagonal = part.take(self.steps), part.take(self._diagonal)
-            equations = _Symmetric(part.objective, jacobian, self._curvature, steps, diagonal)
-            if slopes is not None:
-                diagonal = _preconditioner(part.take(slopes), steps, diagonal, known_dual.size)
-            move, prediction = equations.solve(
-                diagonal, part.take(force), known_dual, part.take(known_x), is_checked
-            )
-            return part.put(move), prediction
-
-        if slopes is None:
-            return on(Restriction(objective, None, force.size))
-        return objective.on_support(slopes, on, (force, known_dual))
+_Round = tuple[Array, Array, _Move]
 
 
 class _Symmetric(NamedTuple):
@@ -122,65 +60,173 @@ class _Symmetric(NamedTuple):
     jacobian: Operator
     curvature: Operator
     steps: Array
+    ridges: Array
     diagonal: Array
 
-    def _force(self, y: Array, dual: Array) -> Array:
-        return self.jacobian((y - self.jacobian(y)) / self.steps + self.objective.pull_back(dual))
+    @property
+    def is_wide(self) -> Array:
+        """Whether there are directions that only the ridges hold."""
+        rows = jax.eval_shape(self.objective.predict, self.steps).size
+        return jnp.sum(self.ridges > 0, dtype=jnp.int32) > rows
 
-    def _times(self, y: Array) -> Array:
-        return self._force(y, self.curvature(self.objective.predict(self.jacobian(y))))
+    def restricted(self, part: Restriction, mask: Array) -> "_Symmetric":
+        vectors = map(part.take, (self.steps, self.ridges, self.diagonal))
+        return _Symmetric(part.objective, part.take(mask).__mul__, self.curvature, *vectors)
 
-    def solve(
-        self, metric: Array, force: Array, known_dual: Array, known_x: Array, is_checked: bool
-    ) -> tuple[Array, Array]:
-        """Corrects the answer for its true residual, until a correction is small.
+    def force(self, y: Array, dual: Array) -> Array:
+        of_penalty = (y - self.jacobian(y)) / self.steps + self.ridges * y
+        return self.jacobian(of_penalty + self.objective.pull_back(dual))
 
-        Each residual has new rounding errors, so that happens only if the dtype can settle it.
-        """
-        scaling, roots, predict = lax.rsqrt(metric), jnp.sqrt(self.diagonal), self.objective.predict
-        scattered = known_dual * probe(known_dual, 0).reshape(known_dual.shape)
-        # An answer that cancels to zero has no relative error.
-        terms = norm(self.jacobian(self.objective.pull_back(scattered)) / roots)
-        negligible = epsilon(force) ** (2 / 3) * (terms + norm(roots * known_x))
+    def times(self, y: Array) -> Array:
+        return self.force(y, self.curvature(self.objective.predict(self.jacobian(y))))
 
-        def refine(old: _Refinement) -> _Refinement:
-            prediction = predict(self.jacobian(old.y))
-            residual = old.force - self._force(old.y, self.curvature(prediction) + known_dual)
-            found = conjugate_gradients(rescaled(self._times, scaling), scaling * residual)
-            y, move = old.y + scaling * found.u, self.jacobian(scaling * found.u)
-            allowed = ACCURACY * norm(roots * (known_x + self.jacobian(y))) + negligible
-            is_open = (norm(roots * move) > allowed) & is_checked
-            # The two products are added last, so that the second mends the rounding of the first.
-            return _Refinement(
-                jnp.where(is_open, old.rounds_left - 1, -1),
-                y,
-                prediction + predict(move),
-                old.force - found.dropped / scaling,
-            )
-
-        zeros = jnp.zeros_like(force), jnp.zeros_like(known_dual)
-        first = _Refinement(jnp.int32(_MOST_ROUNDS), *zeros, self.jacobian(force))
-        last = lax.while_loop(lambda loop: loop.rounds_left > 0, refine, first)
-        spoil = jnp.where(last.rounds_left < 0, 0, jnp.nan).astype(force.dtype)
-        return self.jacobian(last.y) + spoil, last.prediction + spoil
+    def correct(self, y: Array, force: Array, known_dual: Array) -> _Round:
+        """Returns a better `y`, the force less any part that nothing resists, and the move."""
+        # Scaled by the ridges, the directions that only they hold share one eigenvalue.
+        of_loss = jnp.where(self.is_wide & (self.ridges > 0), 0, self.diagonal)
+        scaling = lax.rsqrt(of_loss + jnp.abs(self.ridges))
+        prediction = self.objective.predict(self.jacobian(y))
+        residual = force - self.force(y, self.curvature(prediction) + known_dual)
+        change, dropped = conjugate_gradients(rescaled(self.times, scaling), scaling * residual)
+        y += scaling * change
+        # The second product mends the rounding of the first.
+        prediction += self.objective.predict(self.jacobian(scaling * change))
+        return y, force - dropped / scaling, _Move(self.jacobian(y), prediction)
 
 
-def _preconditioner(slopes: Array, steps: Array, diagonal: Array, num_predictions: int) -> Array:
-    """For a diagonal `J`: the system's diagonal or, on wide data, the penalty's part of it.
+class NewtonSystem:
+    """The equations at a point.
 
-    There the penalty alone holds most directions. They then share one eigenvalue.
+    Args:
+        diagonal: That of `A'D A`.
+        steps: Any are exact, and `choose_steps` gives those that round least.
+        held: Coordinates that are kept at zero.
     """
-    of_penalty, of_loss = jnp.abs(slopes * (1 - slopes)) / steps, slopes**2 * diagonal
-    is_wide = jnp.count_nonzero(slopes) > num_predictions
-    metric = jnp.where(is_wide & (of_penalty > 0), of_penalty, of_penalty + of_loss)
-    return jnp.where(metric > 0, metric, diagonal)
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: Pair,
+        diagonal: Array,
+        steps: Array,
+        held: bool | Array = False,
+    ) -> None:
+        self._objective, self._point, self._steps = objective, point, steps
+        v = point.x - steps * objective.pull_back(point.dual)
+        nearest, self._jacobian = jax.linearize(
+            lambda v: jnp.where(held, 0, objective.penalty.prox(v, steps)), v
+        )
+        dual, self._curvature = jax.linearize(jax.grad(objective.phi), objective.predict(point.x))
+        self._residual = Pair(nearest - point.x, dual - point.dual)
+        jacobian, ridges, self._support = self._jacobian, jnp.zeros_like(v), None
+        if objective.penalty.separable:
+            slopes = jacobian(jnp.ones_like(v))
+            self._support = (slopes != 0).astype(v.dtype)
+            jacobian, ridges = self._support.__mul__, divide(1 - slopes, steps * slopes)
+            steps = jnp.where(slopes != 0, steps * slopes, steps)
+        self._symmetric = _Symmetric(objective, jacobian, self._curvature, steps, ridges, diagonal)
+        self._roots = jnp.sqrt(diagonal + jnp.abs(ridges))
+
+    def times(self, change: Pair) -> Pair:
+        moved = change.x - self._steps * self._objective.pull_back(change.dual)
+        bent = self._curvature(self._objective.predict(change.x))
+        return Pair(change.x - self._jacobian(moved), change.dual - bent)
+
+    def newton_step(self, floor: Array, needs_dual: bool) -> tuple[Pair, Array]:
+        """The next point, and its relative change. `floor` is as for `_change_of_x`."""
+        old, step = self._point, self.solve(self._residual, is_refined=False)
+        new = Pair(old.x + step.x, old.dual + step.dual)
+        change = self._change_of_x(old.x, new.x, floor)
+        if not needs_dual:
+            return new, change
+        # The dual of an exact fit is only rounding. On wide data, the ridges magnify a tiny one.
+        fit = norm(self._curvature(self._objective.predict(old.x)))
+        size = norm(new.dual) + jnp.where(self._symmetric.is_wide, 0, ACCURACY * fit)
+        return new, jnp.maximum(change, relative(norm(step.dual), size) / 2)
+
+    def solve(self, rhs: Pair, is_refined: bool = True) -> Pair:
+        """The solution or, unless it is accurate, NaN."""
+        known_x = rhs.x - self._symmetric.jacobian(rhs.x)
+        known_dual = self._curvature(self._objective.predict(known_x)) + rhs.dual
+        # An answer that cancels to zero is measured by its terms.
+        scattered = known_dual * probe(known_dual, 0).reshape(known_dual.shape)
+        terms = norm(self._symmetric.jacobian(self._objective.pull_back(scattered)) / self._roots)
+
+        def change(old: _Move, new: _Move) -> Array:
+            return self._change_of_x(known_x + old.x, known_x + new.x, epsilon(terms) ** 0.4 * terms)
+
+        force = (rhs.x + known_x) / self._symmetric.steps
+        move = self._solve_symmetric(force, known_dual, change, is_refined)
+        return Pair(known_x + move.x, known_dual + self._curvature(move.prediction))
+
+    def transpose_solve(self, rhs: Pair, needs_each_coordinate: bool) -> Pair:
+        """The same for the transpose.
+
+        On wide data, rounding moves `x` along directions that only weak ridges hold. No derivative
+        feels that, but for one in a parameter that the penalty has for each coordinate.
+        """
+        jacobian, is_loose = self._symmetric.jacobian, self._symmetric.is_wide
+
+        def change(old: _Move, new: _Move) -> Array:
+            size = norm(new.prediction) + epsilon(new.x) * norm(rhs.dual)
+            of_prediction = relative(norm(new.prediction - old.prediction), size)
+            of_x = self._change_of_x(old.x, new.x, 0)
+            return jnp.maximum(of_prediction, jnp.where(is_loose & (not needs_each_coordinate), 0, of_x))
+
+        def pull(dual: Array) -> Array:
+            return self._objective.pull_back(self._curvature(dual))
+
+        move = self._solve_symmetric(rhs.x, -self._curvature(rhs.dual), change)
+        dual = rhs.dual - move.prediction
+        inner, pulled = move.x / self._symmetric.steps, pull(dual)
+        outer = inner + rhs.x + pulled
+        # A plain function takes its own product with the data, which rounding may swamp.
+        noise = norm(jacobian(rounded_otherwise(pull, dual) - pulled) / self._roots)
+        size = norm(rhs.x / self._roots) + norm(pull(rhs.dual) / self._roots)
+        spoil = jnp.where(noise <= 2 * ACCURACY * size, 0, jnp.nan).astype(noise.dtype)
+        return Pair(inner + (outer - jacobian(outer)) + spoil, dual + spoil)
+
+    def _change_of_x(self, old: Array, new: Array, floor: float | Array) -> Array:
+        """Relative, in the data's units or the Hessian's. `floor` is a size in the latter."""
+        units = jnp.stack([self._roots, jnp.ones_like(new)])
+        changes, sizes = (jnp.linalg.norm(units * v[None], axis=1) for v in (new - old, new))
+        floors = floor * jnp.max(self._symmetric.jacobian(1 / self._roots)[None] * units, axis=1)
+        return jnp.max(relative(changes, sizes + jnp.abs(floors)))
+
+    def _solve_symmetric(
+        self, force: Array, known_dual: Array, change: Callable[[_Move, _Move], Array], is_refined: bool = True
+    ) -> _Move:
+        """Takes passes until their `change` settles, or just one."""
+        still = _Move(jnp.zeros_like(force), jnp.zeros_like(known_dual))
+
+        def on(part: Restriction, equations: _Symmetric) -> _Move:
+            def correct(old: _Round, shake: Operator) -> tuple[_Round, Array]:
+                y, force, move = equations.correct(shake(old[0]), old[1], known_dual)
+                move = move._replace(x=part.put(move.x))
+                return (y, force, move), change(old[2], move)
+
+            first = part.take(still.x), equations.jacobian(part.take(force)), still
+            if not is_refined:
+                return correct(first, jnp.asarray)[0][2]
+            last, is_settled = refine(correct, first, _MOST_ROUNDS)
+            return jax.tree.map(lambda part: jnp.where(is_settled, part, jnp.nan), last[2])
+
+        if (mask := self._support) is None:
+            return on(Restriction(self._objective, None, force.size), self._symmetric)
+        return self._objective.on_support(
+            mask, lambda part: on(part, self._symmetric.restricted(part, mask)), still
+        )
 
 
 def choose_steps(objective: Objective, point: Pair, diagonal: Array) -> Array:
-    """Steps over which a weak penalty does more than round, but which move `x` only a little."""
-    roots = jnp.sqrt(diagonal)
-    pull = norm(objective.pull_back(point.dual) / roots)
-    length = jnp.clip(divide(_REACH * norm(roots * point.x), pull, 1.0), 1, epsilon(pull) ** -0.4)
-    if (concavity := objective.penalty.concavity_bound()) is None:
-        return length / diagonal
-    return 1 / jnp.maximum(diagonal / length, 2 * concavity)  # Over longer ones, the prox jumps.
+    """Steps so long that a weak pull does more than round `x`, but an error moves it little."""
+    penalty, eps = objective.penalty, epsilon(diagonal)
+    # Over long steps, a `J` that is not diagonal would leak rounding errors and slow the solve.
+    reach, longest = (100, eps**-2) if penalty.separable else (0.03, eps**-0.4)
+    slopes = jax.grad(penalty)(point.x)
+    pulls = jnp.abs(slopes) / reach + 1e4 * jnp.abs(slopes + objective.pull_back(point.dual))
+    lengths = divide(penalty.max_over_blocks(jnp.abs(point.x)) * diagonal, penalty.max_over_blocks(pulls))
+    lengths = jnp.fmin(jnp.fmax(lengths, 1), longest)
+    if (concavity := penalty.concavity_bound()) is None:
+        return lengths / diagonal
+    return 1 / jnp.maximum(diagonal / lengths, 2 * concavity)  # Over longer ones, the prox jumps.

@@ -16,7 +16,7 @@ from jaxprox._src.losses import parameters
 from jaxprox._src.losses.base import Loss, formula_of
 from jaxprox._src.losses.least_squares import LeastSquares
 from jaxprox._src.losses.row_mean import whole_loss
-from jaxprox._src.losses.whole_loss import Curvature, WholeLoss
+from jaxprox._src.losses.whole_loss import Curvature, WholeLoss, like
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import union_if_shared, with_best_columns
 from jaxprox._src.penalties import traced
@@ -175,6 +175,16 @@ class LinearObjective(Objective):
         """The Hessian of `phi`."""
         return self.whole_loss.curvature(point.prediction, point.dual)
 
+    @property
+    def factors_of_dual(self) -> PyTree:
+        return self.data.matrix, self.data.weights
+
+    def mend_dual(self, dual: Array, accurate: Array) -> Array:
+        if self.formula.couples_rows:
+            return dual
+        lost = lax.stop_gradient(self.whole_loss.slopes(accurate - dual))
+        return dual + like(self.whole_loss.weights, dual) * lost
+
     def _with_open_closures(self, x: Array) -> Self:
         formula = parameters.open_closures(self.formula, self.data)
         penalty = traced.open_closures(self.coef_penalty, self.coef(x))
@@ -215,7 +225,7 @@ class LinearObjective(Objective):
         return Restriction(part, self.model_shape.coordinates(columns.indices), self.layout.size)
 
     def on_support(
-        self, support: Array, solve: Callable[[Restriction], Result], like: Result
+        self, support: Array, solve: Callable[[Restriction], Result], blank: Result
     ) -> Result:
         matrix = self.data.matrix
         used = union_if_shared(matrix, self.model_shape.max_by_column(support) != 0)
@@ -224,7 +234,7 @@ class LinearObjective(Objective):
         def on_columns(columns: Columns | None, _: Result) -> Result:
             return solve(self.restricted_to(columns))
 
-        return with_best_columns(matrix.capacities(), used, count, count, on_columns, like)
+        return with_best_columns(matrix.capacities(), used, count, count, on_columns, blank)
 
     def least_squares_form(self) -> LeastSquaresForm | None:
         if type(self.formula).row_loss is not LeastSquares.row_loss or self.formula.output_shape:

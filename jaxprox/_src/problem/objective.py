@@ -125,6 +125,15 @@ class Objective(Composite):
         times_curvature = jax.linearize(jax.grad(self.phi), prediction)[1]
         return lambda d: self.pull_back(times_curvature(self.predict(d)))
 
+    @property
+    def factors_of_dual(self) -> PyTree:
+        """The arrays in which a derivative is in proportion to the dual, however small that is."""
+        return ()
+
+    def mend_dual(self, dual: Array, accurate: Array) -> Array:
+        """`dual`, with what rounding took from it restored in its derivatives."""
+        return dual
+
     def open_closures(self, x: Array) -> Self:
         """Returns an objective, for points like `x`, that depends on nothing but its leaves.
 
@@ -166,7 +175,7 @@ class Objective(Composite):
         return x
 
     def on_support(
-        self, support: Array, solve: "Callable[[Restriction], Result]", like: Result
+        self, support: Array, solve: "Callable[[Restriction], Result]", blank: Result
     ) -> Result:
         """Returns `solve(restriction)`, for one that holds the nonzero entries of `support`."""
         return solve(Restriction(self, None, support.size))
