@@ -29,7 +29,9 @@ class Minimiser:
         extra = len(start) - self.n
         self.A = np.pad(A, [(0, 0), (0, extra)], constant_values=1)
         self.total, self.weights = weights.sum(), weights / weights.sum()
-        self.thresholds, self.ridges = np.outer([l1_ratio, 1 - l1_ratio], np.pad(strengths, (0, extra)))
+        self.thresholds, self.ridges = np.outer(
+            [l1_ratio, 1 - l1_ratio], np.pad(strengths, (0, extra))
+        )
         self.x, self.is_certain = np.asarray(start, float), False
         self.signs = np.sign(self.x)
         for _ in range(300):
@@ -76,7 +78,9 @@ class Minimiser:
         if np.linalg.norm(lengths * move) > 1e-5 * np.linalg.norm(lengths * self.x):
             return False
         gradient = self.dual @ self.A
-        excess = np.where(self.used, -1, abs(gradient) / np.where(self.used, 1, self.thresholds) - 1)
+        excess = np.where(
+            self.used, -1, abs(gradient) / np.where(self.used, 1, self.thresholds) - 1
+        )
         if excess.max() > 0:
             self.signs[excess.argmax()] = -np.sign(gradient[excess.argmax()])
             return False

@@ -30,7 +30,9 @@ class Outcome(NamedTuple):
     def verdict(self):
         if not self.errors:
             return "unconverged"
-        return "wrong" if self.fault else "NaN" if np.isnan([*self.errors.values()]).any() else "right"
+        return (
+            "wrong" if self.fault else "NaN" if np.isnan([*self.errors.values()]).any() else "right"
+        )
 
 
 def derivative_cells():
@@ -77,7 +79,12 @@ def _draw(cell, seed):
     lam *= m < n or rng.random() < 0.8
     numbers = A, 0.1 * rng.normal(size=m), rng.uniform(0.5, 2, m), np.full(n, lam)
     inputs = Inputs(*(np.asarray(part, cell.dtype) for part in numbers))
-    return inputs, b.astype(cell.dtype), np.dtype(cell.dtype).type(ratio), f"{kind} {lam=:.0e} {ratio}"
+    return (
+        inputs,
+        b.astype(cell.dtype),
+        np.dtype(cell.dtype).type(ratio),
+        f"{kind} {lam=:.0e} {ratio}",
+    )
 
 
 def _unchanged(x):
@@ -95,7 +102,7 @@ def _solve(cell, inputs, b, l1_ratio):
     if cell.method == "PrimalDual":
         fit = jp.minimize(loss, jp.Composed(penalty, _unchanged), max_steps=3000)
     elif cell.form == "function":
-        fit = jp.minimize(_as_function, penalty, 0 * inputs.strengths, args=(loss,))
+        fit = jp.minimize(_as_function, penalty, 0 * inputs.strengths, args=(loss,), max_steps=3000)
     else:
         fit = jp.minimize(loss, penalty, method=jp.NewtonSR1("jax" if cell.in_jax else "auto"))
     return ravel_pytree(fit.x)[0], fit.converged

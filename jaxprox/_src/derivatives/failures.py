@@ -8,66 +8,74 @@ a sound one, and its NaN takes a route of its own, on which zero stays zero.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxprox._src.derivatives.tangents import partial_tangent
 from jaxprox._src.support import varying
 from jaxprox._src.support.branching import in_any_member
 from jaxprox._src.support.linear_map import is_change
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
+from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 
-Result = TypeVar("Result")
+
+def isolating_failure(
+    is_sound: Array, found: Tree, differentiable: Callable[..., Tree], *args: PyTree
+) -> Tree:
+    """Returns `found`, with the derivatives of `differentiable(*args)` if it `is_sound`."""
+    copy = differentiable(*jax.tree.map(functools.partial(_sound_copy, is_sound), args))
+    return sealed(_guarded)(is_sound, lax.stop_gradient(found), copy, args)[0]
 
 
-def isolating_failure(function: Callable[..., tuple[Result, Array]], *args: PyTree) -> Result:
-    """Calls a function that returns a result and whether it is sound."""
-    call = jax.custom_jvp(function)
+@jax.custom_jvp
+def _guarded(is_sound: Array, found: Tree, copy: Tree, args: PyTree) -> tuple[Tree, Array]:
+    """The second result fails with the first, and so takes a failure to higher derivatives."""
+    return found, jnp.float32(1)
 
-    @functools.partial(call.defjvp, symbolic_zeros=True)
-    @in_working_precision
-    def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> PyTree:
-        result, is_sound = sealed(call)(*primals)
 
-        def as_if_sound(*args: PyTree) -> PyTree:
-            return function(*jax.tree.map(functools.partial(_sound_copy, is_sound), args))
+@functools.partial(_guarded.defjvp, symbolic_zeros=True)
+@in_working_precision
+def _guarded_tangent(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> PyTree:
+    is_sound, (found, one) = primals[0], sealed(_guarded)(*primals)
 
-        changes = filter(is_change, jax.tree.leaves(tangents))
-        spoilt = sum(
-            varying.hidden(_nan_unless_zero.bind(change).sum().real.astype(jnp.float32))
-            for change in changes
+    def spoil(change: Array, other: Array | int = 1) -> Array:
+        return _nan_unless_zero.bind(
+            change, jnp.broadcast_to(other, change.shape).astype(change.dtype)
         )
 
-        def choose(change: Array) -> Array:
-            if not is_change(change):
-                return change
-            failed = jnp.full_like(change, jnp.where(is_sound, 0, spoilt).astype(change.dtype))
-            return jnp.where(is_sound, change, 0) + _nan_unless_zero.bind(failed)
+    changes = filter(is_change, jax.tree.leaves(tangents[3]))
+    total = sum(varying.hidden(spoil(change).sum().real.astype(one.dtype)) for change in changes)
+    failure = spoil(jnp.where(is_sound, jnp.zeros_like(one), total), one)
 
-        changed = partial_tangent(as_if_sound, primals, tangents)
-        return (result, is_sound), jax.tree.map(choose, changed)
+    def choose(change: Array) -> Array:
+        if not is_change(change):
+            return change
+        failed = spoil(jnp.broadcast_to(failure, change.shape).astype(change.dtype))
+        return jnp.where(is_sound, change, 0) + failed
 
-    return sealed(call)(*args)[0]
-
-
-def _spoil(x: Array) -> Array:
-    return jnp.where(x == 0, x, jnp.nan)
+    return (found, one), (jax.tree.map(choose, tangents[2]), failure)
 
 
-# It multiplies by a NaN that leaves zero alone, so it is linear and its own transpose.
+def _product(a: Array, b: Array) -> Array:
+    return jnp.where((a == 0) | (b == 0), jnp.zeros_like(a), jnp.nan)
+
+
+# The product of two arrays and a NaN, in which a zero wins.
 _nan_unless_zero = Primitive("jaxprox_nan_unless_zero")
-_nan_unless_zero.def_impl(_spoil)
-_nan_unless_zero.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_nan_unless_zero, mlir.lower_fun(_spoil, multiple_results=False))
-ad.deflinear2(_nan_unless_zero, lambda cotangent, _: [_nan_unless_zero.bind(cotangent)])
-batching.defvectorized(_nan_unless_zero)
+_nan_unless_zero.def_impl(_product)
+_nan_unless_zero.def_abstract_eval(lambda a, b: a)
+mlir.register_lowering(_nan_unless_zero, mlir.lower_fun(_product, multiple_results=False))
+ad.defbilinear(
+    _nan_unless_zero,
+    lambda cotangent, _, b: _nan_unless_zero.bind(cotangent, b),
+    lambda cotangent, a, _: _nan_unless_zero.bind(cotangent, a),
+)
+batching.defbroadcasting(_nan_unless_zero)
 
 
 def _sound_copy(is_sound: Array, leaf: Array) -> Array:

@@ -12,11 +12,10 @@ import optax
 from jax import Array, lax
 
 from jaxprox._src.derivatives.newton_system import NewtonSystem, Pair, choose_steps
-from jaxprox._src.derivatives.refinement import ACCURACY, refine
+from jaxprox._src.derivatives.refinement import ACCURACY, refine, shaken
 from jaxprox._src.derivatives.tangents import partial_tangent
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.support import varying
-from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.linear_map import is_change
 from jaxprox._src.support.numerics import epsilon, norm
 from jaxprox._src.support.precision import in_working_precision
@@ -91,7 +90,9 @@ def _minimiser_tangent(
     return found, change
 
 
-def _polish(objective: Objective, x: Array, diagonal: Array, needs_dual: bool) -> tuple[Pair, Array]:
+def _polish(
+    objective: Objective, x: Array, diagonal: Array, needs_dual: bool
+) -> tuple[Pair, Array]:
     """Takes Newton steps until the point settles, and says whether it did.
 
     A solve makes the value accurate. That leaves `x` loose along flat directions, and can leave a
@@ -101,8 +102,8 @@ def _polish(objective: Objective, x: Array, diagonal: Array, needs_dual: bool) -
     floor = epsilon(x) ** 0.25 * jnp.sqrt(jnp.abs(start.smooth))  # For a minimiser at zero.
     floor += ACCURACY * norm(jnp.sqrt(diagonal) * x)
 
-    def step(loop: tuple[Pair, Array], shake: Operator) -> tuple[tuple[Pair, Array], Array]:
-        old, held = loop[0]._replace(x=shake(loop[0].x)), loop[1]
+    def step(loop: tuple[Pair, Array], number: Array) -> tuple[tuple[Pair, Array], Array]:
+        old, held = loop[0]._replace(x=shaken(loop[0].x, number)), loop[1]
         steps = choose_steps(objective, old, diagonal)
         system = NewtonSystem(objective, old, diagonal, steps, held)
         new, change = system.newton_step(floor, needs_dual)

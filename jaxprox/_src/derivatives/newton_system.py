@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.derivatives.refinement import ACCURACY, refine
+from jaxprox._src.derivatives.refinement import ACCURACY, refine, shaken
 from jaxprox._src.problem.objective import Objective, Restriction
 from jaxprox._src.support.conjugate_gradients import (
     Operator,
@@ -153,7 +153,9 @@ class NewtonSystem:
         terms = norm(self._symmetric.jacobian(self._objective.pull_back(scattered)) / self._roots)
 
         def change(old: _Move, new: _Move) -> Array:
-            return self._change_of_x(known_x + old.x, known_x + new.x, epsilon(terms) ** 0.4 * terms)
+            return self._change_of_x(
+                known_x + old.x, known_x + new.x, epsilon(terms) ** 0.4 * terms
+            )
 
         force = (rhs.x + known_x) / self._symmetric.steps
         move = self._solve_symmetric(force, known_dual, change, is_refined)
@@ -171,7 +173,9 @@ class NewtonSystem:
             size = norm(new.prediction) + epsilon(new.x) * norm(rhs.dual)
             of_prediction = relative(norm(new.prediction - old.prediction), size)
             of_x = self._change_of_x(old.x, new.x, 0)
-            return jnp.maximum(of_prediction, jnp.where(is_loose & (not needs_each_coordinate), 0, of_x))
+            return jnp.maximum(
+                of_prediction, jnp.where(is_loose & (not needs_each_coordinate), 0, of_x)
+            )
 
         def pull(dual: Array) -> Array:
             return self._objective.pull_back(self._curvature(dual))
@@ -194,20 +198,24 @@ class NewtonSystem:
         return jnp.max(relative(changes, sizes + jnp.abs(floors)))
 
     def _solve_symmetric(
-        self, force: Array, known_dual: Array, change: Callable[[_Move, _Move], Array], is_refined: bool = True
+        self,
+        force: Array,
+        known_dual: Array,
+        change: Callable[[_Move, _Move], Array],
+        is_refined: bool = True,
     ) -> _Move:
         """Takes passes until their `change` settles, or just one."""
         still = _Move(jnp.zeros_like(force), jnp.zeros_like(known_dual))
 
         def on(part: Restriction, equations: _Symmetric) -> _Move:
-            def correct(old: _Round, shake: Operator) -> tuple[_Round, Array]:
-                y, force, move = equations.correct(shake(old[0]), old[1], known_dual)
+            def correct(old: _Round, number: Array) -> tuple[_Round, Array]:
+                y, force, move = equations.correct(shaken(old[0], number), old[1], known_dual)
                 move = move._replace(x=part.put(move.x))
                 return (y, force, move), change(old[2], move)
 
             first = part.take(still.x), equations.jacobian(part.take(force)), still
             if not is_refined:
-                return correct(first, jnp.asarray)[0][2]
+                return correct(first, jnp.int32(0))[0][2]
             last, is_settled = refine(correct, first, _MOST_ROUNDS)
             return jax.tree.map(lambda part: jnp.where(is_settled, part, jnp.nan), last[2])
 
@@ -225,7 +233,9 @@ def choose_steps(objective: Objective, point: Pair, diagonal: Array) -> Array:
     reach, longest = (100, eps**-2) if penalty.separable else (0.03, eps**-0.4)
     slopes = jax.grad(penalty)(point.x)
     pulls = jnp.abs(slopes) / reach + 1e4 * jnp.abs(slopes + objective.pull_back(point.dual))
-    lengths = divide(penalty.max_over_blocks(jnp.abs(point.x)) * diagonal, penalty.max_over_blocks(pulls))
+    lengths = divide(
+        penalty.max_over_blocks(jnp.abs(point.x)) * diagonal, penalty.max_over_blocks(pulls)
+    )
     lengths = jnp.fmin(jnp.fmax(lengths, 1), longest)
     if (concavity := penalty.concavity_bound()) is None:
         return lengths / diagonal

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.probing import probe
 from jaxprox._src.support.trees import Tree
@@ -15,13 +14,13 @@ ACCURACY = 2e-3
 
 
 def refine(
-    correct: Callable[[Tree, Operator], tuple[Tree, Array]], first: Tree, most_rounds: int
+    correct: Callable[[Tree, Array], tuple[Tree, Array]], first: Tree, most_rounds: int
 ) -> tuple[Tree, Array]:
     """Returns the last answer, and whether it has settled.
 
-    `correct` returns a better answer and its relative change. It is given a way to shake the last
-    bits of the old one. Each round then makes new rounding errors, and the changes end at the level
-    of their effect. One may be small by chance: it takes two in a row, or a tiny one.
+    `correct` returns a better answer and its relative change. It also gets the round's number,
+    by which it has the old answer `shaken`. The changes then end at the level of rounding's effect.
+    One may be small by chance: it takes two in a row, or a tiny one.
     """
 
     def is_settled(loop: tuple[Array, Tree, Array, Array]) -> Array:
@@ -32,11 +31,13 @@ def refine(
         return (loop[0] < most_rounds) & ~jnp.isnan(loop[3]) & ~is_settled(loop)
 
     def advance(loop: tuple[Array, Tree, Array, Array]) -> tuple[Array, Tree, Array, Array]:
-        def shake(x: Array) -> Array:
-            return x + epsilon(x) * probe(x, loop[0]) * x
-
-        answer, change = correct(loop[1], shake)
+        answer, change = correct(loop[1], loop[0])
         return loop[0] + 1, answer, loop[3], change.astype(jnp.float32)
 
     last = lax.while_loop(is_open, advance, (jnp.int32(0), first, jnp.float32(1), jnp.float32(1)))
     return last[1], is_settled(last)
+
+
+def shaken(x: Array, seed: Array) -> Array:
+    """`x` with other last bits, so that all that follows from it has new rounding errors."""
+    return x + epsilon(x) * probe(x, seed) * x

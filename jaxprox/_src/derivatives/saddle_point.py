@@ -1,40 +1,37 @@
-"""Implicit differentiation of a minimiser together with the multipliers of its terms.
-
-The pair `w = (x, y)` is a fixed point of a step down in `x` and up in `y`:
-
-    x = prox(x - steps * (gradient(x) + K'y)),    y = prox_of_conjugate(y + steps * (K x - shift)).
-
-In units that make the steps 1, let `J` be the Jacobian of the proxes, `S = diag(I, -I)`, and
-`B = S - [[H, K'], [K, 0]]`. A change `r` of the right side moves `w` by `inv(M) r`, where
-`M = I - J S B`. As in `implicit.py`, with the symmetric `R = J pinv(S J - J B J) J`,
-
-    inv(M) = I + R B,    inv(M') = I + B R.
-
-The system is indefinite, and singular wherever the multipliers are not unique, as on the flat parts
-of an image. `x` still has a derivative there, and MINRES finds it.
-"""
+"""Implicit differentiation of a minimiser together with the multipliers of its terms."""
 
 import functools
-import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.derivatives.refinement import ACCURACY, shaken
+from jaxprox._src.derivatives.saddle_system import (
+    SaddleSystem,
+    before_proxes,
+    choose_steps,
+    cut,
+    join,
+    proxes,
+)
 from jaxprox._src.derivatives.tangents import partial_tangent
+from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
-from jaxprox._src.steps.curvature_bound import CurvatureBound
-from jaxprox._src.steps.term_scales import coupling, find_scales
+from jaxprox._src.steps.saddle import SaddleMemory, with_duals
+from jaxprox._src.steps.state import State
 from jaxprox._src.support import varying
-from jaxprox._src.support.conjugate_gradients import Operator, rescaled
-from jaxprox._src.support.minres import minres
-from jaxprox._src.support.numerics import divide, dot, typical_size
+from jaxprox._src.support.numerics import dot, epsilon, norm
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
+from jaxprox._src.support.trees import select
 
 _Operands = tuple[Objective, Array]
+
+_CLOSE, _PATIENCE, _MOST_STEPS = 1e-8, 50, 3000
 
 
 def differentiable(
@@ -42,19 +39,9 @@ def differentiable(
 ) -> tuple[Array, Duals, Array]:
     """Returns a saddle point and its value, with their derivatives."""
     objective = objective.for_derivatives(x)
-    w = sealed(_saddle_point)(objective, lax.stop_gradient(_join(x, duals)))
+    w = sealed(_saddle_point)(objective, lax.stop_gradient(join(x, duals)))
     value = sealed(_minimum)(objective, w, lax.stop_gradient(value))
-    return *_cut(objective, w), value
-
-
-def _join(x: Array, duals: Duals) -> Array:
-    return jnp.concatenate([x, *duals])
-
-
-def _cut(objective: Objective, w: Array) -> tuple[Array, Duals]:
-    sizes = [objective.layout.size, *(term.layout.size for term in objective.terms)]
-    x, *duals = jnp.split(w, list(itertools.accumulate(sizes))[:-1])
-    return x, tuple(duals)
+    return *cut(objective, w), value
 
 
 @jax.custom_jvp
@@ -74,8 +61,8 @@ def _minimum_tangent(
 ) -> tuple[Array, Array]:
     """The Lagrangian is stationary in `w`, so its first derivative needs no linear solve."""
     objective, w, _ = primals
-    x, duals = _cut(objective, w)
-    steps, dual_steps = _cut(objective, _steps(*lax.stop_gradient((objective, w))))
+    x, duals = cut(objective, w)
+    steps, dual_steps = cut(objective, choose_steps(*lax.stop_gradient((objective, w))))
     subgradient = -pull_back(objective.terms, duals, objective.gradient(x))
 
     def envelope(h: FlatPenalty, image: Array, y: Array, steps: Array) -> Array:
@@ -98,84 +85,70 @@ def _minimum_tangent(
 @functools.partial(_saddle_point.defjvp, symbolic_zeros=True)
 @in_working_precision
 def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
-    objective = primals[0]
-    w = sealed(_saddle_point)(*primals)
+    objective, found = primals[0], sealed(_saddle_point)(*primals)
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
-    fixed, fixed_w = lax.stop_gradient((objective, w))
-    steps = _steps(fixed, fixed_w)
-    scaling = jnp.sqrt(steps)
-    signs = jnp.where(jnp.arange(w.size, dtype=jnp.int32) < fixed.layout.size, jnp.ones_like(w), -1)
+    fixed, fixed_found = lax.stop_gradient((objective, found))
+    steps = choose_steps(fixed, fixed_found)
+    closer, scaling = _closer(fixed, fixed_found), jnp.sqrt(steps)
+    w, solver = closer + (found - fixed_found), SaddleSystem(fixed, closer, steps)
+    # Newton's step would upset the kinks of an image, so it only tests the point and mends a dual.
+    move, is_settled = _newton_step(fixed, closer, steps)
+    x, prediction = cut(objective, w)[0], fixed.predict(cut(fixed, closer)[0])
+    accurate = jnp.add(*jax.jvp(jax.grad(fixed.phi), (prediction,), (fixed.predict(move),)))
 
-    def fixed_point(objective: Objective) -> Array:
-        return _proxes(objective, w - signs * steps * _slopes(objective, w), steps)
+    def following(objective: Objective) -> Array:
+        dual = objective.mend_dual(jax.grad(objective.phi)(objective.predict(x)), accurate)
+        return proxes(
+            objective, before_proxes(objective, w, steps, objective.pull_back(dual)), steps
+        )
 
-    def linearised(objective: Objective, w: Array) -> tuple[Operator, Operator]:
-        v = w - signs * steps * _slopes(objective, w)
-        jacobian = jax.linearize(lambda v: _proxes(objective, v, steps), v)[1]
-        hessian = rescaled(_hessian(objective, w), scaling)
-        return jacobian, lambda d: signs * d - hessian(d)
+    def if_settled(rhs: Array) -> Array:
+        return jnp.where(is_settled | (rhs == 0), rhs, jnp.nan)
 
-    varying_jacobian, varying_b = linearised(objective, w)
-    jacobian, b = linearised(fixed, fixed_w)
-
-    def symmetrised(u: Array) -> Array:
-        kept = jacobian(u)
-        return signs * kept - jacobian(b(kept))
-
-    def inverse_on_range(q: Array) -> Array:
-        return jacobian(minres(symmetrised, jacobian(q)))
-
-    shift = varying.custom_linear_solve(
-        lambda d: d - varying_jacobian(signs * varying_b(d)),
-        partial_tangent(fixed_point, (objective,), tangents[:1]) / scaling,
-        solve=lambda r: r + inverse_on_range(b(r)),
-        transpose_solve=lambda c: c + b(inverse_on_range(c)),
+    change = varying.custom_linear_solve(
+        SaddleSystem(objective, w, steps).times,
+        partial_tangent(following, (objective,), tangents[:1]) / scaling,
+        solve=lambda rhs: solver.solve(if_settled(rhs)),
+        transpose_solve=lambda rhs: solver.solve(if_settled(rhs), is_transposed=True),
     )
-    return w, scaling * shift
+    return found, scaling * change
 
 
-def _slopes(objective: Objective, w: Array) -> Array:
-    """The gradient of the smooth part of the Lagrangian."""
-    x, duals = _cut(objective, w)
-    images = tuple(term.image(x) for term in objective.terms)
-    return _join(pull_back(objective.terms, duals, objective.gradient(x)), images)
+class _Continuation(NamedTuple):
+    count: Array
+    limit: Array
+    record: Array
+    best: Array
+    state: State[SaddleMemory]
 
 
-def _hessian(objective: Objective, w: Array) -> Operator:
-    """The product with its Hessian."""
-    smooth = objective.hessian(objective.predict(_cut(objective, w)[0]))
+def _closer(objective: Objective, w: Array) -> Array:
+    """Goes on with the solve while its error halves.
 
-    def product(change: Array) -> Array:
-        d, duals = _cut(objective, change)
-        images = tuple(term.times(d) for term in objective.terms)
-        return _join(pull_back(objective.terms, duals, smooth(d)), images)
+    The value is right well before it is clear which kinks hold, and a derivative depends on that.
+    """
+    method, (x, duals) = PrimalDual(), cut(objective, w)
 
-    return product
+    def step(old: _Continuation) -> _Continuation:
+        state = method.next_state(objective, old.state)
+        error, limit = state.memory.residuals.error, 2 * old.count + _PATIENCE
+        limit = jnp.where(error > _CLOSE, jnp.minimum(limit, _MOST_STEPS), 0)
+        gains = limit, error, join(state.point.x, state.memory.duals)
+        kept = select(error < old.record / 2, gains, (old.limit, old.record, old.best))
+        return _Continuation(old.count + 1, *kept, state)
+
+    state = with_duals(method.first_state(objective, x), duals)
+    record = jnp.full((), jnp.inf, x.dtype)
+    first = _Continuation(jnp.int32(0), jnp.int32(_PATIENCE), record, w, state)
+    return lax.while_loop(lambda loop: loop.count < loop.limit, step, first).best
 
 
-def _proxes(objective: Objective, v: Array, steps: Array) -> Array:
-    (x, duals), (steps, dual_steps) = _cut(objective, v), _cut(objective, steps)
-    parts = zip(objective.terms, duals, dual_steps, strict=True)
-    ascended = tuple(term.penalty.prox_of_conjugate(y, step) for term, y, step in parts)
-    return _join(objective.penalty.prox(x, steps), ascended)
-
-
-def _steps(objective: Objective, w: Array) -> Array:
-    """Steps that make each block of the Hessian about 1."""
-    x, duals = _cut(objective, w)
-    curvature = CurvatureBound.of(objective.hessian(objective.predict(x)), x)
-    scales = tuple(find_scales(term, x) for term in objective.terms)
-    weights, dual_steps = [], []
-    for term, scale, y in zip(objective.terms, scales, duals, strict=True):
-        matched = typical_size(divide(curvature.diagonal, scale.columns))
-        ratio = divide(scale.dual_norm(y), scale.primal_norm(x))
-        weight = jnp.where(matched > 0, matched, jnp.where(ratio > 0, ratio, 1))
-        if (concavity := term.penalty.concavity_bound()) is not None:
-            weight = jnp.maximum(weight, 2 * concavity / jnp.min(scale.rows))
-        weights.append(weight)
-        dual_steps.append(jnp.broadcast_to(weight * scale.rows, y.shape))
-    metric = curvature.diagonal + coupling(scales, jnp.array(weights), x)
-    if (concavity := objective.penalty.concavity_bound()) is not None:
-        metric = jnp.maximum(metric, 2 * concavity)  # At longer steps, the prox would jump.
-    metric = objective.penalty.max_over_blocks(jnp.where(metric > 0, metric, jnp.max(metric)))
-    return _join(divide(1.0, metric, otherwise=1.0), tuple(dual_steps))
+def _newton_step(objective: Objective, w: Array, steps: Array) -> tuple[Array, Array]:
+    """Its part in `x`, and whether that is short. A long one is returned as zero."""
+    scaling, start = jnp.sqrt(steps), shaken(w, jnp.int32(0))
+    system = SaddleSystem(objective, start, steps)
+    step = system.solve_roughly((system.following - start) / scaling, jnp.int32(0)).u
+    move, units = cut(objective, start - w + scaling * step)[0], cut(objective, scaling)[0]
+    size = norm(cut(objective, w)[0] / units) + epsilon(w) ** 0.25 * norm(w / scaling)
+    is_short = norm(move / units) <= 2 * ACCURACY * size
+    return jnp.where(is_short, move, 0), is_short

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._src.derivatives import implicit, saddle_point
 from jaxprox._src.derivatives.failures import isolating_failure
@@ -40,8 +40,7 @@ def solve(
     if denoising.is_offered(problem, job, has_bar=bar is not None, is_unrolled=is_unrolled):
         return with_derivatives(job, denoising.iterate(problem, job, length, in_jax))
     if plan.unrolled_steps is not None:
-        options = {"num_steps": plan.unrolled_steps, "keeps_history": length is not None}
-        return isolating_failure(functools.partial(_unrolled, **options), job)
+        return _unrolled(job, plan.unrolled_steps, keeps_history=length is not None)
     if not plan.is_native_when_traced(bar is not None):
         return with_derivatives(job, _iterate(job, length, bar))
     stand_in = in_jax if plan.engine == "auto" else None
@@ -88,24 +87,30 @@ def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> So
 def with_derivatives(job: Job, solution: Solution) -> Solution:
     """Attaches the implicit derivatives to a flat solution, and gives it the user's form."""
     near = (solution.status < int(Status.NONFINITE)) & job.stop.is_near(solution.residual)
-    return isolating_failure(_implicit, job.objective, solution, solution.converged | near)
+    found = _for_user(job.objective, solution)
+    return isolating_failure(solution.converged | near, found, _implicit, job.objective, solution)
 
 
-def _implicit(objective: Objective, solution: Solution, is_sound: Array) -> tuple[Solution, Array]:
+def _implicit(objective: Objective, solution: Solution) -> Solution:
     x, value = solution.x, solution.value
     if objective.terms:
         x, dual, value = saddle_point.differentiable(objective, x, solution.dual, value)
         solution = replace(solution, dual=dual)
     else:
         x, value = implicit.differentiable(objective, x, value)
-    return _for_user(objective, replace(solution, x=x, value=value)), is_sound
+    return _for_user(objective, replace(solution, x=x, value=value))
 
 
-def _unrolled(job: Job, num_steps: int, keeps_history: bool) -> tuple[Solution, Array]:
-    solution = driver.unroll(with_tested_derivatives(job), num_steps)
-    solution = replace(solution, history=solution.history if keeps_history else None)
-    is_sound = ~jnp.isin(solution.status, np.int32([Status.NONFINITE, Status.INVALID]))
-    return _for_user(job.objective, solution), is_sound
+def _unrolled(job: Job, num_steps: int, keeps_history: bool) -> Solution:
+    @jax.jit  # The two calls share a trace.
+    def unroll(job: Job) -> Solution:
+        solution = driver.unroll(with_tested_derivatives(job), num_steps)
+        history = solution.history if keeps_history else None
+        return _for_user(job.objective, replace(solution, history=history))
+
+    found = unroll(lax.stop_gradient(job))
+    is_sound = (found.status != int(Status.NONFINITE)) & job.valid
+    return isolating_failure(is_sound, found, unroll, job)
 
 
 def _for_user(objective: Objective, solution: Solution) -> Solution:

@@ -49,7 +49,7 @@ def _is_flat(apply: Operator, direction: Array, curvature: Array) -> Array:
 
     def is_noise(_: Array) -> Array:
         noise = dot(direction, rounded_otherwise(apply, direction)) - curvature
-        return jnp.abs(curvature) <= _ROUNDINGS * jnp.abs(noise) + rounding**2 * square
+        return jnp.abs(curvature) <= 2 * jnp.abs(noise) + rounding**2 * square
 
     return run_if(jnp.abs(curvature) <= rounding * square, is_noise, jnp.array(False))
 

@@ -11,11 +11,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.support.conjugate_gradients import Operator
-from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.numerics import divide, dot, epsilon, norm
 
-_MOST_STEPS = 200_000
-# A rough answer is accepted only after this many steps, and this many entries of products.
-_LEAST_STEPS, _LEAST_WORK = 256, 2**25
+_ROUNDINGS = 8
+
+
+class LeastResidual(NamedTuple):
+    """An answer, with the norm of the residual that it leaves.
+
+    Attributes:
+        unfinished: What was left when the steps ran out.
+        unresolved: What was left along directions that are curved, but too little for the dtype.
+    """
+
+    u: Array
+    unfinished: Array
+    unresolved: Array
 
 
 class _Rotation(NamedTuple):
@@ -59,33 +70,33 @@ def _advance(apply: Operator, old: _Lanczos) -> _Lanczos:
     )
 
 
-def minres(apply: Operator, rhs: Array) -> Array:
-    """Returns a `u` that minimises `|apply(u) - rhs|`, or NaN if that fails.
-
-    The operator should have a norm near 1. Where its spectrum crowds towards zero the residual
-    falls ever more slowly, so a small one is accepted after a fair effort.
-    """
+def minres(apply: Operator, rhs: Array, most_steps: Array) -> LeastResidual:
+    """Minimises `|apply(u) - rhs|` to about half the digits, for an operator of norm near 1."""
     eps, scale = epsilon(rhs), jnp.max(jnp.abs(rhs))
-    unit = divide(rhs, scale)
-    norm = jnp.sqrt(dot(unit, unit))
-    least_steps = min(max(_LEAST_STEPS, _LEAST_WORK // rhs.size), _MOST_STEPS // 2)
-    exact, rough = eps**0.7, max(1e-4, 1e3 * eps)
+    size = scale * norm(divide(rhs, scale))
+    unit, enough = divide(rhs, size), min(eps**0.5, 1e-5)
 
     def iterate(loop: tuple[Array, _Lanczos]) -> tuple[Array, _Lanczos]:
         count, old = loop
         new = _advance(apply, old)
-        # What is left then lies outside the range, and another step would divide by rounding.
-        is_least = new.slope <= exact
-        ends = is_least | ~(jnp.abs(new.residual) > jnp.where(count < least_steps, exact, rough))
-        return jnp.where(ends, -1, count + 1), new._replace(u=jnp.where(is_least, old.u, new.u))
+        # Another step would divide by rounding.
+        return count + 1, new._replace(u=jnp.where(is_least(new), old.u, new.u))
 
-    def is_open(loop: tuple[Array, _Lanczos]) -> Array:
-        return (loop[0] >= 0) & (loop[0] < _MOST_STEPS)
+    def is_least(state: _Lanczos) -> Array:
+        return state.slope <= _ROUNDINGS * eps
 
-    zeros, one = jnp.zeros_like(rhs), jnp.ones_like(norm)
+    def is_open(state: _Lanczos) -> Array:
+        return (jnp.abs(state.residual) > enough) & ~is_least(state)
+
+    zeros, one = jnp.zeros_like(rhs), jnp.ones_like(size)
     still = _Rotation(one, 0 * one)
-    first = _Lanczos(
-        (zeros, divide(unit, norm)), (zeros, zeros), (still, still), 0 * one, zeros, one, one
+    first = _Lanczos((zeros, unit), (zeros, zeros), (still, still), 0 * one, zeros, one, one)
+    _, last = lax.while_loop(
+        lambda loop: (loop[0] < most_steps) & is_open(loop[1]), iterate, (jnp.int32(0), first)
     )
-    count, last = lax.while_loop(is_open, iterate, (jnp.int32(0), first))
-    return jnp.where(count < 0, scale * norm * last.u, jnp.nan)
+    rest = unit - apply(last.u)
+    is_curved = is_least(last) & (jnp.abs(dot(rest, apply(rest))) > eps**1.5 * dot(rest, rest))
+    left = size * norm(rest)
+    return LeastResidual(
+        size * last.u, *(jnp.where(b, left, 0) for b in (is_open(last), is_curved))
+    )

@@ -184,7 +184,9 @@ def custom_linear_solve(
         solve, transpose_solve = (_with_hidden_constants(f, b) for f in (solve, transpose_solve))
         # Without the checkpoint, transposing would take the constants out in their true types.
         matvec = jax.checkpoint(_with_hidden_constants(matvec, b))
-    return lax.custom_linear_solve(matvec, b, lambda _, r: solve(r), lambda _, c: transpose_solve(c))
+    return lax.custom_linear_solve(
+        matvec, b, lambda _, r: solve(r), lambda _, c: transpose_solve(c)
+    )
 
 
 def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
