@@ -6,6 +6,7 @@
 #include <optional>
 #include <string_view>
 
+#include "entry/deviance.h"
 #include "entry/member.h"
 #include "steps/active_set.h"
 
@@ -73,7 +74,7 @@ class Batch {
   }
 
   void share_gram(const Matrix& matrix) {
-    Vector weights = member(0).loss(kWeights, team_)->weights;
+    Vector weights = member(0).samples(kWeights, team_).weights;
     weights = scaled(1 / total(weights), weights);
     Indices all(matrix.columns());
     std::iota(all.begin(), all.end(), 0);
@@ -89,7 +90,8 @@ class Batch {
 
   void run_chain(const Indices& chain, const StoredMatrix<Scalar>* matrix) {
     const Member<Scalar> first = member(chain[0]);
-    const auto loss = first.loss(kWeights, team_), held_out = first.loss(kHeldOutWeights, team_);
+    const auto loss = first.loss(first.samples(kWeights, team_));
+    const auto fold = first.is_fold() ? std::make_unique<Deviances>(first, *loss, team_) : nullptr;
     const auto problem = matrix != nullptr ? first.problem(matrix->get(), *loss) : std::nullopt;
     const SparseVariable start = first.start();
     std::optional<Solver> solver;
@@ -106,7 +108,7 @@ class Batch {
             solver.emplace(*problem, options, best_start(*problem, options, start, lam),
                            gram_ ? &*gram_ : nullptr);
           }
-          solve(*solver, current, place, held_out.get());
+          solve(*solver, current, place, fold.get());
         } else {
           current.write(place, start, {Status::kInvalid, 0, kNaN, kNaN, kNaN}, kNaN);
         }
@@ -125,7 +127,7 @@ class Batch {
     return start;
   }
 
-  void solve(Solver& solver, const Member<Scalar>& current, Index place, const Loss* held_out) {
+  void solve(Solver& solver, const Member<Scalar>& current, Index place, const Deviances* fold) {
     const bool is_alone = request_.num_members() == 1 && current.lams().size == 1;
     const Span<Scalar> history = current.history(place);
     Report report = solver.solve(current.lams()[place], [&](const Report& step) {
@@ -141,7 +143,7 @@ class Batch {
     const Point& point = answer ? *answer : solver.set().state.point;
     report.value = point.value();
     double score = finds_lambda_max_ ? lambda_max(solver.set()) : kNaN;
-    if (Vector dual; held_out != nullptr) score = held_out->evaluate(point.prediction, dual);
+    if (fold != nullptr) report.value = fold->trained(point), score = fold->held_out(point);
     current.write(place, {solver.set().columns(), point.x}, report, score);
   }
 

@@ -46,19 +46,22 @@ class Member {
             request_.scalar<std::int32_t>(kMaxSteps, number_)};
   }
 
-  // Null if there are no such weights.
-  std::unique_ptr<Loss> loss(Input weights, const Team& team) const {
-    if (weights == kHeldOutWeights && numbers(weights).empty()) return nullptr;
+  bool is_fold() const { return !numbers(kHeldOutWeights).empty(); }
+
+  Samples samples(Input weights, const Team& team) const {
     const Index rows = request_.rows, part = weights == kHeldOutWeights ? 1 : 0;
     const auto totals = numbers(kTotalWeights), targets = numbers(kTargets),
                offsets = numbers(kOffsets);
     require(totals.size > part, "a total weight is missing");
-    Samples samples{team,
-                    targets.size == rows ? targets.to_vector() : by_output(targets),
-                    offsets.empty() ? Vector() : by_output(offsets),
-                    numbers(weights).with_size(rows).to_vector(),
-                    totals[part],
-                    request_.outputs};
+    return {team,
+            targets.size == rows ? targets.to_vector() : by_output(targets),
+            offsets.empty() ? Vector() : by_output(offsets),
+            numbers(weights).with_size(rows).to_vector(),
+            totals[part],
+            request_.outputs};
+  }
+
+  std::unique_ptr<Loss> loss(Samples samples) const {
     const auto sets = request_.input<std::int32_t>(kRiskSets, number_);
     return make_loss(loss_name_, std::move(samples), numbers(kParameters).to_vector(),
                      Numbers(sets.data, sets.data + sets.size));
@@ -125,7 +128,11 @@ class Member {
 
   void write(Index lam, const SparseVariable& variable, const Report& report, double score) const {
     const Index outputs = request_.outputs, width = length(variable.x) / outputs;
-    if (const auto flat = output<Scalar>(kX, lam, request_.size()); !flat.empty()) {
+    // A fold keeps only its last answer, from which its path can go on.
+    const Index kept = is_fold() ? 1 : lams().size, place = lam - (lams().size - kept);
+    if (place >= 0) {
+      const auto flat = request_.output<Scalar>(kX, number_, place, kept, request_.size());
+      flat.with_size(request_.size());
       std::fill_n(flat.data, flat.size, Scalar{0});
       for (Index slot = 0; slot < width; ++slot) {
         const Index j = slot < length(variable.columns) ? variable.columns[slot] : request_.columns;

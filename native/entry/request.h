@@ -33,7 +33,7 @@ enum Input : std::uint8_t {
   kNumInputs
 };
 
-// `kX` and `kScore` may be empty, if they are not wanted.
+// `kScore` may be empty, if it is not wanted. For a fold, it and `kValue` are its `Deviances`.
 enum Output : std::uint8_t { kX, kValue, kStatus, kNumSteps, kResidual, kHistory, kScore };
 
 enum class Layout : std::uint8_t { kByRows, kByColumns, kSparse };

@@ -68,6 +68,15 @@ class Cox final : public Loss {
   bool is_margin_based() const override { return false; }
   bool rises_in_every_direction() const override { return false; }
   bool ignores_constants() const override { return true; }
+  bool couples_rows() const override { return true; }
+
+  double saturated(const Samples& /*samples*/) const override {
+    const Vector tied = sets_.by_time(sets_.num_events, [&](Index e) { return sets_.weights[e]; });
+    return sum(sets_.num_events, [&](Index e) {
+      const double at_risk = total_weight_ * tied[sets_.joins[e]] * (1 - sets_.tie_shares[e]);
+      return sets_.term_weights[e] * std::log(at_risk);
+    });
+  }
 
   bool may_have_faded(const Vector& prediction, const Vector& /*dual*/) const override {
     const double spread =

@@ -103,6 +103,12 @@ class Loss {
   // Near the best intercept without any column, where Newton's method would be slow to find it.
   virtual double first_intercept() const { return 0; }
 
+  // What cross-validation asks.
+
+  // The least `phi` that any prediction has, for the samples that the loss was made from.
+  virtual double saturated(const Samples& /*samples*/) const { return 0; }
+  virtual bool couples_rows() const { return false; }
+
   // What the search for a direction of recession asks.
 
   static constexpr int kNumLimits = 3;

@@ -67,6 +67,16 @@ class RowMean final : public IndependentRows {
     return result;
   }
 
+  double saturated(const Samples& samples) const override {
+    if (Formula::kLink == Link::kLogit) return 0;
+    constexpr double kNoRate = -1e300;
+    Vector best = samples.targets, dual;
+    if (Formula::kLink == Link::kLog)
+      for_each(rows, [&](Index i) { best[i] = best[i] > 0 ? std::log(best[i]) : kNoRate; });
+    if (!samples.offsets.empty()) add_to(best, -1, samples.offsets);
+    return evaluate(best, dual);
+  }
+
   double prediction_scale(double value) const override { return formula_.prediction_scale(value); }
   bool is_margin_based() const override { return Formula::kLink == Link::kLogit; }
   bool rises_in_every_direction() const override { return Formula::kRisesInEveryDirection; }

@@ -1,6 +1,7 @@
-"""Cross-validation over `lam`, with folds as sample weights."""
+"""Cross-validation over `lam`."""
 
 import functools
+import warnings
 from types import ModuleType
 from typing import NamedTuple
 
@@ -8,40 +9,39 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxprox._src.entry.folds import Folds, row_counts
-from jaxprox._src.entry.path import choose_lams, follow
+from jaxprox._src.entry.fold_paths import FoldPaths, Scores
+from jaxprox._src.entry.folds import Folds, Splits, row_counts
+from jaxprox._src.entry.grid import best_place, extended, stretched
+from jaxprox._src.entry.lambda_max import null_model
+from jaxprox._src.entry.path import LAM_NAMES, Names, choose_lams
 from jaxprox._src.entry.plan import Plan
-from jaxprox._src.loop.solution import Solution
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.base import Method
 from jaxprox._src.native.choice import with_compact_matrix
-from jaxprox._src.native.host import HostSolve
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.problem import Problem
-from jaxprox._src.support import checks, platform
+from jaxprox._src.support import checks
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.node import Node, replace
-from jaxprox._src.support.progress import Bar, progress_bar
-from jaxprox._src.support.transfer import from_host
+from jaxprox._src.support.progress import progress_bar
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
-_Splits = list[tuple[np.ndarray, np.ndarray]]
-
-_MOST_FOLDS_AT_ONCE = 10  # Each holds a whole path.
+_FIRST_RATIO = 0.01
 
 
 @public
 class CrossValidation(NamedTuple):
-    """The held-out loss along a path.
+    """The held-out deviance along a path.
 
     Attributes:
         lams: The values tried.
-        scores: The held-out loss, one row a fold and one column a `lam`.
-        mean: The mean score over folds.
+        scores: The held-out loss less that of the saturated model, which is half the mean
+            deviance. It has one row a fold and one column a `lam`.
+        mean: The mean score over folds, each weighted by its held-out rows' total weight.
         standard_error: The standard error of that mean.
         best_lam: The value with the least mean.
         one_se_lam: The largest value whose mean is within one standard error of the least.
@@ -67,7 +67,7 @@ def cross_validate(
     groups: ArrayLike | None = None,
     seed: int | Array = 0,
     num_lams: int = 100,
-    min_ratio: float = 0.01,
+    min_ratio: float | None = None,
     method: Method | None = None,
     tol: chex.Numeric | None = None,
     max_steps: int | None = None,
@@ -77,12 +77,16 @@ def cross_validate(
     """Scores a `path` on held-out rows. All folds share one compilation and one copy of the data.
 
     Args:
-        loss: A `Loss`, which is also the score.
+        loss: A `Loss`, whose deviance is the score. For `Cox`, that is what the held-out rows add
+            to the deviance of the training rows.
         folds: The number of random folds; or one fold label a row; or one of scikit-learn's
             splitters; or `(train, test)` pairs, as those give. Each part is a mask or row
             indices, and a row that is repeated counts as often.
         groups: One label a row. Random folds keep each group whole, and a splitter is given them.
         seed: Chooses the random folds: an integer or a JAX key.
+        min_ratio: The last of `num_lams` values, over the first. By default that is 0.01, and the
+            grid goes on at the same spacing until it holds the best. Under `jit`, `vmap` or
+            `grad` it keeps `num_lams` values, and spreads them wider instead.
 
     The other arguments are those of `path`.
     """
@@ -93,109 +97,77 @@ def cross_validate(
     plan = Plan(problem, method, tol, max_steps, stop)
     splits = row_counts(folds, groups, checks.as_seed(seed), data)
     problem = with_compact_matrix(problem, plan.engine)
-    lams, null = choose_lams(problem, plan, lams, num_lams, min_ratio)
-    null = problem.start_from(None) if null is None else null
+    first_ratio = _FIRST_RATIO if min_ratio is None else min_ratio
+    values, null = choose_lams(problem, plan, lams, num_lams, first_ratio)
+    start = problem.start_from(None) if null is None else null
+    is_open = lams is None and min_ratio is None and len(values) > 1
     with progress_bar(progress, "fold", len(splits)) as bar:
-        if host := plan.on_host(problem.with_lam(1.0), null, lams):
-            summary, solutions = _on_host(host, np.asarray(data.weights), splits, lams, bar)
+        score = functools.partial(FoldPaths(plan, splits, start, bar).score, problem)
+        if not is_open:
+            scores = score(values)
+        elif all(map(checks.is_concrete, jax.tree.leaves((values, problem.penalty, plan)))):
+            values, scores = extended(problem, checks.on_host(values), score)
         else:
-            summary, solutions = _in_groups(problem, plan, null, splits, lams, bar)
-    plan.warn_if_unconverged(solutions)
-    return summary
-
-
-def _require_weight(fold: int, least_weight: HostOrDevice) -> None:
-    message = f"folds: fold {fold} leaves no weight to train on or to test on"
-    checks.Rule(message, least_weight, lambda weight: weight > 0).enforce()
-
-
-def _on_host(
-    host: HostSolve, weights: np.ndarray, splits: _Splits, lams: HostOrDevice, bar: Bar | None
-) -> tuple[CrossValidation, Solution]:
-    """All the folds in one call of the native engine, which shares the cores among them."""
-    parts = np.stack(splits, axis=1) * weights
-    totals = parts.sum(axis=2, keepdims=True)
-    for fold, least_weight in enumerate(totals.min(axis=0)):
-        _require_weight(fold, least_weight)
-    parts /= totals
-    listener = None if bar is None else lambda count, _: bar.show(count // len(lams))
-    scores, solutions = host.score_folds(parts, totals[..., 0].T, listener)
+            values, scores = _stretched(problem, plan, start, values, splits)
+    plan.warn_if_unconverged(scores.fits)
+    if not isinstance(scores.held_out, np.ndarray):
+        return _traced_summary(values, scores)
+    values = checks.on_host(values)
     with np.errstate(invalid="ignore"):
-        return from_host(_summary(np, np.asarray(lams), scores, solutions.status)), solutions
+        result = _summary(np, values, scores)
+    if not is_open and (advice := advice_on_ends(problem, plan, values, result.mean, lams is None)):
+        warnings.warn(advice, UserWarning, stacklevel=2)
+    return jax.device_put(result)  # Its length varies, and `from_host` would compile for each.
 
 
-def _in_groups(
-    problem: Problem, plan: Plan, x0: PyTree, splits: _Splits, lams: HostOrDevice, bar: Bar | None
-) -> tuple[CrossValidation, Solution]:
-    """The folds of a group are one batch. All groups are as large, so that they compile once."""
-    most = 1 if bar is not None or platform.batches_in_turn() else _MOST_FOLDS_AT_ONCE
-    num_groups = -(-len(splits) // most)
-    size, results = -(-len(splits) // num_groups), []
-    for first in range(0, len(splits), size):
-        folds = range(first, min(first + size, len(splits)))
-        padded = [splits[min(fold, folds[-1])] for fold in range(first, first + size)]
-        scores, fits, least_weights = _score_folds(problem, plan, x0, lams, *np.stack(padded, 1))
-        if checks.is_concrete(least_weights):
-            for fold, least_weight in zip(folds, checks.on_host(least_weights), strict=False):
-                _require_weight(fold, least_weight)
-        results.append((scores, fits))
-        if bar is not None:
-            bar.show(folds.stop)
-    return _summarise(lams, results, _Count(len(splits)))
-
-
-class _Count(Node):
-    def __init__(self, folds: int) -> None:
-        self.folds = folds
-
-
-@compiled
-def _score_folds(
+def advice_on_ends(
     problem: Problem,
     plan: Plan,
-    x0: PyTree,
-    lams: HostOrDevice,
-    train: HostOrDevice,
-    test: HostOrDevice,
-) -> tuple[Array, Solution, Array]:
-    score = functools.partial(_score_fold, problem, plan, x0, lams)
-    if len(train) == 1:  # A batch of one would be traced twice.
-        return jax.tree.map(lambda leaf: leaf[None], score(train[0], test[0]))
-    return jax.vmap(score)(train, test)
-
-
-def _score_fold(
-    problem: Problem,
-    plan: Plan,
-    x0: PyTree,
-    lams: HostOrDevice,
-    train: HostOrDevice,
-    test: HostOrDevice,
-) -> tuple[Array, Solution, Array]:
-    loss = problem.loss
-    assert isinstance(loss, Loss)
-    data = loss.prepared_data
-    parts = [data.reweighted(jnp.asarray(counts, data.weights.dtype)) for counts in (train, test)]
-    fitted, held_out = (replace(loss, prepared_data=part) for part in parts)
-    solutions = follow(Problem(fitted, problem.penalty), plan, x0, jnp.asarray(lams))
-    least_weight = jnp.minimum(*(part.total_weight for part in parts))
-    return lax.map(held_out, solutions.x), replace(solutions, x=None), least_weight
-
-
-@compiled
-def _summarise(
-    lams: HostOrDevice, results: list[tuple[Array, Solution]], count: _Count
-) -> tuple[CrossValidation, Solution]:
-    scores, solutions = jax.tree.map(
-        lambda *groups: jnp.concatenate(groups)[: count.folds], *results
+    lams: np.ndarray,
+    mean: np.ndarray,
+    is_by_ratio: bool,
+    names: Names = LAM_NAMES,
+) -> str | None:
+    """What to tell a user whose own grid has the best value at an end, with more beyond it."""
+    best, least, most = best_place(np, mean), lams.min(), lams.max()
+    if least == most or not np.isfinite(mean[best]):
+        return None
+    ties = lams[mean <= mean[best] + 16 * np.finfo(mean.dtype).eps * abs(mean[best])]
+    has_default = is_sparsifying(problem.penalty)
+    if ties.min() == least > 0:
+        end, lam = "smallest", least
+        remedy = f"Lower {names.ratio}" if is_by_ratio else f"Add smaller {names.values}"
+    elif ties.min() == most and not is_by_ratio:
+        if has_default and most >= 0.999 * null_model(problem, "lambda_max", plan.method)[1]:
+            return None
+        end, lam, remedy = "largest", most, f"Add larger {names.values}"
+    else:
+        return None
+    if has_default:
+        given = names.ratio if is_by_ratio else names.values
+        remedy += f", or leave {given} out, and the grid goes on until it holds the best"
+    return (
+        f"The best {names.value}, {lam:.3g}, is at the end of the grid: it is the {end} that was "
+        f"tried, and a better one may lie beyond. {remedy}."
     )
-    return _summary(jnp, jnp.asarray(lams), scores, solutions.status), solutions
 
 
-def _summary(xp: ModuleType, lams: PyTree, scores: PyTree, status: Array) -> CrossValidation:
-    """With the array library `xp`."""
-    mean = scores.mean(axis=0)
-    error = scores.std(axis=0) / max(len(scores) - 1, 1) ** 0.5
-    best = xp.argmin(xp.where(xp.isnan(mean), xp.inf, mean))
+@compiled
+def _stretched(
+    problem: Problem, plan: Plan, x0: PyTree, lams: Array, splits: Splits
+) -> tuple[Array, Scores]:
+    return stretched(problem, lams, lambda tried: FoldPaths(plan, splits, x0).score(problem, tried))
+
+
+@compiled
+def _traced_summary(lams: HostOrDevice, scores: Scores) -> CrossValidation:
+    return _summary(jnp, jnp.asarray(lams), scores)
+
+
+def _summary(xp: ModuleType, lams: PyTree, scores: Scores) -> CrossValidation:
+    """As in glmnet, with the array library `xp`."""
+    held_out, mean = scores.held_out, scores.mean
+    error = xp.sqrt(scores.average((held_out - mean[None]) ** 2) / max(len(held_out) - 1, 1))
+    best = best_place(xp, mean)
     one_se = xp.max(xp.where(mean <= mean[best] + error[best], lams, 0))
-    return CrossValidation(lams, scores, mean, error, lams[best], one_se, status)
+    return CrossValidation(lams, held_out, mean, error, lams[best], one_se, scores.fits.status)

@@ -11,6 +11,7 @@ from jaxprox._src.support import checks
 
 Rows = ArrayLike | slice
 Pairs = Iterable[tuple[Rows, Rows]]
+Splits = list[tuple[np.ndarray, np.ndarray]]
 
 
 @runtime_checkable
@@ -23,19 +24,21 @@ class Splitter(Protocol):
 Folds = int | ArrayLike | Splitter | Pairs
 
 
-def row_counts(
-    folds: Folds, groups: ArrayLike | None, seed: int, data: Data
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each fold, how often each row is trained on and tested on."""
+def row_counts(folds: Folds, groups: ArrayLike | None, seed: int, data: Data) -> Splits:
+    """`as_counts`, for any way of giving folds."""
+    return as_counts(row_numbers("folds", _pairs(folds, groups, seed, data), data.num_rows), data)
+
+
+def as_counts(pairs: Splits, data: Data) -> Splits:
+    """For each fold of `row_numbers`, how often each row is trained on and tested on."""
 
     def counts(rows: np.ndarray) -> np.ndarray:
         return np.bincount(rows, minlength=data.matrix.shape[0]).astype(np.float32)
 
-    pairs = row_numbers("folds", _pairs(folds, groups, seed, data), data.num_rows)
     return [(counts(train), counts(test)) for train, test in pairs]
 
 
-def row_numbers(name: str, pairs: Pairs, num_rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def row_numbers(name: str, pairs: Pairs, num_rows: int) -> Splits:
     """The rows that each `(train, test)` pair picks as a NumPy index, counted from zero."""
 
     def picked(fold: int, rows: Rows) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Solutions along a sequence of `lam`, each started from the last."""
 
 import functools
+from typing import NamedTuple
 
 import chex
 import jax
@@ -89,8 +90,26 @@ def path(
     return result
 
 
+class Names(NamedTuple):
+    """What a caller's arguments are called in messages."""
+
+    value: str
+    values: str
+    count: str
+    ratio: str
+    without_default: str
+
+
+LAM_NAMES = Names("lam", "lams", "num_lams", "min_ratio", "lams is required")
+
+
 def choose_lams(
-    problem: Problem, plan: Plan, lams: ArrayLike | None, num_lams: int, min_ratio: chex.Numeric
+    problem: Problem,
+    plan: Plan,
+    lams: ArrayLike | None,
+    num_lams: int,
+    min_ratio: chex.Numeric,
+    names: Names = LAM_NAMES,
 ) -> tuple[HostOrDevice, PyTree]:
     """The checked or the default values and, for the default, the solution at the first."""
     if problem.penalty.with_lam_replaced(1.0) is None:
@@ -98,16 +117,18 @@ def choose_lams(
             f"penalty must have a lam to vary, and only one, but is {problem.penalty!r}"
         )
     if lams is not None:
-        given = checks.as_floats("lams", checks.as_array("lams", lams))
+        given = checks.as_floats(names.values, checks.as_array(names.values, lams))
         if given.ndim != 1 or not given.size:
-            raise ValueError(f"lams must be a nonempty vector, but has shape {given.shape}")
-        checks.nonnegative("lams", given).enforce()
+            raise ValueError(
+                f"{names.values} must be a nonempty vector, but has shape {given.shape}"
+            )
+        checks.nonnegative(names.values, given).enforce()
         return given, None
-    min_ratio = checks.as_scalar("min_ratio", min_ratio)
-    checks.fraction("min_ratio", min_ratio).enforce()
-    powers = np.linspace(0, 1, checks.as_count("num_lams", num_lams))
+    min_ratio = checks.as_scalar(names.ratio, min_ratio)
+    checks.fraction(names.ratio, min_ratio).enforce()
+    powers = np.linspace(0, 1, checks.as_count(names.count, num_lams))
     null, largest = null_model(problem, "a path without lams", plan.method)
-    message = "lams is required, since no lam makes every coefficient zero"
+    message = f"{names.without_default}, since no {names.value} makes every coefficient zero"
     checks.Rule(message, largest, lambda lam: lam < np.inf).enforce()
     if isinstance(largest, np.ndarray) and isinstance(min_ratio, float):
         return largest * (min_ratio**powers).astype(largest.dtype), null

@@ -17,7 +17,7 @@ from jaxprox._src.native.request import Form, Inputs, Outputs, describe
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks, host_call, platform
 from jaxprox._src.support.host_call import Listener
-from jaxprox._src.support.node import Node, replace
+from jaxprox._src.support.node import Node
 from jaxprox._src.support.progress import Bar
 from jaxprox._src.support.types import PyTree
 
@@ -90,24 +90,32 @@ class HostSolve:
         return self._solution(outputs), np.asarray(outputs.score)
 
     def score_folds(
-        self, weights: np.ndarray, shares: np.ndarray, listener: Listener | None
+        self,
+        weights: np.ndarray,
+        shares: np.ndarray,
+        starts: np.ndarray | None,
+        listener: Listener | None,
     ) -> tuple[np.ndarray, Solution]:
-        """The held-out losses, and the solutions without `x`.
+        """The held-out deviances, and solutions whose values are those of the training rows.
+
+        Their `x` holds only each fold's last, in the engine's own form.
 
         Args:
             weights: Those to train on and those to test on, each with one row a fold.
             shares: For each fold, the two parts' shares of the total weight.
+            starts: Such an `x`, or None for the problem's own start.
             listener: Hears of each solve.
         """
+        start = self._inputs.start
         inputs = self._inputs._replace(
+            start=np.tile(start, (len(shares), 1)) if starts is None else starts,
             weights=weights[0],
             held_out_weights=weights[1],
             total_weights=shares * self._inputs.total_weights,
             column_squares=self._inputs.column_squares[:0],
         )
         outputs = self._run("solve", inputs, len(shares), has_score=True, listener=listener)
-        scores = np.asarray(outputs.score) + (self._constant or 0)
-        return scores, replace(outputs.solution(False), x=None)
+        return np.asarray(outputs.score), outputs.solution(False)
 
     def _run(
         self,
@@ -118,12 +126,13 @@ class HostSolve:
         listener: Listener | None = None,
     ) -> Outputs:
         batch, form = () if folds is None else (folds,), self._form
-        by_fold = () if folds is None else ("weights", "held_out_weights", "total_weights")
+        by_fold = () if folds is None else ("weights", "held_out_weights", "total_weights", "start")
         settings = form.settings(batch, [name in by_fold for name in Inputs._fields])
         shape = *batch, *inputs.lams.shape
-        types = form.output_types(shape, folds is None, has_score)
+        types = form.output_types(shape, has_score)
+        x_type = types[0] if folds is None else form.output_types(batch)[0]
         outputs = [np.empty(*kind) for kind in types[1:]]
-        outputs.insert(0, aligned(*types[0]))  # So that JAX need not copy a large one.
+        outputs.insert(0, aligned(*x_type))  # So that JAX need not copy a large one.
         buffers = [np.asarray(array, order="C") for array in inputs] + outputs
         work = (
             inputs.values.size * form.outputs * math.prod(shape) * (1 if shape == () else _PASSES)

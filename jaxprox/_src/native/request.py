@@ -121,13 +121,13 @@ class Form(NamedTuple):
         return [self.dtype == np.float64, *self[2:], len(batch), *batch, *varies_along]
 
     def output_types(
-        self, shape: tuple[int, ...], has_x: bool = True, has_score: bool = False
+        self, shape: tuple[int, ...], has_score: bool = False
     ) -> list[tuple[tuple[int, ...], chex.ArrayDType]]:
         """The shape and the dtype of each of the `Outputs`, for solves in an array of `shape`."""
         size = (self.columns + self.has_intercept) * self.outputs
         figure, count = (shape, self.dtype), (shape, np.int32)
         history = (*shape, self.history_length, 3), self.dtype
-        x, score = ((*shape, size * has_x), self.dtype), (shape if has_score else (0,), self.dtype)
+        x, score = ((*shape, size), self.dtype), (shape if has_score else (0,), self.dtype)
         return [x, figure, count, count, figure, history, score]
 
 
