@@ -95,12 +95,12 @@ def path(fits: Path, ax: "Axes | None" = None) -> "Axes":
 
 
 def cross_validation(result: CrossValidation, ax: "Axes | None" = None) -> "Axes":
-    """The held-out loss with one standard error, and the two chosen values of `lam`.
+    """The held-out score with one standard error, and the two chosen values of `lam`.
 
     A cross is a value at which some fold did not converge.
     """
     lams, mean, error = map(np.asarray, (result.lams, result.mean, result.standard_error))
-    ax = _axes(ax, xlabel=r"$\lambda$", ylabel="held-out loss", xscale="log")
+    ax = _axes(ax, xlabel=r"$\lambda$", ylabel="held-out deviance / 2", xscale="log")
     (line,) = ax.plot(lams, mean)
     ax.fill_between(lams, mean - error, mean + error, color=line.get_color(), alpha=0.2)
     _mark_unconverged(ax, lams, mean, result.status)

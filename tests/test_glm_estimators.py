@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.special import kl_div
 from sklearn.base import clone
 from sklearn.model_selection import KFold
 from statsmodels.datasets import randhie
@@ -88,7 +89,7 @@ def test_cross_validation_scores_what_glum_fits_on_each_fold(standardize):
     for row, column, fold in np.ndindex(expected.shape):
         train, test = folds[fold]
         means = fit(row, column, train).predict(X[test], offset=OFFSET[test])
-        losses = means - VISITS[test] * np.log(means)
+        losses = kl_div(VISITS[test], means)
         expected[row, column, fold] = np.average(losses, weights=WEIGHTS[test])
     np.testing.assert_allclose(model.loss_path_, expected, atol=1e-5)
     row, column = np.unravel_index(expected.mean(axis=2).argmin(), (2, 4))

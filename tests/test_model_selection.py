@@ -16,6 +16,7 @@ from sklearn.model_selection import (
     GroupKFold,
     KFold,
     LeaveOneGroupOut,
+    StratifiedGroupKFold,
     StratifiedKFold,
     cross_validate,
 )
@@ -245,3 +246,24 @@ def test_recursive_elimination_ranks_as_with_scikit_learn_s_lasso():
         for lasso in (ours.Lasso(0.01), linear_model.Lasso(0.01, tol=1e-12))
     )
     np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("name", ours.__all__)
+def test_a_fourth_positional_argument_is_refused(name):
+    cause = "offset= or groups=" if name.endswith("CV") else "positional"
+    with pytest.raises(TypeError, match=cause):
+        getattr(ours, name)().fit(A, b > 0, WEIGHTS, np.log(WEIGHTS))
+
+
+def test_groups_are_never_ignored_in_silence():
+    found = ours.LassoCV(ALPHAS, cv=3).fit(A, b, groups=SITES).mse_path_
+    np.testing.assert_allclose(found, by_site(), rtol=1e-5)
+    counted, expected = (
+        ours.SparseLogisticRegressionCV([0.1], cv=cv).fit(A, b > 0, groups=SITES).log_loss_path_
+        for cv in (3, StratifiedGroupKFold(3))
+    )
+    np.testing.assert_array_equal(counted, expected)
+    with pytest.raises(ValueError, match=r"^groups needs cv to be"):
+        ours.LassoCV(ALPHAS, cv=MASKS).fit(A, b, groups=SITES)
+    with pytest.warns(UserWarning, match="groups parameter is ignored"):
+        ours.LassoCV([0.1], cv=KFold(3)).fit(A, b, groups=SITES)

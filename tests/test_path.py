@@ -46,12 +46,14 @@ def test_an_unconverged_path_warns():
 
 @pytest.mark.usefixtures("engine")
 def test_cross_validation_matches_scikit_learn_and_compiles_once(compilations):
-    def run(seed, folds):
-        loss = jp.LeastSquares(*regression(seed=seed), intercept=True)
+    def run(seed, folds, scales=1):
+        X, y = regression(seed=seed)
+        loss = jp.LeastSquares(X * scales, y, intercept=True)
         return jp.cross_validate(loss, jp.L1(1.0), folds=folds, num_lams=20)
 
     result = run(0, KFold(5).split(A))
-    model = linear_model.LassoCV(alphas=20, eps=0.01, cv=5, tol=1e-12).fit(A, b)
+    # The best of the first 20 is the last, so the grid goes on.
+    model = linear_model.LassoCV(alphas=25, eps=0.01 ** (24 / 19), cv=5, tol=1e-12).fit(A, b)
     scores = model.mse_path_.T / 2
     np.testing.assert_allclose(result.scores, scores, rtol=1e-5)
     assert result.best_lam == pytest.approx(model.alpha_)
@@ -61,7 +63,9 @@ def test_cross_validation_matches_scikit_learn_and_compiles_once(compilations):
 
     before = compilations()
     by_label, _, _ = run(0, np.arange(40) // 8), run(1, 5), run(2, 5)
+    scaled = run(0, np.arange(40) // 8, np.r_[np.ones(11), 1e6])
     assert compilations() == before
+    assert len(scaled.lams) > 70 and scaled.mean.min() < 1.2 * result.mean.min()
     np.testing.assert_allclose(by_label.scores, result.scores)
 
 

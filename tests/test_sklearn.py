@@ -95,7 +95,8 @@ def test_lasso_cv_matches():
 @pytest.mark.parametrize("l1_ratio", [0.5, [0.9], [0.5, 1.0, 0.95]], ids=str)
 def test_elastic_net_cv_matches(alphas, l1_ratio):
     X, y = load_diabetes(return_X_y=True)
-    weights, options = 1 + np.arange(len(y)) % 3, {"alphas": alphas, "l1_ratio": l1_ratio}
+    weights = 1 + np.arange(len(y)) % 3
+    options = {"alphas": alphas, "l1_ratio": l1_ratio, "eps": 1e-3}
     model = ours.ElasticNetCV(**options).fit(X, y, weights)
     expected = linear_model.ElasticNetCV(**options, **EXACT).fit(X, y, weights)
     for name in ("mse_path_", "alphas_", "alpha_", "l1_ratio_", "coef_", "intercept_"):

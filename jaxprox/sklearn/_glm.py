@@ -100,8 +100,8 @@ class GeneralizedLinearRegressorCV(_GeneralizedLinear, CrossValidated):
     Attributes:
         alpha_: The chosen value, as is `l1_ratio_`.
         alphas_: The values tried, in descending order.
-        loss_path_: The held-out loss, one row an alpha and one column a fold. It is half the mean
-            deviance, plus a constant for each fold. Several values of `l1_ratio` add a first axis.
+        loss_path_: Half the held-out mean deviance, one row an alpha and one column a fold.
+            Several values of `l1_ratio` add a first axis.
     """
 
     l1_ratio: float | Sequence[float] = 1.0

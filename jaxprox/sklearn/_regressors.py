@@ -187,7 +187,8 @@ class LassoCV(Bounded, _Regressor, CrossValidated):
 
     Args:
         alphas: The values to try, or how many to try from the largest useful one down.
-        eps: The least of that many, over the largest.
+        eps: The least of that many, over the largest. By default that is 1e-3, and the grid goes
+            on at the same spacing until it holds the best.
         cv: As in scikit-learn; five folds by default.
 
     Attributes:
@@ -212,7 +213,8 @@ class ElasticNetCV(LassoCV):
 
     Attributes:
         l1_ratio_: The chosen value.
-        alphas_: With several ratios and a number for `alphas`, it has one row a ratio.
+        alphas_: With several ratios and a number for `alphas`, it has one row a ratio. A row
+            that ended before the others repeats its last value.
         mse_path_: Its axes are the ratios, the alphas and the folds. As in scikit-learn, any of
             length one is dropped.
     """

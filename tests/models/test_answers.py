@@ -1,5 +1,6 @@
 """Every loss, with an offset, and every convex penalty against CVXPY."""
 
+import copy
 import itertools
 
 import jax
@@ -109,6 +110,19 @@ def test_lambda_max_is_the_least_lam_that_holds_every_coefficient(name, penalty)
     assert (below != least)[charged].any()
 
 
+def total_deviance(model, x, weights):
+    """Half of it. The saturated model is an offset: the targets, or the order of the events."""
+    fitted, saturated, given = copy.copy(model), copy.copy(model), model.arguments
+    fitted.weights = saturated.weights = weights
+    if model.kind is jp.Cox:
+        saturated.offset = np.where(given["event"], -50 * given["time"], -1e5)
+    else:
+        with np.errstate(divide="ignore"):
+            saturated.offset = given["b"] if model.outputs else np.log(given["b"]).clip(min=-100)
+    least = saturated.loss_in_cvxpy(*model.parts(jax.tree.map(np.zeros_like, x))).value
+    return weights.sum() * (fitted.loss_in_cvxpy(*model.parts(x)).value - least)
+
+
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -116,7 +130,7 @@ def test_lambda_max_is_the_least_lam_that_holds_every_coefficient(name, penalty)
         pytest.param("Cox", jp.AdaptiveSR1(), marks=pytest.mark.slow),
     ],
 )
-def test_cross_validation_scores_each_fold_by_itself(name, method):
+def test_cross_validation_fits_each_fold_by_itself(name, method):
     model, lams = Model(name), np.array([0.1, 0.03])
     folds = np.arange(len(model.A)) % 3
     result = jp.cross_validate(
@@ -126,8 +140,9 @@ def test_cross_validation_scores_each_fold_by_itself(name, method):
     for fold, place in itertools.product(range(3), range(2)):
         train = model.loss(sample_weight=weights * (folds != fold))
         x = jp.minimize(train, model.penalty("bounded L1", lams[place]), method=NATIVE).x
-        model.weights = weights * (folds == fold)
-        expected = model.loss_in_cvxpy(*model.parts(x)).value
+        held_out = weights * (folds == fold)
+        expected = total_deviance(model, x, weights) - total_deviance(model, x, weights - held_out)
+        expected /= held_out.sum()
         assert result.scores[fold, place] == pytest.approx(expected, rel=1e-5)
 
 

@@ -76,23 +76,28 @@ def best_place(xp: ModuleType, mean: PyTree) -> PyTree:
 def _wanted_end(
     xp: ModuleType, problem: Problem, scales: Scales, lams: PyTree, scores: Scores
 ) -> chex.Numeric:
-    """The `lam` that the grid should reach, as far as these scores show."""
+    """The `lam` that the grid should reach, as far as these scores show. It may be infinite."""
     loss = problem.loss
     assert isinstance(loss, Loss)
-    mean, end = scores.mean, lams[-1]
+    mean, end, num_rows = scores.mean, lams[-1], loss.prepared_data.num_rows
     best = best_place(xp, mean)
     unexplained = xp.minimum(abs(mean[best] / mean[0]), 1)
 
     # The score levels off once the large columns are fitted, and noise can put its least there,
-    # long before a small column can enter. So that one gets the range that the largest had, in
-    # proportion to the slopes that are left, unless it enters well before the best anyway.
-    spread = scales.spread
-    chance = xp.maximum(lams[0] * spread * unexplained**0.5 / 100, 10 * lams[best] * spread**2)
+    # long before a small column can enter. So the smallest gets a range like the largest's, for
+    # the slopes that are left. It needs less where it enters not far below the level of noise.
+    slope, spread = lams[0] * unexplained**0.5, scales.spread
+    # The best `lam` marks that level, unless a concave penalty makes the score flat far above it.
+    is_convex = problem.penalty.concavity_bound() is None
+    near_noise = 10 * lams[best] if is_convex else 3 * slope / num_rows**0.5
+    chance = xp.minimum(xp.maximum(slope * spread / 100, near_noise * spread**2), scales.ridge)
     has_rest = abs(scores.average(scores.fits.value)[-1]) > _MEMORISED * abs(mean[best])
-    wanted = xp.where(has_rest, xp.minimum(chance, scales.ridge), xp.inf)
+    wanted = xp.where(has_rest, chance, xp.inf)
 
+    # A best at the end is passed while halving `lam` gains anything to speak of.
     before = xp.maximum((lams[:-1] >= 2 * end).sum() - 1, 0)
-    gains = mean[before] - mean[-1] > _NEGLIGIBLE / loss.prepared_data.num_rows * abs(mean[-1])
+    unit = xp.minimum(abs(mean[-1]), mean[0] - mean[-1])  # An outlier can swell the first.
+    gains = mean[before] - mean[-1] > _NEGLIGIBLE / num_rows * unit
     wanted = xp.where((best == len(lams) - 1) & gains, xp.minimum(wanted, end / 2), wanted)
 
     # Chances that are all but certain only grow more so, and residuals end in rounding.

@@ -5,6 +5,7 @@ constants that no model can change, and those would swell the standard error.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,10 +94,9 @@ class _Excess(Formula):
     def __init__(self, formula: Formula, start: Array, target: Array) -> None:
         self.formula, self.always_finite = formula, formula.always_finite
         fixed, start, known = lax.stop_gradient((formula, start, target))
-        best = _best_predictions(fixed, start, known)
-        is_near = _by_row(jnp.abs(best - start)) < epsilon(best) ** -2
-        has_floor = is_near & jnp.isfinite(fixed.row_loss_less_constant(best, known))
-        self.best = best = jnp.where(like(has_floor, best), best, start)
+        rows = _descend(fixed, start, known)
+        has_floor = rows.has_floor & jnp.isfinite(fixed.row_loss_less_constant(rows.z, known))
+        self.best = best = jnp.where(like(has_floor, start), rows.z, start)
         # A Newton step of no length, by which second derivatives see the best prediction move.
         slopes = _slopes(formula, best, target)
         bends = fixed.row_curvature(best, known, lax.stop_gradient(slopes))
@@ -128,31 +128,45 @@ def _slopes(formula: Formula, z: Array, target: Array) -> Array:
     return jax.grad(lambda z: formula.row_loss_less_constant(z, target).sum())(z)
 
 
-def _best_predictions(formula: Formula, start: Array, target: Array) -> Array:
+class _Descent(NamedTuple):
+    """For each row: where it is, its way downhill, its step, and whether that way ever ended."""
+
+    z: Array
+    way: Array
+    step: Array
+    has_floor: Array
+    count: Array
+
+
+def _descend(formula: Formula, start: Array, target: Array) -> _Descent:
     """Each row goes downhill by a step of its own, which grows until it passes the lowest point.
 
     Only slopes are compared, since values lose half their digits there.
     """
-    Loop = tuple[Array, Array, Array, Array]
 
     def downhill(slopes: Array) -> Array:
         return -jnp.nan_to_num(divide(slopes, like(_by_row(jnp.abs(slopes)), slopes)))
 
-    def moves(loop: Loop) -> Array:
-        count, z, way, steps = loop
-        return (count < _MOST_TRIALS) & jnp.any(z + like(steps, z) * way != z)
+    def ahead(rows: _Descent) -> Array:
+        return rows.z + like(rows.step, start) * rows.way
 
-    def advance(loop: Loop) -> Loop:
-        count, z, way, steps = loop
-        trial = z + like(steps, z) * way
+    def moves(rows: _Descent) -> Array:
+        return (rows.count < _MOST_TRIALS) & jnp.any(ahead(rows) != rows.z)
+
+    def advance(rows: _Descent) -> _Descent:
+        trial = ahead(rows)
         slopes = _slopes(formula, trial, target)
-        falls = (_by_row(slopes * way) <= 0) & jnp.isfinite(formula.row_loss(trial, target))
-        z, way = (
-            jnp.where(like(falls, z), *pair) for pair in ((trial, z), (downhill(slopes), way))
+        rise = _by_row(slopes * rows.way)
+        falls = (rise <= 0) & jnp.isfinite(formula.row_loss_less_constant(trial, target))
+        return _Descent(
+            jnp.where(like(falls, start), trial, rows.z),
+            jnp.where(like(falls, start), downhill(slopes), rows.way),
+            jnp.where(falls, 2 * rows.step, rows.step / 4),
+            rows.has_floor | (rise >= 0),
+            rows.count + 1,
         )
-        return count + 1, z, way, jnp.where(falls, 2 * steps, steps / 4)
 
-    way = downhill(_slopes(formula, start, target))
-    return lax.while_loop(moves, advance, (jnp.int32(0), start, way, jnp.ones_like(_by_row(way))))[
-        1
-    ]
+    slopes = _slopes(formula, start, target)
+    sizes = _by_row(jnp.abs(slopes))
+    first = _Descent(start, downhill(slopes), jnp.ones_like(sizes), sizes == 0, jnp.int32(0))
+    return lax.while_loop(moves, advance, first)
