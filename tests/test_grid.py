@@ -11,6 +11,8 @@ from sklearn.model_selection import KFold
 
 import jaxprox as jp
 from jaxprox import sklearn as ours
+from jaxprox._src.entry.fold_paths import Scores
+from jaxprox._src.entry.grid import extended
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -61,6 +63,13 @@ def test_a_small_column_gets_its_chance(name, scale, dtype):
     assert_holds_the_best(*MODELS[name](beside_large_columns(scale).astype(dtype)))
 
 
+def test_large_columns_that_overfit_do_not_end_the_search():
+    rng = np.random.default_rng(3)
+    A = rng.lognormal(size=(40, 15))
+    counts = rng.poisson(np.exp(5 + np.clip(A[:, 0] + A[:, 1:].sum(axis=1) / 2 - 13, -6, 6) / 2))
+    assert_holds_the_best(jp.Poisson(A * np.geomspace(1, 1e6, 15), counts, intercept=True), L1)
+
+
 def test_a_heavy_weight_or_a_strong_ridge_is_like_a_small_column():
     assert_holds_the_best(least_squares(X, y), jp.L1(1.0, np.r_[1e6, np.ones(11)]))
     assert_holds_the_best(least_squares(X, 1e12 * y), jp.ElasticNet(1.0, 0.5))
@@ -101,6 +110,17 @@ def test_a_concave_path_goes_on_from_where_it_was_past_a_level_stretch():
         at_once = jp.cross_validate(loss, penalty, result.lams)
     assert np.min(result.mean) < 1  # It is level at 6, where only the strong two have entered.
     np.testing.assert_allclose(result.scores, at_once.scores, rtol=1e-5)
+
+
+def test_a_fit_that_fails_beyond_the_best_is_left_out():
+    def score(lams):
+        held_out = 1 + np.log(lams / 0.009)[None] ** 2
+        status = np.where(lams < 0.006, jp.Status.STALLED, 0)[None]
+        fits = jp.Solution(None, held_out, status, status, held_out, None)
+        return Scores(held_out, np.ones_like(held_out), fits)
+
+    lams, scores = extended(jp.Problem(least_squares(X, y), L1), np.geomspace(1, 0.01, 100), score)
+    assert 0.006 < lams[-1] < 0.0065 and not scores.fits.status.any()
 
 
 def test_under_a_transformation_the_same_number_of_values_holds_the_best():

@@ -152,6 +152,8 @@ def test_the_problem_of_a_function():
 def test_estimators(name):
     model, (fresh, y) = opened(name), storable.ESTIMATORS[name.split()[1]]
     assert type(model) is type(fresh)
+    if hasattr(fresh, "eps"):  # A stored estimator keeps the grid that it had.
+        fresh = clone(fresh).set_params(eps=1e-3)
     np.testing.assert_equal(model.get_params(), fresh.get_params())
     assert "standardize" not in vars(model)
     assert repr(model) == repr(clone(model)) == repr(fresh)

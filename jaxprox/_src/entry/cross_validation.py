@@ -115,7 +115,7 @@ def cross_validate(
     values = checks.on_host(values)
     with np.errstate(invalid="ignore"):
         result = _summary(np, values, scores)
-    if not is_open and (advice := advice_on_ends(problem, plan, values, result.mean, lams is None)):
+    if not is_open and (advice := advice_on_ends(problem, plan, values, scores.mean, lams is None)):
         warnings.warn(advice, UserWarning, stacklevel=2)
     return jax.device_put(result)  # Its length varies, and `from_host` would compile for each.
 
@@ -154,9 +154,12 @@ def advice_on_ends(
 
 @compiled
 def _stretched(
-    problem: Problem, plan: Plan, x0: PyTree, lams: Array, splits: Splits
+    problem: Problem, plan: Plan, x0: PyTree, lams: HostOrDevice, splits: Splits
 ) -> tuple[Array, Scores]:
-    return stretched(problem, lams, lambda tried: FoldPaths(plan, splits, x0).score(problem, tried))
+    def score_afresh(tried: HostOrDevice) -> Scores:
+        return FoldPaths(plan, splits, x0).score(problem, tried)
+
+    return stretched(problem, jnp.asarray(lams), score_afresh)
 
 
 @compiled

@@ -59,7 +59,7 @@ def stretched(problem: Problem, lams: Array, score: Scorer) -> tuple[Array, Scor
         wanted = _wanted_end(jnp, problem, scales, known, known_scores) / known[-1]
         # Whole powers of ten do not move with the data, so the grid keeps its derivative.
         further = jnp.minimum(10 ** jnp.floor(jnp.log10(wanted)), 1 / _TRACED_STRIDE)
-        return wanted < 1, stretch * further, tried, scores
+        return jnp.less(wanted, 1), stretch * further, tried, scores
 
     def next_pass(search: Search, _: None) -> tuple[Search, None]:
         return run_if(search[0], attempt, search), None
@@ -79,7 +79,9 @@ def _wanted_end(
     """The `lam` that the grid should reach, as far as these scores show. It may be infinite."""
     loss = problem.loss
     assert isinstance(loss, Loss)
-    mean, end, num_rows = scores.mean, lams[-1], loss.prepared_data.num_rows
+    num_rows, num_columns = loss.prepared_data.num_rows, loss.prepared_data.matrix.shape[1]
+    is_of_chances = loss.margin_based or loss.couples_rows
+    mean, end = scores.mean, lams[-1]
     best = best_place(xp, mean)
     unexplained = xp.minimum(abs(mean[best] / mean[0]), 1)
 
@@ -91,8 +93,10 @@ def _wanted_end(
     is_convex = problem.penalty.concavity_bound() is None
     near_noise = 10 * lams[best] if is_convex else 3 * slope / num_rows**0.5
     chance = xp.minimum(xp.maximum(slope * spread / 100, near_noise * spread**2), scales.ridge)
+    # Once the training rows are memorised, no column has anything left to explain.
     has_rest = abs(scores.average(scores.fits.value)[-1]) > _MEMORISED * abs(mean[best])
-    wanted = xp.where(has_rest, chance, xp.inf)
+    can_memorise = is_of_chances or 2 * num_columns > num_rows
+    wanted = xp.where(has_rest | (not can_memorise), chance, xp.inf)
 
     # A best at the end is passed while halving `lam` gains anything to speak of.
     before = xp.maximum((lams[:-1] >= 2 * end).sum() - 1, 0)
@@ -101,7 +105,6 @@ def _wanted_end(
     wanted = xp.where((best == len(lams) - 1) & gains, xp.minimum(wanted, end / 2), wanted)
 
     # Chances that are all but certain only grow more so, and residuals end in rounding.
-    is_of_chances = loss.margin_based or loss.couples_rows
     exact = 1e-3 if is_of_chances else float(np.finfo(lams.dtype).eps) ** 0.75 / 100
     is_stuck = (scores.fits.status[:, -1] == int(Status.MAX_STEPS)).any() | ~xp.isfinite(mean[-1])
     return xp.where((unexplained > exact) & ~is_stuck & (wanted > 0), wanted, xp.inf)

@@ -95,7 +95,7 @@ class Names(NamedTuple):
 
     value: str
     values: str
-    count: str
+    length: str
     ratio: str
     without_default: str
 
@@ -126,7 +126,7 @@ def choose_lams(
         return given, None
     min_ratio = checks.as_scalar(names.ratio, min_ratio)
     checks.fraction(names.ratio, min_ratio).enforce()
-    powers = np.linspace(0, 1, checks.as_count(names.count, num_lams))
+    powers = np.linspace(0, 1, checks.as_count(names.length, num_lams))
     null, largest = null_model(problem, "a path without lams", plan.method)
     message = f"{names.without_default}, since no {names.value} makes every coefficient zero"
     checks.Rule(message, largest, lambda lam: lam < np.inf).enforce()

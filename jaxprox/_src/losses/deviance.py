@@ -135,7 +135,7 @@ class _Descent(NamedTuple):
     way: Array
     step: Array
     has_floor: Array
-    count: Array
+    trials: Array
 
 
 def _descend(formula: Formula, start: Array, target: Array) -> _Descent:
@@ -151,7 +151,7 @@ def _descend(formula: Formula, start: Array, target: Array) -> _Descent:
         return rows.z + like(rows.step, start) * rows.way
 
     def moves(rows: _Descent) -> Array:
-        return (rows.count < _MOST_TRIALS) & jnp.any(ahead(rows) != rows.z)
+        return (rows.trials < _MOST_TRIALS) & jnp.any(ahead(rows) != rows.z)
 
     def advance(rows: _Descent) -> _Descent:
         trial = ahead(rows)
@@ -163,7 +163,7 @@ def _descend(formula: Formula, start: Array, target: Array) -> _Descent:
             jnp.where(like(falls, start), downhill(slopes), rows.way),
             jnp.where(falls, 2 * rows.step, rows.step / 4),
             rows.has_floor | (rise >= 0),
-            rows.count + 1,
+            rows.trials + 1,
         )
 
     slopes = _slopes(formula, start, target)
