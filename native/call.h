@@ -41,7 +41,4 @@ struct Pool {
 
 Outcome perform(Call& call, Pool pool) noexcept;
 
-// Performs a call that another thread has posted, unless it has been withdrawn.
-void perform_posted(std::uint64_t ticket, Pool pool) noexcept;
-
 }  // namespace jaxprox

@@ -1,7 +1,5 @@
 // The ways into the engine. It is compiled once for each instruction set.
-#include <condition_variable>
 #include <cstdio>
-#include <map>
 #include <new>
 #include <optional>
 #include <string_view>
@@ -11,6 +9,7 @@
 #include "entry/denoise.h"
 #include "entry/ingest.h"
 #include "entry/interrupts.h"
+#include "support/workers.h"
 
 namespace jaxprox {
 namespace {
@@ -32,56 +31,6 @@ void dispatch(Call& call, Arguments& arguments, const Team& team) {
     (arguments.next_flag() ? fill_runs<Scalar, std::int64_t>
                            : fill_runs<Scalar, std::int32_t>)(arguments, team);
   }
-}
-
-// Calls whose memory belongs to the caller, and that wait for a thread with a pool to take them.
-class Noticeboard {
- public:
-  std::uint64_t post(Call* call) {
-    const std::scoped_lock lock(mutex_);
-    notices_[++last_ticket_] = {call, false, Outcome::kInterrupted};
-    return last_ticket_;
-  }
-
-  void perform(std::uint64_t ticket, Pool pool) {
-    std::unique_lock lock(mutex_);
-    const auto found = notices_.find(ticket);
-    if (found == notices_.end() || found->second.is_running) return;
-    Notice& notice = found->second;
-    notice.is_running = true;
-    lock.unlock();
-    const Outcome outcome = jaxprox::perform(*notice.call, std::move(pool));
-    lock.lock();
-    notice.outcome = outcome, notice.is_running = false;
-    ended_.notify_all();
-  }
-
-  // Cancels the call if it still runs. Nothing touches its memory once this has returned.
-  Outcome withdraw(std::uint64_t ticket) {
-    std::unique_lock lock(mutex_);
-    const auto found = notices_.find(ticket);
-    if (found == notices_.end()) return Outcome::kRefused;
-    found->second.call->is_cancelled = 1;
-    ended_.wait(lock, [&] { return !found->second.is_running; });
-    return notices_.extract(found).mapped().outcome;
-  }
-
- private:
-  struct Notice {
-    Call* call;
-    bool is_running;
-    Outcome outcome;
-  };
-
-  std::mutex mutex_;
-  std::condition_variable ended_;
-  std::map<std::uint64_t, Notice> notices_;
-  std::uint64_t last_ticket_ = 0;
-};
-
-Noticeboard& noticeboard() {
-  static auto* const board = new Noticeboard;  // Threads may outlive the static objects.
-  return *board;
 }
 
 }  // namespace
@@ -110,19 +59,12 @@ Outcome perform(Call& call, Pool pool) noexcept {
   }
 }
 
-void perform_posted(std::uint64_t ticket, Pool pool) noexcept {
-  noticeboard().perform(ticket, std::move(pool));
+// A call on the host's memory, with up to this many threads.
+JAXPROX_EXPORT int jaxprox_perform(Call* call, int num_threads) {
+  return static_cast<int>(perform(*call, Workers::as_pool(num_threads)));
 }
 
-JAXPROX_EXPORT int jaxprox_perform(Call* call) { return static_cast<int>(perform(*call, {})); }
-
-JAXPROX_EXPORT std::uint64_t jaxprox_post(Call* call) { return noticeboard().post(call); }
-
-JAXPROX_EXPORT int jaxprox_withdraw(std::uint64_t ticket) {
-  return static_cast<int>(noticeboard().withdraw(ticket));
-}
-
-JAXPROX_EXPORT void jaxprox_ask_about_interrupts(int (*is_fatal)()) {
+JAXPROX_EXPORT void jaxprox_ask_about_interrupts(Interrupts::Question is_fatal) {
   Interrupts::is_fatal = is_fatal;
 }
 

@@ -1,4 +1,4 @@
-// The engine's handlers for XLA's foreign function interface. No other file knows of XLA.
+// The engine's handler for XLA's foreign function interface. No other file knows of XLA.
 #include <new>
 #include <string>
 #include <string_view>
@@ -51,16 +51,6 @@ ffi::Error solve(ffi::ThreadPool threads, ffi::RemainingArgs inputs, ffi::Remain
   return {ffi::ErrorCode::kResourceExhausted, ""};
 }
 
-// Lends XLA's threads to a call on the host's memory. One program thus serves every shape.
-ffi::Error lend_threads(ffi::ThreadPool threads, ffi::BufferR1<ffi::U32> ticket,
-                        ffi::ResultBufferR0<ffi::U32> done) {
-  if (ticket.element_count() != 2) return ffi::Error::InvalidArgument("a ticket has two halves");
-  const std::uint32_t* halves = ticket.typed_data();
-  perform_posted(std::uint64_t{halves[0]} << 32 | halves[1], borrowed(threads));
-  *done->typed_data() = 1;
-  return ffi::Error::Success();
-}
-
 }  // namespace
 }  // namespace jaxprox
 
@@ -75,14 +65,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxprox_solve, jaxprox::solve,
                                   .Attr<std::string_view>("loss")
                                   .Attr<xla::ffi::Span<const std::int64_t>>("settings"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxprox_lend_threads, jaxprox::lend_threads,
-                              xla::ffi::Ffi::Bind()
-                                  .Ctx<xla::ffi::ThreadPool>()
-                                  .Arg<xla::ffi::BufferR1<xla::ffi::U32>>()
-                                  .Ret<xla::ffi::BufferR0<xla::ffi::U32>>());
-
 #pragma GCC visibility pop
 
-// The version of the interface that the handlers were compiled for.
+// The version of the interface that the handler was compiled for.
 JAXPROX_EXPORT int jaxprox_ffi_major() { return XLA_FFI_API_MAJOR; }
 JAXPROX_EXPORT int jaxprox_ffi_minor() { return XLA_FFI_API_MINOR; }

@@ -1,6 +1,8 @@
 // Lets a running call hear Ctrl-C, which Python would see only once the call had returned.
 #pragma once
 
+#include <pthread.h>
+
 #include <atomic>
 #include <csignal>
 #include <mutex>
@@ -11,8 +13,9 @@ namespace jaxprox {
 // While any of these exists, SIGINT is counted and then passed to the handler that was there.
 class Interrupts {
  public:
-  // Says whether the program's handler would stop it. One that only takes note must lose no work.
-  static inline std::atomic<int (*)()> is_fatal = nullptr;
+  // Says whether Ctrl-C is meant to end a call that began on this thread.
+  using Question = int (*)(pthread_t);
+  static inline std::atomic<Question> is_fatal = nullptr;
 
   Interrupts() {
     const std::scoped_lock lock(guard);
@@ -45,7 +48,7 @@ class Interrupts {
     if (seen_ == now || seen_.exchange(now) == now) return false;
     int answer = 1;
     // On the caller's thread, the program's handler might run inside the question.
-    if (const auto ask = is_fatal.load()) std::thread([&] { answer = ask(); }).join();
+    if (const auto ask = is_fatal.load()) std::thread([&] { answer = ask(thread_); }).join();
     return answer != 0;
   }
 
@@ -60,6 +63,7 @@ class Interrupts {
   static inline std::atomic<void (*)(int)> previous = nullptr;
   static inline std::atomic<unsigned> signals = 0;
   std::atomic<unsigned> seen_ = signals.load();
+  pthread_t thread_ = pthread_self();
 };
 
 }  // namespace jaxprox

@@ -141,7 +141,7 @@ def test_results_do_not_depend_on_threads_or_addresses(density, monkeypatch):
         loss = jp.Logistic(A if density == 1 else sp.csr_array(A), b, intercept=True)
         return jp.path(loss, jp.L1(1.0), num_lams=4, min_ratio=0.05, method=NATIVE)
 
-    with ThreadPoolExecutor(3) as pool:  # They compete for XLA's threads.
+    with ThreadPoolExecutor(3) as pool:  # They compete for the engine's threads.
         fits = list(pool.map(fit, range(4)))
     monkeypatch.setattr(host_call, "_LEAST_SHARED_WORK", np.inf)
     alone = fit()
@@ -203,6 +203,27 @@ def test_ctrl_c_ends_a_path_that_would_take_minutes(shape, way_in):
         assert process.communicate(timeout=60)[0] == "interrupted (2,)\n"
     finally:
         process.kill()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "count"), [("60, 30", 2000), ("2000, 400", 20)])
+def test_ctrl_c_leaves_the_solves_of_other_threads_alone(shape, count):
+    """XLA runs a small program on the caller's thread, and a large one on its own."""
+    code = """
+    import concurrent.futures, os, signal, time
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    runs = path, jax.jit(path).lower(lams).compile()
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        jobs = [pool.submit(lambda run: np.asarray(run(lams)), run) for run in runs]
+        while not all(job.done() for job in jobs):
+            try:
+                os.kill(os.getpid(), signal.SIGINT)
+                time.sleep(60)
+            except KeyboardInterrupt:
+                time.sleep(0.02)
+    print(np.allclose(*(job.result() for job in jobs)))
+    """
+    assert output_of(ENDLESS.format(shape, count) + code) == "True\n"
 
 
 @pytest.mark.slow

@@ -103,7 +103,7 @@ def _obstacle_on_cpu(module: mlir.ModuleContext) -> str | None:
         is_split = getattr(place, "num_devices", 1) > 1
     if is_split:
         return "the program is spread over several devices"
-    return None if library.register_handlers() else "jaxlib does not accept its handlers"
+    return None if library.register_handler() else "jaxlib does not accept its handler"
 
 
 def _lower(

@@ -2,15 +2,15 @@
 
 import contextlib
 import ctypes
+import os
 import struct
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxprox._src.support import library, platform
+from jaxprox._src.support import library
 
 _LEAST_SHARED_WORK = 4e5  # Entries read. Less is done before another thread has woken.
 _REFUSED, _OUT_OF_MEMORY, _INTERRUPTED = 1, 2, 3
@@ -55,13 +55,10 @@ def perform(
         places += (_address(array), array.nbytes) if array.size else (0, 0)
     arguments = task.encode(), loss.encode(), _packed(settings), len(settings), _packed(places)
     is_main = threading.current_thread() is threading.main_thread()
-    is_shared = work >= _LEAST_SHARED_WORK and platform.is_eager_on_cpu()
+    num_threads = _num_cores() if work >= _LEAST_SHARED_WORK else 1
     call = _Call(*arguments, len(buffers), is_main)
     with contextlib.nullcontext() if listener is None else _reporting(call, listener):
-        if is_shared and library.register_handlers():
-            outcome = _perform_with_threads(call)
-        else:
-            outcome = library.get().jaxprox_perform(ctypes.byref(call))
+        outcome = library.get().jaxprox_perform(ctypes.byref(call), num_threads)
     if outcome == _REFUSED:
         raise ValueError(call.message.decode())
     if outcome == _OUT_OF_MEMORY:
@@ -83,21 +80,8 @@ def _packed(numbers: Sequence[int]) -> bytes:
     return struct.pack(f"{len(numbers)}q", *numbers)
 
 
-@jax.jit
-def _lend_threads(ticket: np.ndarray) -> Array:
-    return jax.ffi.ffi_call("jaxprox_lend_threads", jax.ShapeDtypeStruct((), np.uint32))(ticket)
-
-
-def _perform_with_threads(call: _Call) -> int:
-    """Only a handler gets XLA's threads. It is given a ticket, so one program serves every call."""
-    engine = library.get()
-    ticket = engine.jaxprox_post(ctypes.byref(call))
-    try:
-        with jax.transfer_guard_host_to_device("allow"):
-            _lend_threads(np.array(divmod(ticket, 2**32), np.uint32)).block_until_ready()
-    finally:
-        outcome: int = engine.jaxprox_withdraw(ticket)
-    return outcome
+def _num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 @contextlib.contextmanager

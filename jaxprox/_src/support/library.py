@@ -5,20 +5,27 @@ import functools
 import importlib.util
 import re
 import signal
+import threading
 from pathlib import Path
 
 import jax
-
-HANDLERS = ("jaxprox_solve", "jaxprox_lend_threads")
 
 
 class Unavailable(Exception):
     """Says why the library cannot be used."""
 
 
-@ctypes.CFUNCTYPE(ctypes.c_int)
-def _interrupt_is_fatal() -> bool:
-    return signal.getsignal(signal.SIGINT) is signal.default_int_handler
+@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_ulong)
+def _interrupt_is_fatal(runner: int) -> bool:
+    """Whether Ctrl-C ends the call on this thread. It is meant for the main thread alone.
+
+    XLA runs a large program on a thread of its own, and does not say who started it.
+    """
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return False  # A handler that only takes note must lose no work.
+    threads = {thread.ident for thread in threading.enumerate()}
+    possible_callers = {runner} if runner in threads else threads
+    return possible_callers == {threading.main_thread().ident}
 
 
 def find(instruction_set: str) -> Path | None:
@@ -55,8 +62,6 @@ def _open() -> ctypes.CDLL:
         raise Unavailable(
             "it was built for XLA's interface {}, but jaxlib has {}".format(*versions)
         )
-    library.jaxprox_post.restype = ctypes.c_uint64
-    library.jaxprox_withdraw.argtypes = [ctypes.c_uint64]
     library.jaxprox_ask_about_interrupts(_interrupt_is_fatal)
     return library
 
@@ -82,12 +87,11 @@ def get() -> ctypes.CDLL:
 
 
 @functools.cache
-def register_handlers() -> bool:
-    """Returns whether XLA accepts them. A much later jaxlib may have dropped their interface."""
+def register_handler() -> bool:
+    """Returns whether XLA accepts it. A much later jaxlib may have dropped its interface."""
     try:
         jax.devices("cpu")  # A refusal while the back end starts would break it.
-        for name in HANDLERS:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(get(), name)), "cpu")
+        jax.ffi.register_ffi_target("jaxprox_solve", jax.ffi.pycapsule(get().jaxprox_solve), "cpu")
     except RuntimeError:
         return False
     return True
