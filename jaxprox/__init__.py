@@ -1,7 +1,27 @@
 """Proximal quasi-Newton methods in JAX, for minimising `g(x) + h(x)`."""
 
+import glob as _glob
 import importlib as _importlib
+import os as _os
+import sys as _sys
 import typing as _typing
+
+
+def _after_fork() -> None:
+    if "jax" in _sys.modules:
+        from jax.extend.backend import get_backend
+
+        # Every use of a device goes through this cache. To ask for the back end would start it.
+        if get_backend.cache_info().currsize:
+            from jaxprox._src.support import forks
+
+            forks.note_loss()
+
+
+if _sys.platform != "win32":
+    _os.register_at_fork(after_in_child=_after_fork)
+if len(_glob.glob("/proc/self/task/*")) == 1:  # If JAX has started, a fork has taken its threads.
+    _after_fork()
 
 if _typing.TYPE_CHECKING:
     from jaxprox._api import *  # noqa: F403

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse as sp
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -157,6 +158,13 @@ def test_rows_on_an_explicit_mesh(name):
 
 
 @slow
+def test_the_value_of_a_sparse_sharded_loss_on_an_explicit_mesh():
+    matrix = sp.eye_array(16)
+    with jax.set_mesh(MESH):
+        value = jp.shard(jp.LeastSquares(matrix, TARGETS[0]))(np.ones(16))
+    np.testing.assert_allclose(value, np.mean((1 - TARGETS[0]) ** 2) / 2)
+
+
 def test_devices_that_average_a_loss_solve_one_problem():
     def together(A, b, lam):
         def mean(x):

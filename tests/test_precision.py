@@ -176,6 +176,8 @@ def test_float32_counts_more_rows_than_it_has_digits(form):
     assert solution.converged
     np.testing.assert_allclose(solution.x, expected, rtol=1e-3)
     np.testing.assert_allclose(loss([0.0]), np.mean(np.float64(targets) ** 2) / 2, rtol=1e-4)
+    slope = -np.mean(np.float64(targets) * column[:, 0])
+    np.testing.assert_allclose(jax.grad(loss)(np.float32([0])), slope, rtol=1e-3)
 
 
 @pytest.mark.parametrize("by_columns", [False, True])

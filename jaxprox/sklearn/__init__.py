@@ -4,6 +4,7 @@ from jaxprox._src.support.extras import require as _require
 
 _require("sklearn", "sklearn")
 
+from jaxprox.sklearn._base import ConvergenceWarning as ConvergenceWarning  # noqa: E402
 from jaxprox.sklearn._classifiers import (  # noqa: E402
     SparseLogisticRegression,
     SparseLogisticRegressionCV,

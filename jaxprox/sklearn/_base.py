@@ -2,25 +2,28 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
+from sklearn import exceptions
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxprox as jp
+from jaxprox._src.loop.solution import warning_as
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
-from jaxprox._src.support import checks, library, platform
+from jaxprox._src.support import checks, library, misreads, platform
 from jaxprox._src.support.naming import Named
+from jaxprox._src.support.rounding import require_variation
 from jaxprox._src.support.transfer import results_in_numpy
 from jaxprox.sklearn._columns import Columns, PerColumn, one_a_column
-from jaxprox.sklearn._rows import Rows, check_offset, check_weights, given
+from jaxprox.sklearn._guards import one_thread_at_a_time
+from jaxprox.sklearn._rows import Rows, check_offset, check_weights, given, screened
 
 Metadata: TypeAlias = Mapping[str, object]
 """The keywords for a splitter's `split`."""
@@ -29,7 +32,7 @@ LossKind: TypeAlias = Callable[..., jp.Loss]
 
 _Estimator = TypeVar("_Estimator")
 
-ACCEPTED = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
+_ACCEPTED = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 
 
 class Design(NamedTuple):
@@ -52,14 +55,19 @@ class Fit(NamedTuple):
 @contextlib.contextmanager
 def fitting(X: HostMatrix) -> Iterator[None]:
     """Solves in the dtype of `X`, whatever JAX is set to."""
-    with jax.enable_x64(X.dtype == np.float64), results_in_numpy():
+    with jax.enable_x64(X.dtype == np.float64), results_in_numpy(), warning_as(ConvergenceWarning):
         yield
 
 
 def exported(estimator: Named) -> Named:
-    """Gives an estimator the public path that pickles record."""
+    """Gives a class the public path that pickles record."""
     estimator.__module__ = "jaxprox.sklearn"
     return estimator
+
+
+@exported
+class ConvergenceWarning(jp.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """What the estimators warn with. A filter for jaxprox's class or scikit-learn's catches it."""
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
@@ -123,6 +131,9 @@ class LinearEstimator(BaseEstimator):
     ) -> Self:
         X, y = self._check_data(X, y)
         weights = check_weights(sample_weight, len(y), X.dtype)
+        require_variation("y", y, X.dtype, weights)
+        for name, value in metadata.items():
+            misreads.refuse_masked(name, value)
         with fitting(X):
             self._fit_rows(Rows(X, y, weights, check_offset(offset, X, self._outputs(y))), metadata)
         return self
@@ -132,9 +143,31 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    @one_thread_at_a_time()
     def _check_data(self, X: MatrixLike, y: ArrayLike) -> tuple[HostMatrix, np.ndarray]:
         multi_output = self.__sklearn_tags__().target_tags.multi_output
-        return validate_data(self, X, y, **ACCEPTED, y_numeric=True, multi_output=multi_output)
+        X, y = screened("X", X), self._screened_targets(y)
+        return validate_data(
+            self, X, y, **_ACCEPTED, y_numeric=not is_classifier(self), multi_output=multi_output
+        )
+
+    @one_thread_at_a_time()
+    def _check_matrix(self, X: MatrixLike, reset: bool) -> HostMatrix:
+        return validate_data(self, screened("X", X), reset=reset, **_ACCEPTED)
+
+    def _screened_targets(self, y: ArrayLike) -> ArrayLike:
+        return screened("y", y)
+
+    def _score(
+        self,
+        metric: Callable[..., float],
+        y: ArrayLike,
+        predicted: np.ndarray,
+        sample_weight: ArrayLike | None,
+    ) -> float:
+        y, sample_weight = self._screened_targets(y), screened("sample_weight", sample_weight)
+        with one_thread_at_a_time():
+            return metric(y, predicted, sample_weight=sample_weight)
 
     def _outputs(self, y: np.ndarray) -> int:
         """How many numbers the model predicts for each row."""
@@ -208,7 +241,7 @@ class LinearEstimator(BaseEstimator):
         if self.tol is None and isinstance(loss, jp.Multinomial) and solution.converged:
             # scikit-learn expects equivalent fits to agree to seven digits. Other losses end on
             # a Newton step that gives them; this one converges only linearly.
-            with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
+            with warning_as(None):
                 x = jp.minimize(loss, penalty, x, tol=1e-11, max_steps=10).x
         coef = np.atleast_2d(np.asarray(x.coef if self._has_intercept else x).T)
         intercept = np.array(x.intercept) if self._has_intercept else np.zeros_like(coef[:, 0])
@@ -217,7 +250,7 @@ class LinearEstimator(BaseEstimator):
 
     def _predict_linear(self, X: MatrixLike, offset: ArrayLike | None) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **ACCEPTED)
+        X = self._check_matrix(X, reset=False)
         linear = X @ self.coef_.T + getattr(self, "intercept_", 0)
         known = check_offset(offset, X, linear[0].size)
         if known is None:

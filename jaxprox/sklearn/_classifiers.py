@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
 
 import jaxprox as jp
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.support.misreads import refuse_masked
 from jaxprox.sklearn._base import (
-    ACCEPTED,
     Bounded,
     LinearEstimator,
     LossKind,
@@ -25,6 +24,7 @@ from jaxprox.sklearn._base import (
     with_arguments,
 )
 from jaxprox.sklearn._cross_validated import CrossValidated
+from jaxprox.sklearn._guards import one_thread_at_a_time
 from jaxprox.sklearn._rows import Rows, given
 
 
@@ -32,11 +32,16 @@ from jaxprox.sklearn._rows import Rows, given
 class _Classifier(ClassifierMixin, Bounded, LinearEstimator):
     fit_intercept: bool = True
 
+    @one_thread_at_a_time()
     def _check_data(self, X: MatrixLike, y: ArrayLike) -> tuple[HostMatrix, np.ndarray]:
-        X, y = validate_data(self, X, y, **ACCEPTED)
+        X, y = super()._check_data(X, y)
         check_classification_targets(y)
         self.classes_, numbers = np.unique(y, return_inverse=True)
         return X, numbers
+
+    def _screened_targets(self, y: ArrayLike) -> ArrayLike:
+        refuse_masked("y", y)
+        return y
 
     def _outputs(self, y: np.ndarray) -> int:
         return 1 if len(self.classes_) == 2 else len(self.classes_)
@@ -80,7 +85,7 @@ class _Classifier(ClassifierMixin, Bounded, LinearEstimator):
         offset: ArrayLike | None = None,
     ) -> float:
         """Returns the accuracy."""
-        return accuracy_score(y, self.predict(X, **given(offset)), sample_weight=sample_weight)
+        return self._score(accuracy_score, y, self.predict(X, **given(offset)), sample_weight)
 
 
 @exported

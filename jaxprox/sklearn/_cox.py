@@ -7,14 +7,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
-from sklearn.utils.validation import validate_data
 
 import jaxprox as jp
 from jaxprox._src.data.risk_sets import number_strata
 from jaxprox._src.losses.cox import Ties
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox.sklearn._base import (
-    ACCEPTED,
     Bounded,
     LinearEstimator,
     LossKind,
@@ -80,7 +78,7 @@ class CoxNet(Bounded, LinearEstimator):
             start: When each row came under observation. It is at risk for `start < t <= time`.
             strata: One label a row.
         """
-        X = validate_data(self, X, **ACCEPTED)
+        X = self._check_matrix(X, reset=True)
         outcomes = Outcomes(X.shape[0], y, sample_weight, start, strata)
         rows = Rows(X, outcomes.time, outcomes.weights.astype(X.dtype), check_offset(offset, X))
         kind = functools.partial(

@@ -21,6 +21,7 @@ from jaxprox._src.entry.folds import row_numbers
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
 from jaxprox.sklearn._base import Design, LinearEstimator, Metadata, with_arguments
+from jaxprox.sklearn._guards import one_thread_at_a_time
 from jaxprox.sklearn._rows import Rows
 
 Splitter: TypeAlias = int | BaseCrossValidator | Iterable[tuple[ArrayLike, ArrayLike]] | None
@@ -90,6 +91,7 @@ class CrossValidated(LinearEstimator):
         """`cv`, if it can request anything. `check_cv` would use up a generator of folds."""
         return self.cv if hasattr(self.cv, "split") else None
 
+    @one_thread_at_a_time()
     def _folds(self, rows: Rows, metadata: Metadata) -> _Folds:
         """Row numbers, since masks and negative indices would count the loss's padding."""
         if isinstance(self.cv, Iterable) and self._splitter() is None:

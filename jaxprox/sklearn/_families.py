@@ -23,6 +23,7 @@ class Family(NamedTuple):
         deviance: That of each row, from its target and its mean.
         rule: What the targets must keep to, from their name and their values.
         parameter: The name of the argument that `loss` and `deviance` also take, if any.
+        has_labels: Whether the targets are classes, and so may be categories.
     """
 
     loss: Callable[..., jp.Loss]
@@ -30,6 +31,7 @@ class Family(NamedTuple):
     deviance: Callable[..., np.ndarray]
     rule: Callable[[str, np.ndarray], Rule]
     parameter: str | None = None
+    has_labels: bool = False
 
 
 def _gaussian(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -92,4 +94,4 @@ def find_family(family: FamilyLike, **parameters: float) -> Family:
     if name := found.parameter:
         keywords[name] = value = checks.as_scalar(name, keywords.get(name, parameters[name]))
         found = found._replace(deviance=functools.partial(found.deviance, **{name: value}))
-    return found._replace(loss=functools.partial(kind, **keywords))
+    return found._replace(loss=functools.partial(kind, **keywords), has_labels=kind.margin_based)

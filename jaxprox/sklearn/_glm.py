@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
+from jaxprox._src.support.misreads import as_labels
 from jaxprox.sklearn._base import Bounded, LinearEstimator, Metadata, exported, with_arguments
 from jaxprox.sklearn._cross_validated import CrossValidated
 from jaxprox.sklearn._families import Family, FamilyLike, find_family
@@ -33,6 +34,9 @@ class _GeneralizedLinear(RegressorMixin, Bounded, LinearEstimator):
     def _family(self) -> Family:
         return find_family(self.family, power=self.power, theta=self.theta)
 
+    def _screened_targets(self, y: ArrayLike) -> ArrayLike:
+        return super()._screened_targets(as_labels(y) if self._family().has_labels else y)
+
     def _fit_rows(self, rows: Rows, metadata: Metadata) -> None:
         family = self._family()
         family.rule("y", np.asarray(checks.as_array("y", rows.y))).enforce()
@@ -54,7 +58,9 @@ class _GeneralizedLinear(RegressorMixin, Bounded, LinearEstimator):
     ) -> float:
         """Returns the share of the deviance about the weighted mean of `y` that is explained."""
         family, means = self._family(), self.predict(X, **given(offset)).astype(np.float64)
-        y = one_a_row("y", checks.as_array("y", y), len(means)).astype(np.float64)
+        y = one_a_row("y", checks.as_array("y", self._screened_targets(y)), len(means)).astype(
+            np.float64
+        )
         family.rule("y", y).enforce()
         weights = check_weights(sample_weight, len(y), y.dtype)
         y, means, weights = (array[weights > 0] for array in (y, means, weights))

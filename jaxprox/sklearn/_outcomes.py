@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from jaxprox._src.data.risk_sets import number_strata
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
+from jaxprox._src.support.misreads import as_plain, as_plain_numbers
 from jaxprox.sklearn._rows import check_weights, one_a_row
 
 _FORM = (
@@ -14,14 +15,18 @@ _FORM = (
 )
 
 
+def _as_field(column: ArrayLike) -> np.ndarray:
+    """Events are labels, and so may be categories. Times may not."""
+    array = as_plain("y", column)
+    return array if array.dtype == bool else as_plain_numbers("y", column)
+
+
 def _events_and_times(y: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     if y is None:
         raise ValueError("CoxNet requires y to be passed, but the target y is None")
-    if hasattr(y, "columns"):
-        fields = [np.asarray(y[name]) for name in y.columns]  # type: ignore[index]
-    else:
-        y = np.asarray(y)
-        fields = [y[name] for name in y.dtype.names] if y.dtype.names else [y]
+    names = y.columns if hasattr(y, "columns") else as_plain("y", y).dtype.names
+    columns = [y] if names is None else [y[name] for name in names]  # type: ignore[index]
+    fields = [_as_field(column) for column in columns]
     if len(fields) == 1 and fields[0].ndim == 1:
         fields.append(np.ones(len(fields[0]), bool))
     # Only its type tells the event from the time, since libraries differ on their order.

@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 import jaxprox as jp
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
+from jaxprox._src.support.misreads import as_plain
 from jaxprox._src.support.node import replace
 from jaxprox.sklearn._base import (
     Bounded,
@@ -73,7 +74,7 @@ class _Regressor(RegressorMixin, LinearEstimator):
         offset: ArrayLike | None = None,
     ) -> float:
         """Returns the share of the variance of `y` that is explained."""
-        return r2_score(y, self.predict(X, **given(offset)), sample_weight=sample_weight)
+        return self._score(r2_score, y, self.predict(X, **given(offset)), sample_weight)
 
 
 @with_arguments
@@ -140,7 +141,7 @@ class GroupLasso(_WithAlpha):
         groups, is_free = self.groups, design.columns.factors == 0
         if np.isscalar(groups):
             groups = np.arange(len(is_free)) // checks.as_count("groups", groups)
-        penalty = jp.GroupLasso(alpha, np.asarray(groups), self.weights)
+        penalty = jp.GroupLasso(alpha, as_plain("groups", groups), self.weights)
         if not is_free.any():
             return penalty
         # Standardising frees a constant column, which then needs a group without weight.

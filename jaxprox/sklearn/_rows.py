@@ -7,7 +7,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from jaxprox._src.matrices.base import HostMatrix
-from jaxprox._src.support import checks
+from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.support import checks, misreads
 from jaxprox._src.support.numerics import round_up
 
 
@@ -38,6 +39,17 @@ class Rows(NamedTuple):
         return type(self)(X, longer(y), np.pad(weights, (0, extra)), offset)
 
 
+def screened(name: str, value: MatrixLike) -> MatrixLike:
+    """Refuses what scikit-learn would misread as numbers. A DataFrame keeps its names."""
+    if scipy.sparse.issparse(value):
+        return misreads.as_plain_sparse(name, value)
+    if hasattr(value, "dtypes") and hasattr(value, "columns"):
+        misreads.refuse_coded_columns(name, value)
+        return value
+    array = misreads.as_plain_numbers(name, value)
+    return array if misreads.is_unusual(value) else value
+
+
 def one_a_row(name: str, value: ArrayLike, num_rows: int, outputs: int = 1) -> np.ndarray:
     """A vector, or else a matrix with a column for each of several outputs."""
     array = np.asarray(value)
@@ -58,7 +70,9 @@ def check_offset(offset: ArrayLike | None, X: HostMatrix, outputs: int = 1) -> n
 
 
 def check_weights(sample_weight: ArrayLike | None, num_rows: int, dtype: np.dtype) -> np.ndarray:
-    weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype)
+    weights = np.asarray(
+        1.0 if sample_weight is None else screened("sample_weight", sample_weight), dtype
+    )
     if weights.shape not in ((), (num_rows,)):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {num_rows} rows")
     checks.nonnegative("sample_weight", weights).enforce()

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxprox._src.data.linear_model import LinearModel, ModelShape, Variable
-from jaxprox._src.matrices.base import Columns, Matrix
+from jaxprox._src.data.linear_model import LinearModel, ModelShape, Variable, coef_of
+from jaxprox._src.matrices.base import Columns, Matrix, is_long_sum
 from jaxprox._src.matrices.complex import ComplexMatrix
 from jaxprox._src.matrices.convert import column_squares
 from jaxprox._src.matrices.sharded import RowMesh
+from jaxprox._src.matrices.transposable import transposable_matvec
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.complex_numbers import complex_dtype
@@ -91,11 +92,15 @@ class Data(Samples):
         dtype = complex_dtype(self.dtype) if self.is_complex else self.dtype
         return ModelShape(self.matrix.shape[1], outputs, self.has_intercept, dtype)
 
-    def predict(self, x: Variable) -> Array:
-        """`matrix @ coef + intercept`, for an `x` that has been through `to_shifted`."""
-        if isinstance(x, LinearModel):
-            return self.matrix.matvec(x.coef) + x.intercept[None]
-        return self.matrix.matvec(x)
+    def predict(self, x: Variable, for_autodiff: bool = False) -> Array:
+        """`matrix @ coef + intercept`, for an `x` that has been through `to_shifted`.
+
+        A solve calls `pull_back` itself. `for_autodiff` gives JAX a transpose that is as precise.
+        """
+        is_long = for_autodiff and not self.is_complex and is_long_sum(self.num_rows, self.dtype)
+        coef = coef_of(x)
+        product = transposable_matvec(self.matrix, coef) if is_long else self.matrix.matvec(coef)
+        return product + x.intercept[None] if isinstance(x, LinearModel) else product
 
     def pull_back(self, dual: Array) -> Variable:
         """The transpose of `predict`."""

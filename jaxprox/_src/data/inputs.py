@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 from numpy.typing import ArrayLike
 
 from jaxprox._src.data.data import Data
-from jaxprox._src.data.shift import ingest_shifted, shift_on_device
+from jaxprox._src.data.shift import Absorber, ingest_shifted, shift_on_device
 from jaxprox._src.matrices.base import Matrix
 from jaxprox._src.matrices.complex import as_complex
 from jaxprox._src.matrices.convert import (
@@ -24,11 +24,11 @@ from jaxprox._src.matrices.convert import (
     to_any_matrix,
     to_matrix,
 )
-from jaxprox._src.matrices.ingest import ingest
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks, platform
 from jaxprox._src.support.complex_numbers import complex_dtype, is_complex
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.rounding import is_narrowed, require_variation
 from jaxprox._src.support.types import HostOrDevice
 
 
@@ -39,6 +39,7 @@ class RowForm(NamedTuple):
     target_shape: tuple[int, ...]
     encode_targets: Callable[[HostOrDevice], HostOrDevice]
     may_be_complex: bool
+    ignores_constants: bool
 
 
 def build_data(
@@ -57,15 +58,25 @@ def build_data(
     b = as_column("b", b, num_rows, form.target_shape, form.may_be_complex)
     dtype = checks.working_dtype(A.dtype, b.dtype)
     has_complex = is_complex(A.dtype) or is_complex(b.dtype)
-    prepare = _prepare_complex_matrix if has_complex else _prepare_matrix
     row_dtype = complex_dtype(dtype) if has_complex else dtype
     with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
         weights, total_weight = _normalise(sample_weight, num_rows, dtype)
-        matrix, squares, shift = prepare(A, dtype, weights, intercept)
-        targets = form.encode_targets(b.astype(row_dtype))
+        # Under `vmap`, a shift that followed the weights would give each member its own matrix.
+        known = weights if isinstance(weights, np.ndarray) else _equal_weights(num_rows, dtype)
+        if has_complex:
+            matrix, squares, shift = _prepare_complex_matrix(A, dtype, weights, intercept)
+        else:
+            absorber: Absorber = (
+                "loss" if form.ignores_constants else "intercept" if intercept else None
+            )
+            matrix, squares, shift = _prepare_matrix(A, dtype, weights, known, absorber)
         if offset is not None:
             offset = as_column("offset", offset, num_rows, form.output_shape, has_complex)
-            offset = offset.astype(row_dtype)
+            if form.ignores_constants and is_narrowed(offset.dtype, dtype):
+                offset = offset - np.median(offset) if isinstance(offset, np.ndarray) else offset
+        _require_variation(b, offset, dtype, known)
+        targets = form.encode_targets(b.astype(row_dtype))
+        offset = None if offset is None else offset.astype(row_dtype)
     if device is not None:  # The matrix was rearranged on the host.
         matrix = jax.device_put(matrix, device)
     return Data(
@@ -73,7 +84,7 @@ def build_data(
         targets=targets,
         weights=weights,
         total_weight=total_weight,
-        shift=shift,
+        shift=None if form.ignores_constants else shift,  # No intercept need take it up.
         column_squares=squares,
         mesh=mesh,
         num_rows=num_rows,
@@ -90,28 +101,32 @@ def to_device(data: Data) -> Data:
     return replace(jax.device_put(data), total_weight=data.total_weight)
 
 
+def _require_variation(
+    b: HostOrDevice, offset: HostOrDevice | None, dtype: np.dtype, weights: np.ndarray
+) -> None:
+    if isinstance(b, np.ndarray):
+        require_variation("b", b, dtype, weights)
+    if isinstance(offset, np.ndarray):
+        require_variation("offset", offset, dtype, weights)
+        if isinstance(b, np.ndarray) and not (is_complex(b.dtype) or is_complex(offset.dtype)):
+            require_variation("b - offset", b, dtype, weights, less=offset)
+
+
 def _prepare_matrix(
-    A: CheckedMatrix, dtype: np.dtype, weights: HostOrDevice, intercept: bool
+    A: CheckedMatrix, dtype: np.dtype, weights: HostOrDevice, known: np.ndarray, absorber: Absorber
 ) -> tuple[Matrix, HostOrDevice, HostOrDevice | None]:
     """The matrix less its shift, its columns' mean squares, and the shift."""
-    # Under `vmap`, a shift that followed the weights would give each member its own matrix.
-    known = (
-        weights
-        if isinstance(weights, np.ndarray)
-        else np.full(len(weights), 1 / len(weights), dtype)
-    )
     shift: HostOrDevice | None = None
     if isinstance(A, (Array, BCOO)):
-        if intercept and isinstance(A, Array):
+        if isinstance(A, Array) and is_narrowed(A.dtype, dtype) and checks.is_concrete(A):
+            require_variation("A", checks.on_host(A), dtype, known)
+        if absorber and isinstance(A, Array):
             A, shift = shift_on_device(A.astype(dtype), known)
-        elif intercept:  # A traced sparse matrix cannot gain the entries that a shift might need.
+        elif absorber:  # A traced sparse matrix cannot gain the entries that a shift might need.
             shift = np.zeros(A.shape[1], dtype)
         matrix = to_matrix(A, dtype)
         return matrix, column_squares(matrix, weights), shift
-    if intercept:
-        measured, shift = ingest_shifted(A, dtype, known)
-    else:
-        measured = ingest(A, dtype, known, with_means=False)
+    measured, shift = ingest_shifted(A, dtype, known, absorber)
     squares = measured.squares if known is weights else column_squares(measured.matrix, weights)
     return measured.matrix, squares, shift
 
@@ -141,11 +156,15 @@ def as_column(
     return array.reshape(num_rows) if is_column else array
 
 
+def _equal_weights(num_rows: int, dtype: np.dtype) -> np.ndarray:
+    return np.full(num_rows, 1 / num_rows, dtype)
+
+
 def _normalise(
     sample_weight: ArrayLike | None, num_rows: int, dtype: np.dtype
 ) -> tuple[HostOrDevice, float | Array]:
     if sample_weight is None:
-        return np.full(num_rows, 1 / num_rows, dtype), float(num_rows)
+        return _equal_weights(num_rows, dtype), float(num_rows)
     weights = as_column("sample_weight", sample_weight, num_rows).astype(dtype)
     checks.nonnegative("sample_weight", weights).enforce()
     # Traced negative weights must stay negative, to be seen.

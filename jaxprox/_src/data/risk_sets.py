@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from jaxprox._src.data.inputs import as_column
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Checked, Rule
+from jaxprox._src.support.misreads import refuse_masked
 from jaxprox._src.support.naming import storable
+from jaxprox._src.support.rounding import ranked
 from jaxprox._src.support.types import HostOrDevice
 
 _LABELS = "strata must hold labels of one kind, with none missing"
@@ -39,6 +41,9 @@ class RiskSets(Checked):
         times += [] if start is None else [as_column("start", start, num_rows)]
         labels = np.zeros(num_rows, np.int32) if strata is None else _numbered(strata, num_rows)
         xp: ModuleType = np if all(map(checks.is_concrete, [*times, labels])) else jnp
+        may_tie = xp is jnp or (times[0].dtype.kind in "iu" and np.abs(times[0]).max() > 2**53)
+        if may_tie and all(map(checks.is_concrete, times)):
+            times = [*ranked([checks.on_host(column) for column in times])]
         ends, *starts = (xp.asarray(column).astype(float) for column in times)
         rules = [checks.finite("time", ends), Rule(_LABELS, labels, lambda label: label == label)]
         for begins in starts:
@@ -88,6 +93,7 @@ def _put(
 
 def number_strata(strata: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The distinct labels, which may be of any kind, and each entry's place among them."""
+    refuse_masked("strata", strata)
     # NumPy would turn a NaN among strings into one.
     labels = np.asarray(strata, object if isinstance(strata, (list, tuple)) else None)
     try:

@@ -5,6 +5,8 @@ would stop early and a derivative would lose a direction. Subtracting one of the
 entries is exact, and changes only what the intercept means.
 """
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +16,16 @@ from jax import Array
 from jaxprox._src.data.linear_model import LinearModel
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.ingest import Measured, ingest
+from jaxprox._src.support import rounding
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.numerics import matmul
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
 _FAR = 1e-3  # A shift must leave less than this share of a column's mean square.
+_COARSE = 1e-4  # A column is shifted before rounding would cost this share of its spread.
+
+Absorber = Literal["intercept", "loss"] | None
+"""What takes up a constant in every prediction, if anything does."""
 
 
 def to_shifted(x: PyTree, shift: HostOrDevice | None) -> PyTree:
@@ -38,12 +45,46 @@ def shift_on_device(A: Array, weights: np.ndarray) -> tuple[Array, HostOrDevice]
 
 
 def ingest_shifted(
-    A: HostMatrix, dtype: np.dtype, weights: np.ndarray
-) -> tuple[Measured, np.ndarray]:
-    """`ingest` for `A - shift`, and the shift."""
-    measured = matrix, squares, means = ingest(A, dtype, weights, with_means=True)
-    if not np.any(squares - means**2 < _FAR * squares):  # No shift leaves less than the variance.
-        return measured, np.zeros(A.shape[1], dtype)
+    A: HostMatrix, dtype: np.dtype, weights: np.ndarray, absorber: Absorber
+) -> tuple[Measured, np.ndarray | None]:
+    """`ingest` for `A - shift`, and the shift. There is none if nothing could absorb it."""
+    is_rounded = rounding.is_narrowed(A.dtype, dtype)
+    if not (absorber or is_rounded):
+        return ingest(A, dtype, weights, with_means=False), None
+    measured = _, squares, means = ingest(A, dtype, weights, with_means=True)
+    far = np.flatnonzero(squares - means**2 < _FAR * squares)  # No shift leaves less than that.
+    shift = np.zeros(A.shape[1], dtype)
+    if is_rounded and far.size:
+        early = _shift_before_rounding(A, far, weights, absorber)
+        if absorber and early.any():
+            A, shift = subtract(A, early), early.astype(dtype)
+            measured = ingest(A, dtype, weights, with_means=True)
+    if absorber and far.size:
+        measured, rest = _shifted(A, measured, weights)
+        shift += rest
+    return measured, shift if absorber else None
+
+
+def _shift_before_rounding(
+    A: HostMatrix, far: np.ndarray, weights: np.ndarray, absorber: Absorber
+) -> np.ndarray:
+    """An entry of each far column that float32 would coarsen, and zero for the other columns."""
+    columns = (
+        A[:, far] if isinstance(A, np.ndarray) else scipy.sparse.csc_array(A)[:, far].toarray()
+    )
+    found = rounding.measure(columns, weights)
+    found, entries = found._replace(columns=far[found.columns]), found.sizes
+    if absorber != "loss":  # The intercept and the predictions would be as coarse as the column.
+        found.require_small("A", has_columns=True)
+        entries = entries.astype(np.float32)
+    shift = np.zeros(A.shape[1])
+    shift[found.columns] = entries * (found.errors > _COARSE * found.spreads)
+    return shift
+
+
+def _shifted(A: HostMatrix, measured: Measured, weights: np.ndarray) -> tuple[Measured, np.ndarray]:
+    matrix, squares, means = measured
+    dtype = matrix.dtype
     if isinstance(A, np.ndarray):
         copy = matrix.to_host()
         shift = np.asarray(_where_far(copy[weights.argmax()], means, squares))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.support import checks
+from jaxprox._src.support.misreads import as_plain
 
 Rows = ArrayLike | slice
 Pairs = Iterable[tuple[Rows, Rows]]
@@ -82,7 +83,7 @@ def _pairs(folds: Folds, groups: ArrayLike | None, seed: int, data: Data) -> Pai
             "groups needs folds to be a number or a splitter, not the folds themselves"
         )
     if hasattr(folds, "shape"):
-        folds = np.asarray(folds)
+        folds = as_plain("folds", folds)
         if folds.ndim < 3 and folds.dtype != object:
             return _by_label(_one_a_row("folds", folds, num_rows))
     entries: list = list(folds)
@@ -102,7 +103,7 @@ def _at_random(count: int, groups: np.ndarray | None, seed: int, num_rows: int) 
 
 
 def _one_a_row(name: str, labels: ArrayLike, num_rows: int) -> np.ndarray:
-    labels = np.asarray(labels)
+    labels = as_plain(name, labels)
     if labels.shape != (num_rows,):
         raise ValueError(f"{name} has shape {labels.shape}, but A has {num_rows} rows")
     if np.any(labels != labels):

@@ -17,10 +17,11 @@ from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.sparsifying import OVERWHELMING, is_sparsifying
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.problem.problem import Problem
-from jaxprox._src.support import checks
+from jaxprox._src.support import checks, forks
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.transfer import from_host
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
 
@@ -40,7 +41,8 @@ def lambda_max(loss: Loss, penalty: Penalty) -> Array:
         >>> print(jp.lambda_max(jp.LeastSquares([[1.0], [2.0]], [1.0, 1.0]), jp.L1(1.0)).round(9))
         1.5
     """
-    return jax.device_put(null_model(Problem(loss, penalty), "lambda_max")[1])
+    largest = null_model(Problem(loss, penalty), "lambda_max")[1]
+    return largest if isinstance(largest, Array) else from_host(largest)  # type: ignore[return-value]
 
 
 def null_model(
@@ -66,6 +68,7 @@ def null_model(
 
 
 def _traced_null_model(problem: Problem, method: Method) -> tuple[PyTree, Array]:
+    forks.require_xla()
     loss = problem.require_sparse_regression("lambda_max")
     penalty = problem.penalty
     assert is_sparsifying(penalty)

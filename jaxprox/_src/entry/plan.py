@@ -1,14 +1,12 @@
 """The options of a solve, checked once for every entry point."""
 
-import warnings
-
 import chex
 import numpy as np
 
 from jaxprox._src.loop import stopping
 from jaxprox._src.loop.residual_referee import ResidualReferee
 from jaxprox._src.loop.run import Referee
-from jaxprox._src.loop.solution import ConvergenceWarning, Solution, Status
+from jaxprox._src.loop.solution import Solution, Status, warn
 from jaxprox._src.loop.value_referee import ValueReferee
 from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
@@ -105,7 +103,7 @@ class Plan(Node):
         least = Status.MAX_STEPS if self.unrolled_steps is None else Status.NONFINITE
         if np.count_nonzero(codes) and codes.max() >= least:
             advice = " ".join(Status(code).message for code in np.unique(codes[codes >= least]))
-            warnings.warn(f"{solution}: {advice}", ConvergenceWarning, stacklevel=3)
+            warn(f"{solution}: {advice}", stacklevel=3)
 
 
 def _default_method(problem: Problem, unroll: bool) -> Method:

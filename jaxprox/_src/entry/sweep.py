@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.support import checks
+from jaxprox._src.support.argument import as_operand
 from jaxprox._src.support.compilation import compiled_as_given
 from jaxprox._src.support.explicit import with_users_axes
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.node import Node
+from jaxprox._src.support.node import Node, is_node
 from jaxprox._src.support.types import HostOrDevice, PyTree
 from jaxprox._src.support.user_code import UserFunction
 
@@ -67,6 +68,7 @@ def sweep(
         [3. 2. 1.]
     """
     values = jax.tree.map(_as_members, values, is_leaf=checks.is_list)
+    values = jax.tree.map(functools.partial(as_operand, "values"), values)
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError("values must be arrays whose first axes have the same, positive length")
@@ -76,6 +78,7 @@ def sweep(
         devices = RowMesh(Mesh(mesh.devices, names, (AxisType.Auto,) * len(names)), names)
     share = -(-counts.pop()[0] // (1 if devices is None else devices.size))
     size = share if batch_size is None else min(checks.as_count("batch_size", batch_size), share)
+    args = jax.tree.map(functools.partial(as_operand, "args"), args, is_leaf=is_node)
     return _sweep(_Member(function, args), values, _Batches(size, devices))
 
 

@@ -1,6 +1,10 @@
 """What a solve returns."""
 
+import contextlib
+import contextvars
 import enum
+import warnings
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -16,6 +20,27 @@ from jaxprox._src.support.types import PyTree
 @public
 class ConvergenceWarning(UserWarning):
     """A solve ended before it reached its tolerance."""
+
+
+_category: contextvars.ContextVar[type[ConvergenceWarning] | None] = contextvars.ContextVar(
+    "category", default=ConvergenceWarning
+)
+
+
+@contextlib.contextmanager
+def warning_as(category: type[ConvergenceWarning] | None) -> Iterator[None]:
+    """Chooses the class of `warn`, or silence. Unlike a filter, it holds for this thread alone."""
+    token = _category.set(category)
+    try:
+        yield
+    finally:
+        _category.reset(token)
+
+
+def warn(message: str, stacklevel: int) -> None:
+    """Every `ConvergenceWarning` is issued here."""
+    if category := _category.get():
+        warnings.warn(message, category, stacklevel=stacklevel + 1)
 
 
 @public

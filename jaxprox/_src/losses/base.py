@@ -16,6 +16,8 @@ from jaxprox._src.losses.row_mean import whole_loss
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support.checks import Rule, enforce
 from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.forks import require_xla
+from jaxprox._src.support.misreads import as_labels
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.trees import cast
@@ -71,11 +73,14 @@ class Loss(Formula):
     ) -> None:
         outputs = () if offset is None else self.output_shape
         form = RowForm(
-            outputs, self.shape_of_one_target(), self.encode_targets, self.may_be_complex
+            outputs,
+            self.shape_of_one_target(),
+            self.encode_targets,
+            self.may_be_complex,
+            self.ignores_constants,
         )
-        data = build_data(A, b, sample_weight, offset, self.ignores_constants or intercept, form)
-        if self.ignores_constants:  # Far columns are shifted, and no intercept need take that up.
-            data = replace(data, shift=None)
+        b = as_labels(b) if self.margin_based else b
+        data = build_data(A, b, sample_weight, offset, intercept, form)
         self.intercept = bool(intercept)
         # On a copy, since the data is set once and is cheapest to read before it moves.
         enforce(replace(self, prepared_data=data))
@@ -84,6 +89,7 @@ class Loss(Formula):
 
     def __call__(self, x: PyTree) -> Array:
         """Returns the loss at `x`."""
+        require_xla()
         return _value(self, self.prepared_data.model_shape(self.output_shape).check("x", x))
 
     def __repr__(self) -> str:
@@ -129,6 +135,6 @@ def formula_of(loss: Loss) -> Formula:
 @compiled
 def _value(loss: Loss, x: Variable) -> Array:
     data, formula = loss.prepared_data, formula_of(loss)
-    value = whole_loss(formula, data)(data.predict(to_shifted(x, data.shift)))
+    value = whole_loss(formula, data)(data.predict(to_shifted(x, data.shift), for_autodiff=True))
     constant = formula.constant_of_loss()
     return value if constant is None else value + constant

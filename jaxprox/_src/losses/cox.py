@@ -19,6 +19,7 @@ from jaxprox._src.losses.base import Loss
 from jaxprox._src.losses.partial_likelihood import PartialLikelihood
 from jaxprox._src.matrices.convert import MatrixLike, check_matrix
 from jaxprox._src.support.checks import Rule
+from jaxprox._src.support.misreads import as_labels
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.types import HostOrDevice
 
@@ -64,7 +65,7 @@ class Cox(Loss):
         if not isinstance(ties, str) or ties not in get_args(Ties):
             raise ValueError(f"ties must be one of {list(get_args(Ties))}, not {ties!r}")
         num_rows = check_matrix(A).shape[0]
-        event = as_column("event", event, num_rows)
+        event = as_column("event", as_labels(event), num_rows)
         for rule in _event_rules(event):
             rule.enforce()
         self.ties = ties

@@ -13,6 +13,7 @@ from jaxprox._src.losses.entropy import negative_entropy
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
+from jaxprox._src.support.misreads import as_labels
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
 
@@ -39,7 +40,7 @@ class Multinomial(Loss):
         intercept: bool = False,
         offset: ArrayLike | None = None,
     ) -> None:
-        b = checks.as_array("b", b)
+        b = checks.as_array("b", as_labels(b))
         if num_classes is None:
             if not checks.is_concrete(b):
                 raise ValueError("num_classes is required when b is traced")

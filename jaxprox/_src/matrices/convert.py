@@ -17,6 +17,7 @@ from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.support.checks import as_array, is_concrete, working_dtype
 from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.complex_numbers import is_complex
+from jaxprox._src.support.misreads import as_plain_sparse
 from jaxprox._src.support.types import HostOrDevice
 
 MatrixLike: TypeAlias = (
@@ -31,7 +32,7 @@ def check_matrix(A: MatrixLike, name: str = "A", or_complex: bool = False) -> Ch
         A = A.to_bcoo()
     if isinstance(A, (scipy.sparse.sparray, scipy.sparse.spmatrix, jax_sparse.BCOO)):
         as_array(name, np.empty(0, A.dtype), or_complex)
-        matrix = A
+        matrix = A if isinstance(A, jax_sparse.BCOO) else as_plain_sparse(name, A)
     else:
         matrix = as_array(name, A, or_complex)
     if matrix.ndim != 2 or 0 in matrix.shape:

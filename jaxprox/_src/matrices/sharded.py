@@ -81,7 +81,8 @@ class Stacked(Matrix):
 
     @property
     def shape(self) -> tuple[int, int]:
-        rows, columns = jax.eval_shape(unstack, self.blocks).shape
+        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.blocks)
+        rows, columns = one.shape
         return rows * self.rows.size, columns
 
     @property

@@ -33,7 +33,7 @@ class HeldOperator(UserFunction):
     _holds_user_code = True
 
     def __init__(self, function: Callable[[PyTree], PyTree]) -> None:
-        self._parts = held(function)
+        self._parts = held("operator", function)
 
     @users_code
     @watching()

@@ -12,6 +12,7 @@ from jaxprox._src.operators.base import LinearMap
 from jaxprox._src.support.checks import Rule, finite, working_dtype
 from jaxprox._src.support.complex_numbers import complex_dtype, is_complex, real_dtype
 from jaxprox._src.support.naming import storable
+from jaxprox._src.support.rounding import require_operand
 from jaxprox._src.support.trees import cast, is_float
 from jaxprox._src.support.types import PyTree
 
@@ -24,6 +25,7 @@ class MatrixMap(LinearMap):
         checked = check_matrix(matrix, "operator", or_complex=True)
         with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
             self.matrix = to_any_matrix(checked, working_dtype(checked.dtype))
+        require_operand("operator", checked)
 
     def __call__(self, x: PyTree) -> Array:
         columns = self.matrix.shape[1]

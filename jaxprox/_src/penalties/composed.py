@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+import jax
 from jax import Array
 
 from jaxprox._src.matrices.convert import MatrixLike
@@ -12,9 +13,10 @@ from jaxprox._src.operators.matrix import MatrixMap
 from jaxprox._src.penalties.base import Penalty, Split, Step, Term, is_penalty
 from jaxprox._src.penalties.without_prox import refuse, value_of_split
 from jaxprox._src.penalties.zero import Zero
-from jaxprox._src.support.checks import Rule, as_numbers, enforce, finite
+from jaxprox._src.support.checks import Rule, as_array, as_numbers, enforce, finite, is_list
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.rounding import require_operand
 from jaxprox._src.support.types import PyTree
 
 
@@ -48,6 +50,8 @@ class Composed(Penalty):
         self.penalty = penalty
         self.operator = _as_linear_map(operator)
         self.shift = as_numbers("shift", shift)
+        for part in jax.tree.leaves(shift, is_leaf=is_list):
+            require_operand("shift", as_array("shift", part, or_complex=True))
         enforce(self)
 
     def __call__(self, x: PyTree) -> Array:

@@ -17,6 +17,7 @@ from jaxprox._src.penalties.moduli import keeping_phases, of_moduli
 from jaxprox._src.penalties.sparsifying import Sparsifying
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
+from jaxprox._src.support.misreads import as_labels
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide, dot, epsilon, safe_sqrt
@@ -26,7 +27,9 @@ from jaxprox._src.support.types import PyTree
 
 def _number(groups: PyTree) -> tuple[PyTree, int]:
     """Renumbers the labels from zero, keeping their order, and counts them."""
-    labels = jax.tree.map(lambda g: checks.as_array("groups", g), groups, is_leaf=checks.is_list)
+    labels = jax.tree.map(
+        lambda g: checks.as_array("groups", as_labels(g)), groups, is_leaf=checks.is_list
+    )
     leaves = jax.tree.leaves(labels)
     if not all(map(checks.is_concrete, leaves)):
         raise TypeError("groups must be known when the penalty is built: build it outside jit")

@@ -26,7 +26,7 @@ class Function(UserFunction):
     _holds_user_code = True
 
     def __init__(self, fn: SmoothFunction, args: tuple[object, ...]) -> None:
-        self._parts = held((fn, args))
+        self._parts = held("loss", fn), held("args", args)
 
     @users_code
     @watching()

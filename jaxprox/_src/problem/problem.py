@@ -18,6 +18,7 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.support.checks import Checked, Rule, as_start
 from jaxprox._src.support.compilation import compiled
+from jaxprox._src.support.forks import require_xla
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.trees import Layout, cast
@@ -65,6 +66,7 @@ class Problem(Checked):
         """Returns the objective at `x`."""
         if x is None:
             raise TypeError("x must hold real numbers, not None")
+        require_xla()
         x = self._as_complex_model("x", x) if self.has_complex_data else x
         return _value(self, self._without_terms(Zero(), x).as_variable("x", x))
 

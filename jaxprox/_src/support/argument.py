@@ -1,14 +1,15 @@
 """A user's callable and its arguments, as a pytree whose leaves are all numeric."""
 
 import jax
-import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO
 
+from jaxprox._src.support.misreads import as_plain_numbers, as_plain_sparse
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.narrowed_copies import without_copy
 from jaxprox._src.support.node import Node
+from jaxprox._src.support.rounding import require_operand, require_range
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.watched import Attributes, Watched
 
@@ -20,19 +21,28 @@ class Argument(Node):
     _holds_user_code = True
 
     def __init__(self, value: object) -> None:
-        if scipy.sparse.issparse(value):
-            value = BCOO.from_scipy_sparse(value)
-        elif hasattr(value, "__array__") and not isinstance(value, Array):
-            value = without_copy(np.asarray(value))
         self.value = value
 
     def _watch(self, fixed: Attributes, children: list[object]) -> Watched:
         return Watched(fixed, None)  # Only the whole function shows what is read of a part.
 
 
-def held(tree: PyTree) -> PyTree:
+def as_operand(name: str, value: object) -> object:
+    """An array of any kind, in a form that JAX reads rightly. Anything else stays as it is."""
+    if scipy.sparse.issparse(value):
+        matrix = as_plain_sparse(name, value)
+        require_operand(name, matrix)
+        return BCOO.from_scipy_sparse(matrix)
+    if not hasattr(value, "__array__") or isinstance(value, Array):
+        return value
+    array = as_plain_numbers(name, value)  # type: ignore[arg-type]
+    (require_range if array.dtype.kind in "iu" else require_operand)(name, array)
+    return without_copy(array)
+
+
+def held(name: str, tree: PyTree) -> PyTree:
     """A callable may be a pytree too, and mix arrays with other things."""
-    return jax.tree.map(Argument, tree)
+    return jax.tree.map(lambda leaf: Argument(as_operand(name, leaf)), tree)
 
 
 def released(tree: PyTree) -> PyTree:

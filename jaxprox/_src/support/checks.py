@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxprox._src.support import forks, misreads
 from jaxprox._src.support.complex_numbers import complex_dtype, real_dtype
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import HostOrDevice, PyTree
@@ -34,17 +35,13 @@ def on_host(value: ArrayLike) -> np.ndarray:
 
 def as_array(name: str, value: ArrayLike, or_complex: bool = False) -> HostOrDevice:
     """Returns a real NumPy or JAX array, without a copy where that is possible."""
-    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+    if type(value) is np.ndarray and value.dtype.kind in "biuf" and value.dtype.isnative:
         return value
-    if not isinstance(value, (np.ndarray, Array)) or np.ma.isMaskedArray(value):
-        if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries")
+    if not isinstance(value, Array) or forks.has_lost_xla():
         try:
-            value = np.asarray(value)
+            value = misreads.as_plain_numbers(name, value)
         except jax.errors.TracerArrayConversionError:
             value = jnp.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if isinstance(value, Array):
         if not isinstance(value, jax.core.Tracer) and value.is_deleted():
             raise ValueError(f"{name} has been deleted, as happens to an array that is donated")
@@ -57,7 +54,7 @@ def as_array(name: str, value: ArrayLike, or_complex: bool = False) -> HostOrDev
             raise TypeError(f"{name} must hold only real numbers") from None
     if value.dtype.kind not in ("biufc" if or_complex else "biuf") and value.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
-    return np.asarray(value) if isinstance(value, np.matrix) else value
+    return value
 
 
 def working_dtype(*dtypes: np.dtype) -> np.dtype:

@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxprox._src.support import checks, explicit, precision, varying
+from jaxprox._src.support import checks, explicit, forks, precision, varying
 from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.transfer import is_guarded
 from jaxprox._src.support.trees import Tree
@@ -68,6 +68,7 @@ def _jitted(
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         if explicit.is_inside():  # A cached trace would keep values of that outer call.
             return function(*args, **keywords)
+        forks.require_xla()
         # Options are Python numbers, and a transfer guard allows only explicit transfers.
         return run(*(jax.device_put(args) if is_guarded() else args), **keywords)
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.tree_util import GetAttrKey
 
+from jaxprox._src.support.misreads import as_plain, is_unusual
 from jaxprox._src.support.watched import Attributes, Watched
 
 _STATIC_NAMES = "_static_names"
@@ -25,6 +26,17 @@ def _is_static(value: object) -> bool:
         return False
     leaves = jax.tree.leaves(value)
     return bool(leaves) and not any(isinstance(leaf, _NUMERIC) for leaf in leaves)
+
+
+def is_node(value: object) -> bool:
+    return isinstance(value, Node)
+
+
+def _fit_for_jax(name: str, value: object) -> object:
+    """A user's container stays the same object, unless an array in it must be replaced."""
+    if not any(map(is_unusual, jax.tree.leaves(value, is_node))):
+        return value
+    return jax.tree.map(lambda a: as_plain(name, a) if is_unusual(a) else a, value, is_leaf=is_node)
 
 
 class Node:
@@ -52,7 +64,7 @@ class Node:
             raise AttributeError(
                 f"{type(self).__name__} is immutable, and {name} is set already: build a new one"
             )
-        fields[name] = value
+        fields[name] = value = _fit_for_jax(name, value) if self._holds_user_code else value
         if _is_static(value):
             fields[_STATIC_NAMES] = self._static_names | {name}
 

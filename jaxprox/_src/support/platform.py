@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxprox._src.support.transfer import stays_in_numpy
+
 DENSE_BYTES = 2**28
 """No sparse matrix, and no part of one, is made dense beyond this size."""
 
@@ -40,7 +42,7 @@ _ACCELERATOR = Tuning(tall_ratio=float("inf"), dense_fraction=0.02)
 
 def keeps_on_host(size: int) -> bool:
     """Whether to leave this many bytes in NumPy, as a transfer would cost more than it saves."""
-    return size < 2**22 and jax.default_backend() == "cpu"
+    return (size < 2**22 or stays_in_numpy()) and jax.default_backend() == "cpu"
 
 
 def is_one_cpu() -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxprox._src.support import forks
 from jaxprox._src.support.trees import Tree
 
 _SMALL_RESULT = 2**14  # Entries.
@@ -30,13 +31,17 @@ def results_in_numpy() -> Iterator[None]:
         _wants_numpy.reset(token)
 
 
+def stays_in_numpy() -> bool:
+    return _wants_numpy.get() or forks.has_lost_xla()
+
+
 def from_host(tree: Tree) -> Tree:
     """Turns a result in NumPy into one in JAX.
 
     `device_put` takes as long as a small solve. A program that does nothing is ten times quicker,
     and holds no machine code, but it copies.
     """
-    if _wants_numpy.get():
+    if stays_in_numpy():
         return tree
     leaves, structure = jax.tree.flatten(tree)
     if is_guarded() or sum([leaf.size for leaf in leaves]) > _SMALL_RESULT:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.support.complex_numbers import complex_dtype, is_complex, real_dtype
+from jaxprox._src.support.misreads import refuse_masked
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
@@ -45,6 +46,7 @@ def broadcast_like(
     def spread(value: chex.Numeric, leaf: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, dtype or jnp.result_type(leaf)), jnp.shape(leaf))
 
+    refuse_masked(name, jax.tree.leaves(parameter))
     try:
         return jax.tree.map(spread, jax.tree.broadcast(parameter, x), x)
     except (ValueError, TypeError):
