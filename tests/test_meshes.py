@@ -157,7 +157,6 @@ def test_rows_on_an_explicit_mesh(name):
         assert_same_with_gradients(lambda b, lam: ours(rows, b, lam), expected, b, split(b))
 
 
-@slow
 def test_the_value_of_a_sparse_sharded_loss_on_an_explicit_mesh():
     matrix = sp.eye_array(16)
     with jax.set_mesh(MESH):
@@ -165,6 +164,7 @@ def test_the_value_of_a_sparse_sharded_loss_on_an_explicit_mesh():
     np.testing.assert_allclose(value, np.mean((1 - TARGETS[0]) ** 2) / 2)
 
 
+@slow
 def test_devices_that_average_a_loss_solve_one_problem():
     def together(A, b, lam):
         def mean(x):

@@ -1,15 +1,16 @@
 """The arguments that have one entry a row, checked under the names that an estimator gives them."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
 from jaxprox._src.matrices.base import HostMatrix
-from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks, misreads
 from jaxprox._src.support.numerics import round_up
+
+_Given = TypeVar("_Given")
 
 
 class Rows(NamedTuple):
@@ -39,7 +40,7 @@ class Rows(NamedTuple):
         return type(self)(X, longer(y), np.pad(weights, (0, extra)), offset)
 
 
-def screened(name: str, value: MatrixLike) -> MatrixLike:
+def screened(name: str, value: _Given) -> _Given | np.ndarray:
     """Refuses what scikit-learn would misread as numbers. A DataFrame keeps its names."""
     if scipy.sparse.issparse(value):
         return misreads.as_plain_sparse(name, value)

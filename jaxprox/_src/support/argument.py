@@ -35,7 +35,7 @@ def as_operand(name: str, value: object) -> object:
         return BCOO.from_scipy_sparse(matrix)
     if not hasattr(value, "__array__") or isinstance(value, Array):
         return value
-    array = as_plain_numbers(name, value)  # type: ignore[arg-type]
+    array = as_plain_numbers(name, value)
     (require_range if array.dtype.kind in "iu" else require_operand)(name, array)
     return without_copy(array)
 

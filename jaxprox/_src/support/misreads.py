@@ -46,13 +46,13 @@ def refuse_masked(name: str, value: object) -> None:
         raise ValueError(f"{name} has masked entries: fill them, or leave their rows out")
 
 
-def as_plain_numbers(name: str, value: ArrayLike) -> np.ndarray:
+def as_plain_numbers(name: str, value: object) -> np.ndarray:
     """`as_plain`, for what must not be codes: "1.1" and "1.10" differ, but not as numbers."""
     refuse_coded_columns(name, value)
     return _without_codes(name, getattr(value, "dtype", None), value)
 
 
-def refuse_coded_columns(name: str, table: ArrayLike) -> None:
+def refuse_coded_columns(name: str, table: object) -> None:
     """Reads only the columns of a DataFrame whose dtypes leave a doubt."""
     if hasattr(table, "columns") and hasattr(table, "dtypes"):
         for label, dtype in zip(table.columns, table.dtypes, strict=True):
@@ -60,7 +60,7 @@ def refuse_coded_columns(name: str, table: ArrayLike) -> None:
                 _without_codes(f"the column {label!r} of {name}", dtype, table[label])  # type: ignore[index]
 
 
-def _without_codes(name: str, dtype: object, value: ArrayLike) -> np.ndarray:
+def _without_codes(name: str, dtype: object, value: object) -> np.ndarray:
     if not isinstance(dtype, np.dtype) and str(dtype).lower().startswith(_CATEGORIES):
         raise TypeError(_NO_NUMBERS.format(name, "categories"))
     array = as_plain(name, value)

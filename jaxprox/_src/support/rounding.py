@@ -94,12 +94,10 @@ def require_operand(name: str, values: object) -> None:
         return
     if not is_narrowed(values.dtype, jax.dtypes.canonicalize_dtype(float)):
         return
-    if not isinstance(values, np.ndarray):  # Only a full column can be level.
-        matrix = scipy.sparse.csc_array(values)
-        values = matrix[:, np.diff(matrix.indptr) >= matrix.shape[0]].toarray()
-    if values.size > 1 and (found := measure(values)).errors.any():
+    array = values if isinstance(values, np.ndarray) else _full_columns(values)
+    if array.size > 1 and (found := measure(array)).errors.any():
         with np.errstate(over="ignore", invalid="ignore"):
-            most = np.fmax(_some_of(values).std(axis=0).max(), found.spreads.max())
+            most = np.fmax(_some_of(array).std(axis=0).max(), found.spreads.max())
         found._replace(errors=found.errors * found.spreads / most).require_small(name, False)
 
 
@@ -122,6 +120,12 @@ def ranked(columns: list[np.ndarray]) -> list[np.ndarray]:
     values = np.stack(columns)
     ranks = np.unique(values, return_inverse=True)[1].reshape(values.shape)
     return list(np.where(np.isfinite(values), ranks, np.nan))
+
+
+def _full_columns(matrix: scipy.sparse.sparray) -> np.ndarray:
+    """No other can be level."""
+    matrix = scipy.sparse.csc_array(matrix)
+    return matrix[:, np.diff(matrix.indptr) >= matrix.shape[0]].toarray()
 
 
 def _some_of(rows: np.ndarray) -> np.ndarray:
