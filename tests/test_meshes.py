@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse as sp
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -154,6 +155,13 @@ def test_rows_on_an_explicit_mesh(name):
     with jax.set_mesh(MESH):
         rows = split(A)
         assert_same_with_gradients(lambda b, lam: ours(rows, b, lam), expected, b, split(b))
+
+
+def test_the_value_of_a_sparse_sharded_loss_on_an_explicit_mesh():
+    matrix = sp.eye_array(16)
+    with jax.set_mesh(MESH):
+        value = jp.shard(jp.LeastSquares(matrix, TARGETS[0]))(np.ones(16))
+    np.testing.assert_allclose(value, np.mean((1 - TARGETS[0]) ** 2) / 2)
 
 
 @slow
