@@ -14,12 +14,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxprox as jp
+from jaxprox._columns import Columns
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks, library, platform
 from jaxprox._src.support.naming import Named
 from jaxprox._src.support.transfer import results_in_numpy
-from jaxprox.sklearn._columns import Columns, PerColumn, one_a_column
+from jaxprox.sklearn._columns import PerColumn, one_a_column
 from jaxprox.sklearn._rows import Rows, check_offset, check_weights, given
 
 Metadata: TypeAlias = Mapping[str, object]
