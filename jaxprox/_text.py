@@ -66,7 +66,7 @@ def _expand(stream: _Decompressor, block: bytes) -> Iterator[bytes]:
 def decode_lines(
     blocks: Iterator[bytes], errors: str = "replace", longest: int | None = None
 ) -> Iterator[str]:
-    """Yields lines of text, whether they end in LF, CRLF or CR. A final line end yields ""."""
+    """Yields lines of text as a file does, with LF for each line end, be it LF, CRLF or CR."""
     head = next(filter(None, blocks), b"")
     characters = codecs.getincrementaldecoder(_detect_encoding(head))(errors)
     decoder = io.IncrementalNewlineDecoder(characters, translate=True)
@@ -75,8 +75,8 @@ def decode_lines(
         *lines, rest = (rest + decoder.decode(block)).split("\n")
         if longest is not None and len(lines[0] if lines else rest) > longest:
             raise ValueError(f"a line is longer than the limit of {longest:,} characters")
-        yield from lines
-    yield from (rest + decoder.decode(b"", final=True)).split("\n")
+        yield from (line + "\n" for line in lines)
+    yield from io.StringIO(rest + decoder.decode(b"", final=True))
 
 
 def _detect_encoding(head: bytes) -> str:

@@ -73,6 +73,6 @@ def data_path():
     def find(name):
         if "JAXPROX_DATA" not in os.environ:
             pytest.skip("real data is absent: set JAXPROX_DATA")
-        return Path(os.environ["JAXPROX_DATA"]) / (name if name.endswith(".csv") else f"{name}.bz2")
+        return Path(os.environ["JAXPROX_DATA"]) / (name if ".csv" in name else f"{name}.bz2")
 
     return find

@@ -45,7 +45,7 @@ def test_fit_prints_writes_and_plots(capsys, tmp_path):
         dict(line.split(None, 1) for line in capsys.readouterr().out.splitlines()),
         lasso(A, b, 0.1),
     )
-    assert list(printed) == ["objective", "nonzeros", "steps", "status", "time"]
+    assert list(printed) == ["loss", "objective", "nonzeros", "steps", "status", "time"]
     assert printed["objective"] == f"{lasso_value(A, b, 0.1, x):#.10g}"
     np.testing.assert_allclose(np.loadtxt("x.txt"), np.insert(x, 3, 0), atol=1e-6)
     assert (tmp_path / "x.png").read_bytes().startswith(b"\x89PNG")

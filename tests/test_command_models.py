@@ -25,6 +25,7 @@ from jaxprox._cli.main import run
 
 STORED = Path(__file__).with_name("stored") / "coefficients"
 NAMES = ["age", "dose", "größe", "x 4"]
+PLAIN = "--no-intercept --no-standardize"
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(80, 4))
 SCORE, OFFSET = X @ [0.8, -0.5, 0, 0.1], RANDOM.normal(size=80) / 3
@@ -80,7 +81,7 @@ def coefficients(result):
 
 def test_a_lasso_is_shown_by_name_and_predicts_by_name(printed, predict):
     write(y=NOISY, id=[f"p{i}" for i in range(80)])
-    text = printed("fit data.csv --target y --drop id --lam 0.2 --intercept --out coef.txt")
+    text = printed("fit data.csv --target y --drop id --lam 0.2 --no-standardize --out coef.txt")
     peer = linear_model.Lasso(0.2, tol=1e-12).fit(X, NOISY)
     shown = dict(line.rsplit(None, 1) for line in text.split("coefficient\n")[1].splitlines())
     expected = {name: value for name, value in zip(NAMES, peer.coef_, strict=True) if value}
@@ -134,7 +135,7 @@ def test_text_labels(fit, predict, cuts, flags):
     y = np.array(["no", "yes", "maybe"])[np.digitize(NOISY, cuts)]
     write(y=y, w=WEIGHTS)
     pd.read_csv("data.csv").iloc[:30, ::-1].to_csv("test.tsv", sep="\t", index=False)
-    problem = "--target y --weights w --penalty squared-l2 --lam 0.1 --intercept"
+    problem = "--target y --weights w --penalty squared-l2 --lam 0.1 --no-standardize"
     result = fit(f"fit data.csv {problem} --test test.tsv {flags}")
     peer = linear_model.LogisticRegression(C=10 / WEIGHTS.sum(), tol=1e-12).fit(X, y, WEIGHTS)
     chances, found = peer.predict_proba(X), predict()
@@ -150,7 +151,7 @@ def test_text_labels(fit, predict, cuts, flags):
 
 def test_a_path_predicts_at_every_lam_or_at_one(fit, predict, refusal):
     write(y=NOISY)
-    rows = fit("path data.csv --target y --num-lams 3")["rows"]
+    rows = fit(f"path data.csv --target y --num-lams 3 {PLAIN}")["rows"]
     expected = linear_model.lasso_path(X, NOISY, alphas=[row["lam"] for row in rows], tol=1e-12)[1]
     np.testing.assert_allclose([coefficients(row) for row in rows], expected.T, atol=1e-6)
     np.testing.assert_allclose(predict(), X @ expected, atol=1e-5)
@@ -163,7 +164,7 @@ def test_a_path_predicts_at_every_lam_or_at_one(fit, predict, refusal):
 @pytest.mark.parametrize("penalty", ["mcp", "scad"])
 def test_concave_penalties_end_at_stationary_points(fit, command, penalty):
     write(y=NOISY)
-    result = fit(f"{command} data.csv --target y --penalty {penalty} --gamma 6")
+    result = fit(f"{command} data.csv --target y --penalty {penalty} --gamma 6 {PLAIN}")
     if command.startswith("path"):
         result = result["rows"][1]
     lam, x = result.get("best_lam", result.get("lam", 0.15)), coefficients(result)
@@ -306,7 +307,7 @@ def test_fit_refuses(refusal, flags, message):
 @pytest.mark.slow
 def test_the_sweep_takes_a_table(printed):
     write(y=NOISY)
-    rows = json.loads(printed("sweep data.csv --target y --lam 0.1 --json"))["rows"]
+    rows = json.loads(printed(f"sweep data.csv --target y --lam 0.1 --json {PLAIN}"))["rows"]
     x = linear_model.Lasso(0.1, fit_intercept=False, tol=1e-12).fit(X, NOISY).coef_
     expected = np.mean((X @ x - NOISY) ** 2) / 2 + 0.1 * abs(x).sum()
     assert [row["objective"] for row in rows] == pytest.approx([expected] * 9)
@@ -315,7 +316,7 @@ def test_the_sweep_takes_a_table(printed):
 @pytest.mark.parametrize(
     ("command", "own"),
     [
-        ("fit x --lam 2", "lam method test out"),
+        ("fit x", "lam method test out"),
         ("path x", "num-lams min-ratio method test out"),
         ("cv x", "num-lams min-ratio folds seed method test out"),
         ("sweep", "lam"),
@@ -326,9 +327,12 @@ def test_released_abbreviations_keep_their_meaning(command, own):
     values = {"loss": ["huber"], "penalty": ["l1"], "method": ["ista"], "intercept": [], "json": []}
     parser = build_parser()
     for flag in flags:
+        required = ["--lam", "2"] if command == "fit x" and flag != "lam" else []
         prefixes = (flag[:size] for size in range(1, len(flag) + 1))
         parsed = [
-            parser.parse_args([*command.split(), f"--{prefix}", *values.get(flag, ["7"])])
+            parser.parse_args(
+                [*command.split(), *required, f"--{prefix}", *values.get(flag, ["7"])]
+            )
             for prefix in prefixes
             if sum(other.startswith(prefix) for other in flags) == 1
         ]

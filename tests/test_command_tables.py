@@ -151,9 +151,10 @@ def test_names_that_differ_in_case_need_a_column_each(read):
 
 
 def test_a_table_of_one_column(read):
-    assert read("a\n1,5\n\n2,5\n", labels=[], features=["a"]).matrix.tolist() == [[1.5], [2.5]]
-    with pytest.raises(ValueError, match="row 3, column 'a': the cell is empty"):
-        read('a\n1\n""\n2\n', labels=[], features=["a"])
+    assert read("a\n1,5\n2,5\n", labels=[], features=["a"]).matrix.tolist() == [[1.5], [2.5]]
+    for rest in ('""\n2\n', "\n2\n", " \n2\n", "\n"):
+        with pytest.raises(ValueError, match="row 3, column 'a': the cell is empty"):
+            read(f"a\n1\n{rest}", labels=[], features=["a"])
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])

@@ -1,7 +1,7 @@
 """The command line: its subcommands, flags and choices."""
 
 import argparse
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from jaxprox._cli.limits import MAX_BYTES, MAX_CELLS, MAX_COEFFICIENTS, MAX_COLUMNS
 
@@ -18,7 +18,7 @@ LOSSES = {
 }
 CLASSIFIERS = ("logistic", "multinomial")
 LOG_LINKS = ("poisson", "gamma", "tweedie", "negative-binomial")
-# The flags that name a column of a table.
+# The flags that name one column of a table.
 ROLES = {
     "target": "what to predict; with this or --time, the file is read as a table",
     "weights": "the weight of each row",
@@ -26,7 +26,11 @@ ROLES = {
     "time": "for cox, when the event happened or the row was censored",
     "event": "for cox, 1 or TRUE for an event and 0 or FALSE for a censored row",
     "start": "for cox, when the row came under observation",
-    "strata": "for cox, groups with their own baseline hazards",
+}
+# Those that may be repeated.
+LISTS = {
+    "strata": "for cox, groups with their own baseline hazards; repeat it to cross columns",
+    "drop": "leave it out; may be repeated",
 }
 PENALTIES = {
     "l1": "L1",
@@ -53,14 +57,38 @@ _COMMANDS = {
     "path": "solve for many lam, from the largest useful one down",
     "cv": "choose lam by cross-validation, and fit with it",
     "sweep": "run the published method for nine values of rho in one batch",
+    "predict": "apply a coefficient file to new data",
 }
-_PREDICT = "apply a coefficient file to new data"
 _EPILOGUE = (
     "Exit status: 0 if converged, 2 for bad input, 3 if unconverged. Limits: 100,000,000 columns "
     f"in a LIBSVM file; {MAX_BYTES:,} bytes, {MAX_CELLS:,} cells and {MAX_COLUMNS:,} columns in a "
     f"table; and {MAX_COEFFICIENTS:,} coefficients (nonempty columns x classes x values of lam)."
 )
 _FILE = "a CSV, TSV or LIBSVM file, plain or compressed"
+_SAME_INDICES = "the new LIBSVM file numbers its columns as the training file does"
+
+
+class _Once(argparse.Action):
+    """Stores a value. argparse alone would let a second one replace it in silence."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: str | Sequence[object] | None,
+        option_string: str | None = None,
+    ) -> None:
+        given = vars(namespace).setdefault("given", set())
+        if self.dest in given:
+            parser.error(f"--{self.dest.replace('_', '-')} is given twice, but takes one value")
+        given.add(self.dest)
+        setattr(namespace, self.dest, self.const if self.nargs == 0 else values)
+
+
+def _add_switch(parser: argparse.ArgumentParser, name: str, help: str) -> None:
+    default = "(default: for a table, not for a LIBSVM file)"
+    parser.add_argument(f"--{name}", nargs=0, const=True, help=f"{help} {default}")
+    parser.add_argument(f"--no-{name}", dest=name, nargs=0, const=False, help="do not")
 
 
 def _add_choice(
@@ -75,20 +103,26 @@ def _add_choice(
     parser.add_argument(flag, type=spelling, choices=list(names), help=help)
 
 
-def _add_table_options(parser: argparse.ArgumentParser, roles: dict[str, str]) -> None:
-    add = parser.add_argument_group("columns of a table").add_argument
+def _add_file_options(
+    parser: argparse.ArgumentParser, roles: dict[str, str], lists: dict[str, str]
+) -> None:
+    add = parser.add_argument_group("a table").add_argument
     for role, meaning in roles.items():
         add(f"--{role}", metavar="NAME", help=meaning)
-    add("--drop", metavar="NAME", action="append", default=[], help="leave it out; may be repeated")
+    for role, meaning in lists.items():
+        add(f"--{role}", metavar="NAME", action="append", default=[], help=meaning)
     add("--decimal", choices=["point", "comma"], help="the decimal mark (default: detected)")
+    add("--keep-totals", action="store_true", help="read a row that looks like totals as data")
 
 
 def _keep_abbreviations(parser: argparse.ArgumentParser, command: str) -> None:
-    """Scripts may rely on these, which --offset, --start and --target would make ambiguous."""
+    """Scripts may rely on these, which longer-named flags would make ambiguous."""
     if command == "sweep":
         parser.add_argument("--t", dest="tol", type=float, help=argparse.SUPPRESS)
     else:
         parser.add_argument("--o", dest="out", help=argparse.SUPPRESS)
+    if command in ("path", "cv"):
+        parser.add_argument("--n", dest="num_lams", type=int, default=100, help=argparse.SUPPRESS)
     if command == "cv":
         parser.add_argument("--s", dest="seed", type=int, default=0, help=argparse.SUPPRESS)
 
@@ -101,7 +135,9 @@ def _add_predict_options(parser: argparse.ArgumentParser) -> None:
     _add_choice(parser, "--loss", LOSSES, "for a coefficient file that names none")
     add("--out", metavar="FILE", help="write the predictions instead of printing them")
     add("--json", action="store_true", help="give JSON instead of CSV")
-    _add_table_options(parser, {"target": "as --drop, which only a fit without names needs"})
+    add("--same-indices", action="store_true", help=_SAME_INDICES)
+    roles = {"target": "as --drop, which only a fit without names needs"}
+    _add_file_options(parser, roles, {"drop": LISTS["drop"]})
 
 
 def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
@@ -115,7 +151,8 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
         add("--lam", type=float, required=True, help="the strength of the penalty")
     if command in ("path", "cv"):
         add("--num-lams", type=int, default=100, help="how many values (default: 100)")
-        add("--min-ratio", type=float, default=0.01, help="the last over the first (default: 0.01)")
+        default = "0.01" if command == "path" else "as small as the best lam needs"
+        add("--min-ratio", type=float, help=f"the last over the first (default: {default})")
     if command == "cv":
         add("--folds", type=int, default=5, help="how many folds (default: 5)")
         add("--seed", type=int, default=0, help="chooses the folds (default: 0)")
@@ -126,17 +163,19 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
     convex = [name for name in PENALTIES if name not in ("mcp", "scad")]
     _add_choice(parser, "--penalty", convex if command == "sweep" else PENALTIES, "default: l1")
     add("--l1-ratio", type=float, help="the L1 share of elastic-net (default: 0.5)")
-    add("--intercept", action="store_true", help="fit an unpenalised intercept")
+    _add_switch(parser, "intercept", "fit an unpenalised intercept")
+    _add_switch(parser, "standardize", "penalise each coefficient per standard deviation")
     if command != "sweep":
         add("--gamma", type=float, help="the concavity of mcp (default: 3) or scad (default: 3.7)")
         _add_choice(parser, "--method", METHODS, "default: the fastest that fits")
         add("--test", metavar="FILE", help="a file of the same kind to score the fit on")
+        add("--same-indices", action="store_true", help=_SAME_INDICES)
         add("--out", metavar="FILE", help="write the coefficients, one line a column of the data")
     add("--tol", type=float, help="the tolerance")
     add("--max-steps", type=int, help="the step limit")
     add("--plot", metavar="FILE", help="draw the result as PNG, PDF or SVG")
     add("--json", action="store_true", help="print the result as JSON")
-    _add_table_options(parser, ROLES)
+    _add_file_options(parser, ROLES, LISTS)
     _keep_abbreviations(parser, command)
 
 
@@ -147,9 +186,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary in _COMMANDS.items():
         subparser = commands.add_parser(name, help=summary, description=summary, epilog=_EPILOGUE)
-        _add_options(subparser, name)
-    subparser = commands.add_parser(
-        "predict", help=_PREDICT, description=_PREDICT, epilog=_EPILOGUE
-    )
-    _add_predict_options(subparser)
+        subparser.register("action", None, _Once)
+        if name == "predict":
+            _add_predict_options(subparser)
+        else:
+            _add_options(subparser, name)
     return parser

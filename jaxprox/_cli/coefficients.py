@@ -95,12 +95,11 @@ def read_coefficients(path: str) -> Coefficients:
 
 
 def _whole_lines(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
-    text = ""
     for number, line in enumerate(lines, 1):
         if text := line.lstrip(BOM).strip():
+            if not line.endswith("\n"):
+                raise ValueError("the file may be cut short; if it is whole, end its last line")
             yield number, text
-    if text:
-        raise ValueError("the file may be cut short; if it is whole, end its last line")
 
 
 def _read_notes(lines: Iterator[tuple[int, str]]) -> tuple[_Notes, tuple[int, str]]:

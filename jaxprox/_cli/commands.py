@@ -8,7 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, NotRequired, TypeVar
 
 import chex
 import jax
@@ -24,6 +24,9 @@ from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import progress_bar
 from jaxprox._src.support.transfer import results_in_numpy
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _WITH_PATHS = (jp.L1, jp.MCP, jp.SCAD)
 _LONG_WORK = 2e7  # Entries of the matrix, times the passes over them that are expected.
 
@@ -33,7 +36,7 @@ Batch = TypeVar("Batch", bound=jp.Solution)
 
 class _PathOptions(SolverOptions):
     num_lams: int
-    min_ratio: float
+    min_ratio: NotRequired[float]
 
 
 class _Outcome(NamedTuple):
@@ -99,8 +102,10 @@ def _grid(task: Task) -> _PathOptions:
         raise ValueError(f"{task.options.command} needs --penalty l1, elastic-net, mcp or scad")
     if task.options.l1_ratio == 0:
         raise ValueError(f"{task.options.command} needs --l1-ratio above 0: a ridge gives no zeros")
-    num_lams, min_ratio = task.options.num_lams, task.options.min_ratio
-    return {"num_lams": num_lams, "min_ratio": min_ratio, **task.solver_options}
+    grid: _PathOptions = {"num_lams": task.options.num_lams, **task.solver_options}
+    if task.options.min_ratio is not None:
+        grid["min_ratio"] = task.options.min_ratio
+    return grid
 
 
 def _path(task: Task) -> _Outcome:
@@ -109,7 +114,11 @@ def _path(task: Task) -> _Outcome:
         members = _members(path)
     rows: list[output.Row] = [{"lam": float(fit.lams), **_describe(task, fit)} for fit in members]
     fits = tuple((float(fit.lams), fit.x) for fit in members)
-    return _Outcome(rows, {}, path.status, functools.partial(plot.path, path), fits)
+
+    def draw(ax: "Axes") -> None:
+        plot.path(replace(path, x=task.coefficients(fits).coef.swapaxes(0, 1)), ax)
+
+    return _Outcome(rows, {}, path.status, draw, fits)
 
 
 def _refit(task: Task, lam: float, lams: np.ndarray) -> jp.Solution:
@@ -164,9 +173,10 @@ def _report(
     outcome: _Outcome, summary: output.Row, model: Coefficients | None, as_json: bool
 ) -> None:
     if not as_json:
-        output.report(outcome.rows, summary)
+        lines = output.summary_lines(summary)
         if model is not None and model.names is not None:
-            sys.stdout.writelines(f"{line}\n" for line in named.as_lines(model, model.names))
+            lines += named.as_lines(model, model.names)
+        print(*lines, *output.table_lines(outcome.rows), sep="\n")
         return
     fields: dict[str, object] = dict(summary)
     rows: list[dict[str, object]] = [dict(row) for row in outcome.rows]
@@ -184,11 +194,14 @@ def run(options: argparse.Namespace) -> bool:
     output.check_destinations(options.out, options.plot, [options.file, options.test])
     command = {"fit": _fit, "path": _path, "cv": _cv, "sweep": _sweep}[options.command]
     with jax.enable_x64(True), results_in_numpy(), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: output.note(str(message))
+        warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("ignore", jp.ConvergenceWarning)
         task = Task(options)
         start = time.perf_counter()
         outcome = command(task)
-        summary: output.Row = {**outcome.summary, "time": time.perf_counter() - start}
+        seconds = time.perf_counter() - start
+    summary: output.Row = {"loss": task.kind, **outcome.summary, "time": seconds}
     is_wanted = outcome.fits and (options.out is not None or task.names is not None)
     model = task.coefficients(outcome.fits) if is_wanted else None
     if model is not None and options.out is not None:

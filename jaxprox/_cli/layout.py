@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from jaxprox._cli.numerals import is_number
+from jaxprox._cli.numerals import is_number, is_value
 
 _SEPARATORS = ",;\t|"
 _MOST_ROWS = 50
@@ -55,7 +55,7 @@ def find_layout(lines: list[str], wanted: Collection[str]) -> Layout:
     header = rows[index]
     for row in rows[:index]:
         # Skipping this as a title would lose data.
-        if len(row.cells) == len(header.cells) < 2 * sum(map(is_number, row.cells)):
+        if len(row.cells) == len(header.cells) < 2 * sum(map(is_value, filter(None, row.cells))):
             number = row.layout.rows_above + 1
             raise ValueError(f"row {number} holds numbers, but no header above names the columns")
     return header.layout

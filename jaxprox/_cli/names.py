@@ -42,7 +42,7 @@ def listed(texts: Iterable[str]) -> str:
 
 def label_text(label: float | str) -> str:
     """A class as its file spells it: 1, not 1.0."""
-    return label if isinstance(label, str) else repr(float(label)).removesuffix(".0")
+    return label if isinstance(label, str) else repr(float(label) + 0.0).removesuffix(".0")
 
 
 def inert_label(label: float | str) -> str:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxprox._cli.names import quoted
 
 MARKS = {"point": ".", "comma": ","}
+TRUTHS = {"true": 1.0, "false": 0.0}
 
 _OTHER = {".": ",", ",": "."}
 _SIGNS = str.maketrans("\u2212\uff0d\uff0b\uff0e", "--+.")  # Typeset and full-width.
-_TRUTHS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' \xa0\u2009\u202f\u2019])\d{3}(?:\1\d{3})*([.,]\d+)?")
 _MISSING = re.compile(r"n/?a|<na>|null|\?|[+-]?(nan|inf|infinity)|#(n/a|[a-z/0]+[!?])", re.I)
@@ -37,6 +37,11 @@ def why_missing(cell: str) -> str | None:
     if _MISSING.fullmatch(text):
         return f"{quoted(text)} is a missing or infinite value; fill it in, or remove the row"
     return None
+
+
+def is_value(cell: str) -> bool:
+    """Whether it could stand in a column of numbers, and so is neither a name nor prose."""
+    return is_number(cell) or cell.strip().lower() in TRUTHS or why_missing(cell) is not None
 
 
 class Numerals:
@@ -81,8 +86,8 @@ class Numerals:
 
     def _parse(self, cell: str) -> float:
         text = _tidy(cell)
-        if text.lower() in _TRUTHS:
-            return _TRUTHS[text.lower()]
+        if text.lower() in TRUTHS:
+            return TRUTHS[text.lower()]
         if grouped := _GROUPED.fullmatch(text):
             group = grouped[1]
             if group not in _OTHER or (

@@ -94,14 +94,15 @@ def note(text: str) -> None:
     print(f"jaxprox: {text}", file=sys.stderr)
 
 
-def report(rows: list[Row], summary: Row) -> None:
-    """Prints a table, if there are rows, and then a summary."""
-    if rows:
-        table = [list(rows[0]), *([_shown(*cell) for cell in row.items()] for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        for line in table:
-            print("  ".join(map(str.rjust, line, widths)))
-        print()
+def summary_lines(summary: Row) -> list[str]:
     width = max(map(len, summary))
-    for key, value in summary.items():
-        print(f"{key:{width}}  {_shown(key, value)}")
+    return [f"{key:{width}}  {_shown(key, value)}" for key, value in summary.items()]
+
+
+def table_lines(rows: list[Row]) -> list[str]:
+    """Below a blank line, if there are any."""
+    if not rows:
+        return []
+    table = [list(rows[0]), *([_shown(*cell) for cell in row.items()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["", *("  ".join(map(str.rjust, line, widths)) for line in table)]

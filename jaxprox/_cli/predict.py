@@ -15,7 +15,7 @@ from jaxprox._cli.arguments import CLASSIFIERS, LOG_LINKS
 from jaxprox._cli.coefficients import Coefficients, read_coefficients
 from jaxprox._cli.limits import MAX_LINE
 from jaxprox._cli.names import inert, inert_label, label_text
-from jaxprox._cli.sample import Matrix, keep_columns, read_libsvm
+from jaxprox._cli.sample import Matrix, check_first_index, keep_columns, read_libsvm
 from jaxprox._cli.table import Request, read_table
 from jaxprox._text import BOM, decode_lines, decompress
 
@@ -63,16 +63,20 @@ def _with_loss(model: Coefficients, loss: str | None) -> Coefficients:
 def _read_data(model: Coefficients, options: argparse.Namespace) -> tuple[Matrix, np.ndarray]:
     """The columns at `model.indices`, and the offsets."""
     file, dropped = options.file, options.drop + [options.target] * (options.target is not None)
+    # A row that was skipped would shift every later prediction.
+    request = Request(decimal=options.decimal, keep_totals=options.keep_totals, keep_empty=True)
     if model.names is not None:
         if _is_libsvm(file, strictly=True):
             raise ValueError(f"{file}: this is a LIBSVM file, but the fit needs columns by name")
         numbers = [] if model.offset is None else [model.offset]
-        table = read_table(file, Request(model.names, numbers, decimal=options.decimal))
+        table = read_table(file, request._replace(features=model.names, numbers=numbers))
     elif not dropped and (not os.path.isfile(file) or _is_libsvm(file, strictly=False)):
         A = read_libsvm(file, "a table for this fit must be a regular file").matrix
+        if not options.same_indices:
+            check_first_index(file, A, model.indices)
         return keep_columns(A, model.indices), np.zeros(A.shape[0])
     else:
-        table = read_table(file, Request(dropped=dropped, decimal=options.decimal))
+        table = read_table(file, request._replace(dropped=dropped))
         if len(table.names) != model.num_columns:
             cause = f"the fit has {model.num_columns} columns and no names"
             advice = "leave out any others with --drop"

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from jaxprox._cli.layout import find_layout, trimmed
 from jaxprox._cli.limits import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_LINE
+from jaxprox._cli.numerals import is_number
 from jaxprox._text import BOM, decode_lines, decompress
 
 _FIRST_LINES = 1000
@@ -23,10 +24,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 class Records:
-    """The header, and an iterator over the rows below it that are not empty, with their numbers.
-
-    Errors do not name the file.
-    """
+    """The header, and the rows below it with their numbers. Errors do not name the file."""
 
     def __init__(self, path: str, lines: Iterator[str], wanted: Collection[str]) -> None:
         first = _first_lines(lines)
@@ -36,18 +34,23 @@ class Records:
         self.header = trimmed(header)
         if len(self.header) > MAX_COLUMNS:
             raise ValueError(f"the table has more columns than the limit of {MAX_COLUMNS:,}")
+        self._check_quotes(self.header_row, header)
         self._most_lines = MAX_CELLS // len(self.header)
         if os.path.isfile(path):  # A pipe can be read only once.
             self._count_ahead(path)
 
-    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
+    def rows(self, keep_empty: bool) -> Iterator[tuple[int, list[str]]]:
+        """A blank line is a row only in a table of one column, where it needs no separator."""
         width = len(self.header)
         for number, cells in self._rows:
-            if number > self._most_lines + 1:  # The last line end is followed by an empty row.
+            if number > self._most_lines:
                 raise self._too_many_cells()
-            # In a table of one column, "" is how writers keep an empty cell from an empty row.
-            if not any(map(str.strip, cells)) and (width > 1 or cells != [""]):
-                continue
+            if not (text := "".join(cells)).strip():
+                if width > 1 and not (keep_empty and len(cells) > 1):
+                    continue
+                cells = [""] * width
+            if "\n" in text:
+                self._check_quotes(number, cells)
             if len(cells) < width or (len(cells) > width and len(trimmed(cells)) > width):
                 raise self._ragged(number, cells)
             yield number, cells
@@ -64,6 +67,17 @@ class Records:
         except csv.Error as error:
             cause = "a quote is unclosed or misplaced, or a cell is too long"
             raise ValueError(f"row {number + 1}: {cause} ({error})") from None
+
+    def _check_quotes(self, number: int, cells: list[str]) -> None:
+        """Two bare quotes, such as ditto marks, make one cell of all the rows between them."""
+        for cell in cells:
+            inner = cell.replace("\n", self.separator).split(self.separator)[1:-1]
+            holds_a_row = "\n" in cell and cell.count(self.separator) >= len(self.header) - 1
+            if holds_a_row and (self.separator == "\t" or any(map(is_number, inner))):
+                cause = "a quote opens a cell that swallows the next row"
+                raise ValueError(
+                    f"row {number}: {cause}; remove the quote, or double and enclose it"
+                )
 
     def _count_ahead(self, path: str) -> None:
         """Counting lines is far quicker than parsing them, so a refusal need not wait for that."""
@@ -123,7 +137,7 @@ def _lines(blocks: Iterator[bytes]) -> Iterator[str]:
                 line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
         if "\0" in line:
             raise ValueError("this is a binary or damaged file, not text; save the table as CSV")
-        yield line + "\n"
+        yield line
 
 
 def _first_lines(lines: Iterator[str]) -> list[str]:

@@ -2,7 +2,6 @@
 
 import difflib
 import itertools
-import re
 from array import array
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -11,11 +10,11 @@ import numpy as np
 
 from jaxprox._cli.layout import spelling
 from jaxprox._cli.names import listed, quoted
-from jaxprox._cli.numerals import Numerals, is_number, why_missing
+from jaxprox._cli.numerals import Numerals, is_number, is_value, why_missing
 from jaxprox._cli.records import Records, open_records
+from jaxprox._cli.totals import CAPTION, find_summary
 
 _CELLS_AT_ONCE = 20_000
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.I)
 
 
 class Request(NamedTuple):
@@ -24,16 +23,22 @@ class Request(NamedTuple):
     Attributes:
         features: Those of the matrix. None takes every column that is not named here.
         numbers: Other columns of numbers.
-        labels: Columns that may hold text.
+        labels: Columns that may hold text or numbers.
+        texts: Columns that are never read as numbers.
         dropped: Columns that must be there, and are not read.
         decimal: The decimal mark, if the user chose one.
+        keep_totals: Whether a row that sums up others is read. By default it is refused.
+        keep_empty: Whether a row of empty cells is read, and so refused. By default it is skipped.
     """
 
     features: Sequence[str] | None = None
     numbers: Sequence[str] = ()
     labels: Sequence[str] = ()
+    texts: Sequence[str] = ()
     dropped: Sequence[str] = ()
     decimal: str | None = None
+    keep_totals: bool = False
+    keep_empty: bool = False
 
 
 class Table(NamedTuple):
@@ -43,7 +48,7 @@ class Table(NamedTuple):
         matrix: The features.
         names: Those of the features.
         numbers: The other columns, including those of labels that are all numbers.
-        texts: The columns of labels, as they are spelt.
+        texts: The columns of labels and of texts, as they are spelt.
         rows: Where each row is in the file.
     """
 
@@ -60,7 +65,7 @@ def place(row: int, name: str) -> str:
 
 def read_table(path: str, request: Request) -> Table:
     """Raises a `ValueError` that names the file and, for a bad cell, its row and column."""
-    others = [*request.numbers, *request.labels, *request.dropped]
+    others = [*request.numbers, *request.labels, *request.texts, *request.dropped]
     with open_records(path, [*others, *(request.features or ())]) as records:
         header = _Header(records.header, records.header_row)
         header.require([*others, *(request.features or ())])
@@ -117,7 +122,7 @@ class _Header:
         raise ValueError(cause)
 
     def _require_words(self, opening: str = "") -> None:
-        if all(map(is_number, filter(None, self._names))):
+        if all(map(is_value, self._names)):
             raise ValueError(f"{opening}row {self._row} holds numbers, so the header is missing")
 
 
@@ -135,30 +140,35 @@ class _Reader:
         self._records, self._request, self._names, self._blank = records, request, names, blank
         self._numeric = [*names, *request.numbers]
         self._indices = [header.index(name) for name in self._numeric]
-        self._label_indices = {name: header.index(name) for name in request.labels}
+        self._label_indices = {
+            name: header.index(name) for name in (*request.labels, *request.texts)
+        }
+        self._caption_indices = sorted(set(range(len(records.header))) - set(self._indices))
         self._numerals = Numerals(request.decimal, records.separator)
 
     def read(self) -> Table:
         values, rows = array("d"), array("q")
         texts: dict[str, list[str]] = {name: [] for name in self._label_indices}
-        source, size = iter(self._records), _CELLS_AT_ONCE // len(self._records.header) + 1
-        ending: list[tuple[int, list[str]]] = []
+        captions: dict[int, str] = {}
+        source = self._records.rows(self._request.keep_empty)
+        size = _CELLS_AT_ONCE // len(self._records.header) + 1
         while batch := list(itertools.islice(source, size)):
             self._check_unnamed(batch)
             values.frombytes(self._convert(batch).tobytes())
+            captions |= self._captions(batch, len(rows))
             rows.extend(number for number, _ in batch)
             for name, index in self._label_indices.items():
                 texts[name] += [cells[index].strip() for _, cells in batch]
-            ending = batch
-        if not ending:
+        if not rows:
             raise ValueError(f"there is no data below the header in row {self._records.header_row}")
         matrix, width = np.frombuffer(values).reshape(len(rows), -1), len(self._names)
-        self._check_total(matrix, *ending[-1])
         numbers = dict(zip(self._request.numbers, matrix[:, width:].T, strict=True))
         for name, column in texts.items():
             if (converted := self._convert_labels(name, column, rows)) is not None:
                 numbers[name] = converted
         self._numerals.finish()
+        if not self._request.keep_totals:
+            _check_totals([*matrix.T[:width], *numbers.values()], captions, rows)
         labels = {name: np.array(column, object) for name, column in texts.items()}
         return Table(matrix[:, :width], self._names, numbers, labels, np.asarray(rows))
 
@@ -177,7 +187,16 @@ class _Reader:
         for word in words:
             if cause := why_missing(word):
                 raise ValueError(f"{place(rows[cells.index(word)], name)}: {cause}")
-        return None if words else self._numerals.convert(cells, lambda i: place(rows[i], name))
+        if words or name in self._request.texts:
+            return None
+        return self._numerals.convert(cells, lambda i: place(rows[i], name))
+
+    def _captions(self, batch: list[tuple[int, list[str]]], first: int) -> dict[int, str]:
+        indices = self._caption_indices
+        distinct = {cells[i] for _, cells in batch for i in indices}
+        found = {cell for cell in distinct if CAPTION.fullmatch(cell.strip())}
+        rows = enumerate(batch if found else (), first)
+        return {n: cells[i].strip() for n, (_, cells) in rows for i in indices if cells[i] in found}
 
     def _check_unnamed(self, batch: list[tuple[int, list[str]]]) -> None:
         """A column without a name is a margin if it is empty, and else often a row number."""
@@ -186,9 +205,8 @@ class _Reader:
                 cause = f"column {index + 1} has a value in row {number}, but no name"
                 raise ValueError(f'{cause}; name it, or leave it out with --drop ""')
 
-    def _check_total(self, matrix: np.ndarray, number: int, cells: list[str]) -> None:
-        """A row of sums would pass for data, if its caption is in a column that is not read."""
-        if len(matrix) > 2 and any(_TOTAL.fullmatch(cell.strip()) for cell in cells):
-            sums = matrix[:-1].sum(axis=0)
-            if (np.isclose(matrix[-1], sums, rtol=1e-3) & (sums != 0)).any():
-                raise ValueError(f"row {number} holds the totals of the rows above; remove it")
+
+def _check_totals(columns: list[np.ndarray], captions: dict[int, str], rows: Sequence[int]) -> None:
+    if (index := find_summary(columns, captions)) is not None:
+        advice = "remove it and any like it or, if it is data, pass --keep-totals"
+        raise ValueError(f"row {rows[index]} holds the totals or means of other rows; {advice}")

@@ -10,9 +10,10 @@ import jaxprox as jp
 from jaxprox._cli.arguments import CLASSIFIERS, LOG_LINKS, LOSSES, METHODS, PENALTIES
 from jaxprox._cli.coefficients import Coefficients
 from jaxprox._cli.limits import MAX_COEFFICIENTS
-from jaxprox._cli.names import label_text, listed, quoted
-from jaxprox._cli.numerals import is_number
-from jaxprox._cli.sample import Sample, keep_columns, read_sample
+from jaxprox._cli.offsets import check_offset
+from jaxprox._cli.sample import Sample, check_first_index, keep_columns, read_sample
+from jaxprox._cli.targets import class_numbers, default_loss, find_classes, text_in_target
+from jaxprox._columns import Columns
 from jaxprox._src.data.linear_model import Variable
 
 
@@ -23,26 +24,35 @@ class SolverOptions(TypedDict):
 
 
 class Task:
-    """A loss on the columns that occur in the training file, a penalty, and held-out data."""
+    """A loss on the columns that occur in the training file, a penalty, and held-out data.
+
+    The losses are in the units of the penalty, and `coefficients` returns to those of the data.
+    """
 
     def __init__(self, options: argparse.Namespace) -> None:
         self.options = options
-        self.penalty = self._penalty()
         sample = read_sample(options.file, options)
         A, self.names = sample.matrix, sample.names
         self.indices = (
             np.arange(1, A.shape[1] + 1) if isinstance(A, np.ndarray) else np.unique(A.indices)
         )
-        self.kind, self.classes = _kind_and_classes(sample, options.loss)
-        outputs = self.classes.size if self.kind == "multinomial" else 1
+        self.kind = options.loss or default_loss(sample)
+        self.classes = find_classes(sample, self.kind) if self.kind in CLASSIFIERS else []
+        outputs = len(self.classes) if self.kind == "multinomial" else 1
         size = max(self.indices.size * options.num_lams, A.shape[0]) * outputs
         if size > MAX_COEFFICIENTS:
             raise ValueError(f"the fit needs {size:,} numbers; the limit is {MAX_COEFFICIENTS:,}")
-        self.loss = self._loss(self._prepared(sample))
+        sample = self._prepared(sample)
+        self._columns = self._measure(sample)
+        self.loss = self._loss(self._scaled(sample))
+        self.penalty = self._penalty()
         self.num_entries = A.size
         self.test = None
         if options.test is not None:
-            held_out = self._prepared(read_sample(options.test, options, self.names))
+            held_out = read_sample(options.test, options, self.names)
+            if not (isinstance(held_out.matrix, np.ndarray) or options.same_indices):
+                check_first_index(options.test, held_out.matrix, self.indices)
+            held_out = self._scaled(self._prepared(held_out))
             self.test = held_out, self._loss(held_out)
 
     @property
@@ -60,13 +70,14 @@ class Task:
     def coefficients(self, fits: Sequence[tuple[float, Variable]]) -> Coefficients:
         """Of fits, each with its `lam`."""
         coefs, intercepts = zip(*(self.parts(x) for _, x in fits), strict=True)
+        scaled = np.stack(coefs, axis=1).reshape(self.indices.size, len(fits), -1)
         return Coefficients(
             self.indices,
-            np.stack(coefs, axis=1).reshape(self.indices.size, len(fits), -1),
+            self._columns.unscale_coef(scaled.T).T,
             [lam for lam, _ in fits],
             np.reshape(intercepts, (len(fits), -1)) if self.loss.intercept else None,
             self.kind,
-            self.classes.tolist() if self.kind in CLASSIFIERS else None,
+            self.classes or None,
             self.names,
             self.options.offset,
         )
@@ -90,19 +101,37 @@ class Task:
         return {name: value for name in names if (value := getattr(self.options, name)) is not None}
 
     def _penalty(self) -> jp.Penalty:
-        build = getattr(jp, PENALTIES[self.options.penalty or "l1"])
-        return build(getattr(self.options, "lam", 1.0), *self._given("l1_ratio", "gamma").values())
+        name = self.options.penalty or "l1"
+        factors = self._columns.penalty_options(self.loss.output_shape)
+        if factors and name in ("squared-l2", "l2-norm"):
+            cause = f"{name} cannot leave a constant column unpenalised"
+            raise ValueError(f"{cause}; pass --intercept, or --no-standardize")
+        lam, given = getattr(self.options, "lam", 1.0), self._given("l1_ratio", "gamma")
+        return getattr(jp, PENALTIES[name])(lam, **given, **factors)
+
+    def _measure(self, sample: Sample) -> Columns:
+        columns = Columns(*(np.full(self.indices.size, v, float) for v in (1, -np.inf, np.inf)))
+        if self.options.standardize:
+            weights = sample.numbers.get("weights", np.ones(sample.matrix.shape[0]))
+            absorbs_constants = self.options.intercept or self.kind == "cox"
+            columns.standardize(sample.matrix, weights, absorbs_constants)
+        return columns
+
+    def _scaled(self, sample: Sample) -> Sample:
+        return sample._replace(matrix=self._columns.scale_matrix(sample.matrix))
 
     def _prepared(self, sample: Sample) -> Sample:
         """With the columns of the training file, and with its classes numbered from 0."""
         _check_ranges(sample, self.kind)
+        if self.kind in LOG_LINKS:
+            check_offset(sample)
         if not isinstance(sample.matrix, np.ndarray):
             sample = sample._replace(matrix=keep_columns(sample.matrix, self.indices))
         if self.kind in CLASSIFIERS:
-            codes = _class_numbers(sample, self.classes)
+            codes = class_numbers(sample, self.classes)
             return sample._replace(numbers={**sample.numbers, "target": codes})
         if self.kind != "cox" and "target" not in sample.numbers:
-            raise _text_in_target(sample)
+            raise text_in_target(sample)
         return sample
 
     def _loss(self, sample: Sample) -> jp.Loss:
@@ -114,50 +143,11 @@ class Task:
         }
         build = getattr(jp, LOSSES[self.kind])
         if self.kind == "cox":
-            if "strata" in sample.headings:
-                extra["strata"] = np.unique(sample.labels("strata"), return_inverse=True)[1]
-            return build(A, columns["time"], columns["event"], start=columns.get("start"), **extra)
+            extra |= {"start": columns.get("start"), "strata": columns.get("strata")}
+            return build(A, columns["time"], columns["event"], **extra)
         if self.kind == "multinomial":
-            extra["num_classes"] = self.classes.size
+            extra["num_classes"] = len(self.classes)
         return build(A, columns["target"], intercept=self.options.intercept, **extra)
-
-
-def _kind_and_classes(sample: Sample, loss: str | None) -> tuple[str, np.ndarray]:
-    if loss is not None and loss not in CLASSIFIERS:
-        return loss, np.empty(0)
-    labels = sample.labels("target")
-    classes = np.array(sorted(set(labels)), object) if labels.dtype == object else np.unique(labels)
-    if loss is None:
-        # Text among numbers is likelier a slip than a class.
-        if classes.dtype == object and (classes.size != 2 or any(map(is_number, classes))):
-            raise _text_in_target(sample)
-        loss = "logistic" if classes.size == 2 else "least-squares"
-    if loss == "logistic" and classes.size != 2:
-        found = listed(map(label_text, classes))
-        raise ValueError(f"logistic needs two labels, but the file has {classes.size}: {found}")
-    return loss, classes
-
-
-def _text_in_target(sample: Sample) -> ValueError:
-    texts = sample.texts["target"]
-    index = next(index for index, text in enumerate(texts) if not is_number(text))
-    cause = f"{sample.where('target', index)}: {quoted(texts[index])} is not a number"
-    advice = f"if {listed(dict.fromkeys(texts))} are classes, pass --loss multinomial or logistic"
-    return ValueError(f"{cause}; {advice}")
-
-
-def _class_numbers(sample: Sample, classes: np.ndarray) -> np.ndarray:
-    if classes.dtype != object and "target" not in sample.numbers:
-        raise _text_in_target(sample)
-    labels = (sample.texts if classes.dtype == object else sample.numbers)["target"]
-    numbers = np.searchsorted(classes, labels).clip(max=classes.size - 1)
-    if (unknown := np.flatnonzero(classes[numbers] != labels)).size:
-        index = int(unknown[labels[unknown].argmin()])
-        label = labels[index]
-        shown = quoted(label) if isinstance(label, str) else label_text(label)
-        where = sample.where("target", index)
-        raise ValueError(f"{where}: the label {shown} is not in the training file")
-    return numbers
 
 
 def _check_ranges(sample: Sample, kind: str) -> None:
@@ -176,6 +166,8 @@ def _check_ranges(sample: Sample, kind: str) -> None:
         require("target", columns["target"] >= 0, f"{kind} needs {needs}")
     if "weights" in columns:
         require("weights", columns["weights"] >= 0, "a weight must be 0 or more")
+        if not columns["weights"].any():
+            raise ValueError(f"{sample.file}: every weight is 0")
     if "event" in columns:
         require("event", np.isin(columns["event"], (0, 1)), "an event must be 1, 0, TRUE or FALSE")
     if "start" in columns:
