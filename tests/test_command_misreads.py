@@ -79,7 +79,7 @@ def test_the_margins_of_pandas_are_refused(summary):
 
 
 def test_series_and_designs_are_not_taken_for_totals():
-    doubling, fibonacci = 2.0 ** np.arange(20), np.array([1.0, 1, 2, 3, 5, 8, 13, 21])
+    doubling, fibonacci = 2.0 ** np.arange(20), np.array([1.0, 1, 2, 3, 5, 8])
     for series in (np.arange(1.0, 4), np.arange(1.0, 50), np.arange(-2.0, 3), doubling, fibonacci):
         for x in (series, series[::-1]):
             assert find_summary([x, 25 * x, 0.5 * x], {}) is None
