@@ -129,6 +129,16 @@ def test_cv_prints_the_loss_and_the_answer_before_its_table(call):
     assert table.split()[0] == "lam"
 
 
+def test_the_grid_of_cv_goes_on_unless_the_user_ends_it(call):
+    write(y=Y)
+    line = "cv data.csv --target y --no-standardize --num-lams 10 --json"
+    out, err = call(line)
+    assert json.loads(out)["coefficients"]["share"] == pytest.approx(2000, rel=0.1) and not err
+    out, err = call(f"{line} --min-ratio 0.5")
+    assert len(json.loads(out)["rows"]) == 10
+    assert re.fullmatch(r"jaxprox: .*end of the grid.* --min-ratio.*\n", err)
+
+
 @pytest.mark.slow
 def test_the_command_needs_no_scikit_learn():
     write(y=Y)
@@ -179,6 +189,12 @@ def test_an_exposure_is_told_from_its_logarithm(call, longest, rate, status):
     assert re.search("the offset 'held' .* needs the logarithm", call(line, status).err)
     write(n=counts, held=np.log(100 * exposure))
     assert "offset" not in call(line).err
+
+
+def test_whole_years_are_no_logarithms_whatever_the_counts(call):
+    write(n=WEIGHTS, years=np.minimum(1, np.arange(1, 91) / 20))
+    err = call("fit data.csv --target n --loss poisson --offset years --lam 0.001").err
+    assert "the offset 'years' looks like an exposure" in err
 
 
 @pytest.mark.slow

@@ -188,13 +188,17 @@ def _report(
     print(output.as_json({**fields, "rows": rows} if rows else fields))
 
 
+def _note_warning(message: Warning | str, *_: object, **__: object) -> None:
+    output.note(str(message).replace("min_ratio", "--min-ratio"))
+
+
 def run(options: argparse.Namespace) -> bool:
     """Runs a subcommand, and returns whether every solve in it converged."""
     combinations.settle(options)
     output.check_destinations(options.out, options.plot, [options.file, options.test])
     command = {"fit": _fit, "path": _path, "cv": _cv, "sweep": _sweep}[options.command]
     with jax.enable_x64(True), results_in_numpy(), warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: output.note(str(message))
+        warnings.showwarning = _note_warning
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("ignore", jp.ConvergenceWarning)
         task = Task(options)

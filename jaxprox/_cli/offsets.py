@@ -30,5 +30,6 @@ def check_offset(sample: Sample) -> None:
 
     with np.errstate(all="ignore"):
         evidence = len(targets) * np.log(deviance(softmax(offsets)) / deviance(offsets))
-    if evidence > _LEAST_EVIDENCE:
-        output.note(f"{opening} fits far better as an exposure than as its logarithm; {advice}")
+    is_whole = (offsets > 0) & (offsets % 1 == 0)  # Years often are, and logarithms are not.
+    if evidence > _LEAST_EVIDENCE or is_whole.mean() > 0.5:
+        output.note(f"{opening} looks like an exposure; {advice}")
