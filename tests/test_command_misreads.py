@@ -61,6 +61,13 @@ def test_totals_and_subtotals_are_refused_anywhere(caption, rows, at, decimals):
     assert len(read(table, keep_totals=True).rows) == 13
 
 
+def test_a_small_subtotal_in_a_long_table():
+    small = SALES.assign(**{name: SALES[name] // 7 for name in ("units", "change", "y")})
+    table = with_sums(pd.concat([SALES] * 20 + [small, SALES]), slice(240, 245), 245, "Subtotal")
+    with pytest.raises(ValueError, match="row 247 holds the totals"):
+        read(table)
+
+
 def test_totals_that_are_rounded_or_stand_beside_means():
     exact = with_sums(SALES, slice(12), 12).reset_index(drop=True)
     rounded, mixed = exact.copy(), exact.copy()

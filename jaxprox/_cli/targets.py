@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from jaxprox._cli.labels import identity, number_labels
 from jaxprox._cli.names import label_text, listed, quoted
 from jaxprox._cli.numerals import is_number
 from jaxprox._cli.sample import Sample
-
-Classes: TypeAlias = Sequence[float] | Sequence[str]
 
 
 def default_loss(sample: Sample) -> str:
@@ -33,7 +30,7 @@ def text_in_target(sample: Sample) -> ValueError:
     return ValueError(f"{cause}; {advice}")
 
 
-def find_classes(sample: Sample, loss: str) -> Classes:
+def find_classes(sample: Sample, loss: str) -> Sequence[float] | Sequence[str]:
     """As numbers if those lose nothing of how the labels are spelt, as they would of 038."""
     labels = sample.labels()
     firsts, _ = number_labels(labels, functools.partial(sample.where, "target"))
@@ -45,10 +42,10 @@ def find_classes(sample: Sample, loss: str) -> Classes:
     return numbers if list(map(label_text, numbers)) == list(map(identity, texts)) else texts
 
 
-def class_numbers(sample: Sample, classes: Classes) -> np.ndarray:
+def class_numbers(sample: Sample, classes: Sequence[float | str]) -> np.ndarray:
     """For each row, the place of its label among the `classes` of the training file."""
     labels, where = sample.labels(), functools.partial(sample.where, "target")
-    known = {identity(label_text(label)): number for number, label in enumerate(classes)}
+    known = {identity(text): number for number, text in enumerate(map(label_text, classes))}
     firsts, codes = number_labels(labels, where)
     for index in firsts:
         if identity(label := labels[index]) not in known:

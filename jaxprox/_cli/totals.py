@@ -17,7 +17,9 @@ CAPTION = re.compile(
 _LEAST_ODDS = 40  # For the first row or the last. Elsewhere, times the number of rows.
 _CAPTION_ODDS = 60  # Shared among the rows that have a caption.
 _DOMINATED_DISCOUNT = 5
-_MOST_COLUMNS, _MOST_SUSPECTS, _LONGEST_RUN = 16, 8, 10_000
+# These bound the work. The suspects are the ends, the largest rows, and those with captions.
+_MOST_COLUMNS, _LONGEST_RUN = 16, 10_000
+_FEWEST_SUSPECTS, _SUSPECTS_TIMES_ROWS = 8, 5000
 
 
 class _Terms(NamedTuple):
@@ -27,7 +29,7 @@ class _Terms(NamedTuple):
     mass: np.ndarray
     largest: np.ndarray
     smallest: np.ndarray
-    count: np.ndarray
+    nonzeros: np.ndarray
 
     @classmethod
     def of(cls, rows: np.ndarray, fold: Callable[[np.ufunc, np.ndarray], np.ndarray]) -> "_Terms":
@@ -37,7 +39,7 @@ class _Terms(NamedTuple):
             mass=fold(np.add, sizes),
             largest=fold(np.maximum, sizes),
             smallest=fold(np.minimum, np.where(rows, sizes, np.inf)),
-            count=fold(np.add, np.sign(sizes)),
+            nonzeros=fold(np.add, np.sign(sizes)),
         )
 
 
@@ -55,8 +57,9 @@ def find_summary(columns: Sequence[np.ndarray], captions: Mapping[int, str]) -> 
     with np.errstate(all="ignore"):
         units = np.array([_unit(column) for column in matrix.T])
         sizes = abs(matrix)
-        largest = np.argsort(-np.nansum(sizes / sizes.max(axis=0), axis=1))[:_MOST_SUSPECTS]
-        for index in sorted({*ends, *largest.tolist()}):
+        largest = np.argsort(-np.nansum(sizes / sizes.max(axis=0), axis=1)).tolist()
+        most = max(_FEWEST_SUSPECTS, _SUSPECTS_TIMES_ROWS // len(matrix))
+        for index in sorted({*ends, *largest[:most], *list(captions)[:most]}):
             odds = max(_odds_of_sets(matrix, index, units))
             odds *= max(_CAPTION_ODDS / len(captions), 1) if index in captions else 1
             if odds > _LEAST_ODDS * (1 if index in ends else len(matrix)):
@@ -103,13 +106,13 @@ def _odds(row: np.ndarray, terms: _Terms, units: np.ndarray) -> np.ndarray:
     is_dominated = terms.mass <= 2.000001 * terms.largest
     # The terms may have been rounded after they were added, and the sum may be rounded further.
     of_sum = [_last_place(value) / 2 for value in row]
-    rounding = np.maximum(0.75 * units * np.sqrt(terms.count), of_sum)
+    rounding = np.maximum(0.75 * units * np.sqrt(terms.nonzeros), of_sum)
     rounding = np.minimum(rounding, np.where(is_dominated, terms.smallest / 2, np.inf))
     is_match = error <= np.clip(rounding, 1e-12 * terms.mass, 0.01 * terms.mass)
     # That of a value from a heavy tail, where the density falls as the square of the size.
     chance = (units + 2 * error) * terms.largest / size**2
     chance *= np.where(is_dominated, _DOMINATED_DISCOUNT, 1)
-    is_telling = (terms.count > 1) & (row != 0) & (chance < 1)
+    is_telling = (terms.nonzeros > 1) & (row != 0) & (chance < 1)
     gains = np.where(is_match, np.where(is_telling, 1 / chance, 1), 0)
     # Every column may be a sum, or only some, beside years, rates and means.
     return np.maximum(gains.prod(axis=1), ((gains + 1) / 2).prod(axis=1))
