@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxprox._src.support.conjugate_gradients import pseudo_solve
+from jaxprox._src.support.conjugate_gradients import conjugate_gradients
 
 rng = np.random.default_rng(0)
 BASIS = np.linalg.qr(rng.normal(size=(30, 30)))[0]
@@ -11,7 +11,12 @@ BASIS = np.linalg.qr(rng.normal(size=(30, 30)))[0]
 
 @jax.jit
 def solve(matrix, rhs):
-    return pseudo_solve(lambda u: matrix @ u, rhs)
+    return conjugate_gradients(lambda u: matrix @ u, rhs).u
+
+
+@jax.jit
+def solve_factored(factor, rhs):
+    return conjugate_gradients(lambda u: (factor @ u) @ factor, rhs).u
 
 
 def system(least_curvature, share):
@@ -33,3 +38,13 @@ def test_a_direction_with_little_curvature_is_solved_or_gives_nan():
             matrix, rhs = system(curvature, share)
             along = BASIS[:, 0] @ solve(matrix, rhs)
             assert np.isnan(along) or abs(along * curvature / share - 1) < 0.02
+
+
+def test_a_product_of_factors_keeps_curvatures_below_rounding():
+    """In float32, the matrix itself would have lost them."""
+    for root in (1e-3, 1e-4, 2e-5):
+        factor = np.float32(np.r_[root, np.geomspace(0.2, 1.4, 29)][:, None] * BASIS.T)
+        rhs = np.float32(rng.normal(size=30))
+        expected = np.linalg.solve(np.float64(factor), np.linalg.solve(np.float64(factor.T), rhs))
+        error = solve_factored(factor, rhs) - np.float32(expected)
+        assert np.linalg.norm(error) < 0.02 * np.linalg.norm(expected)

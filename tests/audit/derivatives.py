@@ -23,16 +23,12 @@ class Outcome(NamedTuple):
     errors: dict  # Relative, by mode and input. It is empty unless the solve converged.
 
     @property
-    def fault(self):
-        return {name: error for name, error in self.errors.items() if error > 0.01}
-
-    @property
     def verdict(self):
         if not self.errors:
             return "unconverged"
-        return (
-            "wrong" if self.fault else "NaN" if np.isnan([*self.errors.values()]).any() else "right"
-        )
+        if any(error > 0.01 for error in self.errors.values()):
+            return "wrong"
+        return "NaN" if np.isnan([*self.errors.values()]).any() else "right"
 
 
 def derivative_cells():

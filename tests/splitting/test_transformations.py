@@ -162,5 +162,5 @@ def test_minres_on_a_singular_indefinite_system(is_consistent):
     basis = np.linalg.qr(A[:12])[0]
     matrix = basis * np.r_[0, 0, np.linspace(-1, 1, 10)] @ basis.T
     rhs = matrix @ TREND[:12] if is_consistent else TREND[:12]
-    u = minres(lambda v: matrix @ v, jnp.asarray(rhs))
+    u = minres(lambda v: matrix @ v, jnp.asarray(rhs), 100).u
     np.testing.assert_allclose(matrix @ u, matrix @ np.linalg.pinv(matrix, 1e-9) @ rhs, atol=1e-7)

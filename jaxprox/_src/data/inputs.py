@@ -170,4 +170,7 @@ def _normalise(
     # Traced negative weights must stay negative, to be seen.
     total = weights.sum() if checks.is_concrete(weights) else jnp.abs(weights).sum()
     checks.positive("the sum of sample_weight", total).enforce()
-    return weights / total, checks.as_scalar("sample_weight", total)
+    xp = np if checks.is_concrete(total) else jnp
+    # A member with no weight is invalid, but must not put NaN into a derivative that it shares.
+    shares = xp.where(total > 0, weights / xp.where(total > 0, total, 1), np.nan)
+    return shares, checks.as_scalar("sample_weight", total)

@@ -35,7 +35,7 @@ def isolating_failure(
 @jax.custom_jvp
 def _guarded(is_sound: Array, found: Tree, copy: Tree, args: PyTree) -> tuple[Tree, Array]:
     """The second result fails with the first, and so takes a failure to higher derivatives."""
-    return found, jnp.float32(1)
+    return found, (is_sound | True).astype(jnp.float32)  # A 1 that is batched as the rest is.
 
 
 @functools.partial(_guarded.defjvp, symbolic_zeros=True)

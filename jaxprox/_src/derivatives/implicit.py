@@ -28,8 +28,9 @@ _MOST_NEWTON_STEPS = 12
 def differentiable(objective: Objective, x: Array, value: Array) -> tuple[Array, Array]:
     """Returns a minimiser and its value, with their derivatives."""
     objective = objective.for_derivatives(x)
-    no_dual = jnp.zeros(jax.eval_shape(objective.predict, x).shape, x.dtype)
-    x = sealed(_minimiser)(objective, Pair(lax.stop_gradient(x), no_dual)).x
+    # The rule finds the dual. What holds its place must be batched wherever `x` is.
+    start = lax.stop_gradient(Pair(x, objective.predict(x)))
+    x = sealed(_minimiser)(objective, start).x
     return x, sealed(_minimum)(objective, x, lax.stop_gradient(value))
 
 

@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.derivatives.refinement import ACCURACY, refine, shaken
+from jaxprox._src.derivatives.refinement import ACCURACY, change_in_either_unit, refine, shaken
 from jaxprox._src.problem.objective import Objective, Restriction
 from jaxprox._src.support.conjugate_gradients import (
     Operator,
@@ -191,11 +191,9 @@ class NewtonSystem:
         return Pair(inner + (outer - jacobian(outer)) + spoil, dual + spoil)
 
     def _change_of_x(self, old: Array, new: Array, floor: float | Array) -> Array:
-        """Relative, in the data's units or the Hessian's. `floor` is a size in the latter."""
-        units = jnp.stack([self._roots, jnp.ones_like(new)])
-        changes, sizes = (jnp.linalg.norm(units * v[None], axis=1) for v in (new - old, new))
-        floors = floor * jnp.max(self._symmetric.jacobian(1 / self._roots)[None] * units, axis=1)
-        return jnp.max(relative(changes, sizes + jnp.abs(floors)))
+        """`floor` is in the Hessian's units. Coordinates that are held add no doubt to it."""
+        units = 1 / self._roots if self._support is None else self._support / self._roots
+        return change_in_either_unit(old, new, units, floor)
 
     def _solve_symmetric(
         self,

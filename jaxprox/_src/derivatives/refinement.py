@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.numerics import divide, epsilon, norm, relative
 from jaxprox._src.support.probing import probe
 from jaxprox._src.support.trees import Tree
 
@@ -41,3 +41,12 @@ def refine(
 def shaken(x: Array, seed: Array) -> Array:
     """`x` with other last bits, so that all that follows from it has new rounding errors."""
     return x + epsilon(x) * probe(x, seed) * x
+
+
+def change_in_either_unit(old: Array, new: Array, units: Array, floor: float | Array) -> Array:
+    """The relative change, as given or in `units`, whichever is more.
+
+    `floor` is a size in `units`, below which nothing is relative. A unit of zero does not count.
+    """
+    scaled = relative(norm(divide(new - old, units)), norm(divide(new, units)) + floor)
+    return jnp.maximum(scaled, relative(norm(new - old), norm(new) + floor * jnp.max(units)))

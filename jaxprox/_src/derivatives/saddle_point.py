@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.derivatives.refinement import ACCURACY, shaken
+from jaxprox._src.derivatives.refinement import ACCURACY, change_in_either_unit, shaken
 from jaxprox._src.derivatives.saddle_system import (
     SaddleSystem,
     before_proxes,
@@ -148,7 +148,8 @@ def _newton_step(objective: Objective, w: Array, steps: Array) -> tuple[Array, A
     scaling, start = jnp.sqrt(steps), shaken(w, jnp.int32(0))
     system = SaddleSystem(objective, start, steps)
     step = system.solve_roughly((system.following - start) / scaling, jnp.int32(0)).u
-    move, units = cut(objective, start - w + scaling * step)[0], cut(objective, scaling)[0]
-    size = norm(cut(objective, w)[0] / units) + epsilon(w) ** 0.25 * norm(w / scaling)
-    is_short = norm(move / units) <= 2 * ACCURACY * size
+    (x, _), move = cut(objective, w), cut(objective, start - w + scaling * step)[0]
+    floor = epsilon(w) ** 0.25 * norm(w / scaling)  # For a minimiser at zero.
+    change = change_in_either_unit(x, x + move, cut(objective, scaling)[0], floor)
+    is_short = change <= ACCURACY / 2
     return jnp.where(is_short, move, 0), is_short

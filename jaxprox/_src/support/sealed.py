@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
@@ -64,7 +65,11 @@ def _batch(
     if all(place is None for place in axes):
         return _sealed.bind(*operands, program=program), [None] * len(program.outvars)
     run = functools.partial(_run, program=program)
-    batched = jax.vmap(run, tuple(axes), axis_name=axis.name, spmd_axis_name=axis.spmd_name)
+    # A rule returns its results batched in front, and the bare function must agree with it.
+    pairs = zip(operands, axes, strict=True)
+    operands = [part if place is None else jnp.moveaxis(part, place, 0) for part, place in pairs]
+    fronts = tuple(None if place is None else 0 for place in axes)
+    batched = jax.vmap(run, fronts, axis_name=axis.name, spmd_axis_name=axis.spmd_name)
     return sealed(batched)(*operands), [0] * len(program.outvars)
 
 
