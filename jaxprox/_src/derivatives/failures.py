@@ -65,6 +65,12 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.where((a == 0) | (b == 0), jnp.zeros_like(a), jnp.nan)
 
 
+def _product_in_batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    return _nan_unless_zero.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs)), 0
+
+
 # The product of two arrays and a NaN, in which a zero wins.
 _nan_unless_zero = Primitive("jaxprox_nan_unless_zero")
 _nan_unless_zero.def_impl(_product)
@@ -75,7 +81,7 @@ ad.defbilinear(
     lambda cotangent, _, b: _nan_unless_zero.bind(cotangent, b),
     lambda cotangent, a, _: _nan_unless_zero.bind(cotangent, a),
 )
-batching.defbroadcasting(_nan_unless_zero)
+batching.primitive_batchers[_nan_unless_zero] = _product_in_batch
 
 
 def _sound_copy(is_sound: Array, leaf: Array) -> Array:
@@ -89,11 +95,11 @@ def _borrow_in_batch(
 ) -> tuple[Array, int | None]:
     (is_sound, leaf), axis = operands, axes[1]
     if axes[0] is not None and axis is not None and is_sound.size:
-        others = [other for other in range(leaf.ndim) if other != axis]
-        is_first = jnp.arange(is_sound.size, dtype=jnp.int32) == jnp.argmax(is_sound).astype("i")
-        lent = jnp.where(jnp.expand_dims(is_first, others), leaf, jnp.zeros_like(leaf))
-        lent = lent.sum(axis, keepdims=True).astype(leaf.dtype)
-        leaf = jnp.where(jnp.expand_dims(is_sound, others), leaf, lent)
+        leaf, axis = jnp.moveaxis(leaf, axis, 0), 0
+        is_sound = jnp.expand_dims(is_sound, range(1, leaf.ndim))
+        is_first = is_sound & (jnp.cumsum(is_sound, 0, jnp.int32) == 1)
+        lent = jnp.where(is_first, leaf, jnp.zeros_like(leaf)).sum(0, keepdims=True)
+        leaf = jnp.where(is_sound, leaf, lent.astype(leaf.dtype))
     return _borrow.bind(is_sound.any(), leaf), axis
 
 

@@ -13,9 +13,8 @@ from jax import Array, lax
 
 from jaxprox._src.derivatives.newton_system import NewtonSystem, Pair, choose_steps
 from jaxprox._src.derivatives.refinement import ACCURACY, refine, shaken
-from jaxprox._src.derivatives.tangents import partial_tangent
+from jaxprox._src.derivatives.tangents import partial_tangent, solve_linear
 from jaxprox._src.problem.objective import Objective
-from jaxprox._src.support import varying
 from jaxprox._src.support.linear_map import is_change
 from jaxprox._src.support.numerics import epsilon, norm
 from jaxprox._src.support.precision import in_working_precision
@@ -75,18 +74,14 @@ def _minimiser_tangent(
         dual = jax.grad(objective.phi)(objective.predict(point.x))
         return Pair(objective.penalty.prox(v, steps), objective.mend_dual(dual, point.dual))
 
-    def if_settled(rhs: Pair) -> Pair:
-        return jax.tree.map(lambda part: jnp.where(is_settled | (part == 0), part, jnp.nan), rhs)
-
     of_penalty = filter(is_change, jax.tree.leaves(tangents[0].penalty))
     by_coordinate = any(change.size > 1 for change in of_penalty)
-    rhs = partial_tangent(conditions, (objective,), tangents[:1])
-    zero = rhs.x[:0].sum() + rhs.dual[:0].sum()  # JAX transposes only if both parts vary.
-    change = varying.custom_linear_solve(
+    change = solve_linear(
         NewtonSystem(objective, point, diagonal, steps).times,
-        Pair(rhs.x + zero, rhs.dual + zero),
-        solve=lambda rhs: solver.solve(if_settled(rhs)),
-        transpose_solve=lambda rhs: solver.transpose_solve(if_settled(rhs), by_coordinate),
+        partial_tangent(conditions, (objective,), tangents[:1]),
+        solver.solve,
+        functools.partial(solver.transpose_solve, needs_each_coordinate=by_coordinate),
+        is_settled,
     )
     return found, change
 

@@ -10,20 +10,19 @@ from jax import Array, lax
 from jaxprox._src.derivatives.refinement import ACCURACY, change_in_either_unit, shaken
 from jaxprox._src.derivatives.saddle_system import (
     SaddleSystem,
-    before_proxes,
     choose_steps,
     cut,
+    drift,
     join,
     proxes,
 )
-from jaxprox._src.derivatives.tangents import partial_tangent
+from jaxprox._src.derivatives.tangents import partial_tangent, solve_linear
 from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.saddle import SaddleMemory, with_duals
 from jaxprox._src.steps.state import State
-from jaxprox._src.support import varying
 from jaxprox._src.support.numerics import dot, epsilon, norm
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
@@ -91,25 +90,19 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     steps = choose_steps(fixed, fixed_found)
     closer, scaling = _closer(fixed, fixed_found), jnp.sqrt(steps)
     w, solver = closer + (found - fixed_found), SaddleSystem(fixed, closer, steps)
-    # Newton's step would upset the kinks of an image, so it only tests the point and mends a dual.
-    move, is_settled = _newton_step(fixed, closer, steps)
-    x, prediction = cut(objective, w)[0], fixed.predict(cut(fixed, closer)[0])
-    accurate = jnp.add(*jax.jvp(jax.grad(fixed.phi), (prediction,), (fixed.predict(move),)))
+    accurate, is_settled = _test_by_newton(fixed, closer, steps)
+    x = cut(objective, w)[0]
 
     def following(objective: Objective) -> Array:
         dual = objective.mend_dual(jax.grad(objective.phi)(objective.predict(x)), accurate)
-        return proxes(
-            objective, before_proxes(objective, w, steps, objective.pull_back(dual)), steps
-        )
+        return proxes(objective, w + steps * drift(objective, w, objective.pull_back(dual)), steps)
 
-    def if_settled(rhs: Array) -> Array:
-        return jnp.where(is_settled | (rhs == 0), rhs, jnp.nan)
-
-    change = varying.custom_linear_solve(
+    change = solve_linear(
         SaddleSystem(objective, w, steps).times,
         partial_tangent(following, (objective,), tangents[:1]) / scaling,
-        solve=lambda rhs: solver.solve(if_settled(rhs)),
-        transpose_solve=lambda rhs: solver.solve(if_settled(rhs), is_transposed=True),
+        solver.solve,
+        functools.partial(solver.solve, is_transposed=True),
+        is_settled,
     )
     return found, scaling * change
 
@@ -143,13 +136,18 @@ def _closer(objective: Objective, w: Array) -> Array:
     return lax.while_loop(lambda loop: loop.count < loop.limit, step, first).best
 
 
-def _newton_step(objective: Objective, w: Array, steps: Array) -> tuple[Array, Array]:
-    """Its part in `x`, and whether that is short. A long one is returned as zero."""
+def _test_by_newton(objective: Objective, w: Array, steps: Array) -> tuple[Array, Array]:
+    """The gradient of `phi` after a Newton step, and whether that step is short.
+
+    It is not taken, since it would upset the kinks of an image.
+    """
     scaling, start = jnp.sqrt(steps), shaken(w, jnp.int32(0))
     system = SaddleSystem(objective, start, steps)
-    step = system.solve_roughly((system.following - start) / scaling, jnp.int32(0)).u
-    (x, _), move = cut(objective, w), cut(objective, start - w + scaling * step)[0]
-    floor = epsilon(w) ** 0.25 * norm(w / scaling)  # For a minimiser at zero.
-    change = change_in_either_unit(x, x + move, cut(objective, scaling)[0], floor)
-    is_short = change <= ACCURACY / 2
-    return jnp.where(is_short, move, 0), is_short
+    step = system.solve_roughly(system.residual, jnp.int32(0)).u
+    (x, duals), (move, dual_moves) = cut(objective, start), cut(objective, scaling * step)
+    units, floor = cut(objective, scaling)[0], epsilon(w) ** 0.5 * norm(w / scaling)
+    pull, change = (units * pull_back(objective.terms, y, 0 * x) for y in (duals, dual_moves))
+    is_short = change_in_either_unit(x, x + move, units, 10 * floor) <= ACCURACY / 2
+    is_short &= norm(change) <= ACCURACY * (norm(pull) + floor)
+    predictions = (objective.predict(x),), (objective.predict(jnp.where(is_short, move, 0)),)
+    return jnp.add(*jax.jvp(jax.grad(objective.phi), *predictions)), is_short

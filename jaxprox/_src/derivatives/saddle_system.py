@@ -18,7 +18,7 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox._src.derivatives.refinement import ACCURACY, refine, shaken
 from jaxprox._src.problem.flat_term import Duals, pull_back
@@ -39,12 +39,16 @@ class SaddleSystem:
     def __init__(self, objective: Objective, w: Array, steps: Array) -> None:
         self._is_primal = jnp.arange(w.size, dtype=jnp.int32) < objective.layout.size
         self._signs = jnp.where(self._is_primal, jnp.ones_like(w), -1)
-        v = before_proxes(objective, w, steps, objective.gradient(cut(objective, w)[0]))
-        self.following, self._jacobian = jax.linearize(lambda v: proxes(objective, v, steps), v)
-        self._hessian = rescaled(_hessian(objective, w), jnp.sqrt(steps))
+        move = steps * drift(objective, w, objective.gradient(cut(objective, w)[0]))
+        v, scaling = lax.optimization_barrier(w + move), jnp.sqrt(steps)
+        nearest, self._jacobian = jax.linearize(lambda v: proxes(objective, v, steps), v)
+        # The second term is what rounding took from a small move.
+        self.residual = (nearest - w + self._jacobian(move - (v - w))) / scaling
+        self._hessian = rescaled(_hessian(objective, w), scaling)
 
     def times(self, change: Array) -> Array:
-        return change - self._jacobian(self._signs * self._b(change))
+        """`M change`, in an order that keeps a small curvature from cancelling."""
+        return self._held(change) + self._jacobian(self._signs * self._hessian(change))
 
     def solve_roughly(self, rhs: Array, number: Array) -> LeastResidual:
         found = self._r(self._b(rhs), number)
@@ -57,7 +61,7 @@ class SaddleSystem:
         def correct(old: Array, number: Array) -> tuple[Array, Array]:
             old = shaken(old, number)
             if is_transposed:
-                residual = rhs - old + self._b(self._signs * self._jacobian(old))
+                residual = rhs - self._held(old) - self._hessian(self._signs * self._jacobian(old))
                 found = self._r(residual, number)
                 change = residual + self._b(found.u)
             else:
@@ -71,6 +75,9 @@ class SaddleSystem:
         last, is_settled = refine(correct, jnp.zeros_like(rhs), _MOST_ROUNDS)
         return jnp.where(is_settled, last, jnp.nan)
 
+    def _held(self, change: Array) -> Array:
+        return change - self._jacobian(change)
+
     def _b(self, change: Array) -> Array:
         return self._signs * change - self._hessian(change)
 
@@ -82,7 +89,7 @@ class SaddleSystem:
 
         def symmetric(u: Array) -> Array:
             kept = self._jacobian(u)
-            return self._signs * kept - self._jacobian(self._b(kept))
+            return self._signs * self._held(kept) + self._jacobian(self._hessian(kept))
 
         steps = max(_LEAST_STEPS, min(_LEAST_WORK // rhs.size, 10 * rhs.size)) << number
         found = minres(symmetric, self._jacobian(rhs), steps)
@@ -90,8 +97,11 @@ class SaddleSystem:
 
     def _sizes(self, change: Array) -> Array:
         """Of the part in `x`, and of that in the multipliers which are unique."""
-        parts = jnp.where(self._is_primal, change, 0), change - self._jacobian(change)
-        return jnp.stack([norm(parts[0]), norm(jnp.where(self._is_primal, 0, parts[1]))])
+        parts = (
+            jnp.where(self._is_primal, change, 0),
+            jnp.where(self._is_primal, 0, self._held(change)),
+        )
+        return jnp.stack([norm(part) for part in parts])
 
 
 def join(x: Array, duals: Duals) -> Array:
@@ -104,11 +114,11 @@ def cut(objective: Objective, w: Array) -> tuple[Array, Duals]:
     return x, tuple(duals)
 
 
-def before_proxes(objective: Objective, w: Array, steps: Array, gradient: Array) -> Array:
-    """A step down the Lagrangian's smooth part in `x`, and up it in the multipliers."""
+def drift(objective: Objective, w: Array, gradient: Array) -> Array:
+    """Down the Lagrangian's smooth part in `x`, and up it in the multipliers."""
     x, duals = cut(objective, w)
     images = tuple(term.image(x) for term in objective.terms)
-    return w + steps * join(-pull_back(objective.terms, duals, gradient), images)
+    return join(-pull_back(objective.terms, duals, gradient), images)
 
 
 def _hessian(objective: Objective, w: Array) -> Operator:
