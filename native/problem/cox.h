@@ -14,7 +14,8 @@ class Cox final : public Loss {
       : Loss({samples.team, std::move(samples.targets), std::move(samples.offsets),
               std::move(samples.weights), samples.total_weight, 1}),
         total_weight_(samples.total_weight),
-        sets_(risk_sets, targets, weights, is_efron) {}
+        sets_(risk_sets, targets, weights, is_efron),
+        runs_(sets_) {}
 
   double evaluate(const Vector& prediction, Vector& dual) const override {
     const RiskSums& sums = *sums_at(prediction);
@@ -55,8 +56,6 @@ class Cox final : public Loss {
       if (!(spread_of(trial.change, is_seen) <= kWidestChange)) return kInfinity;
       bound = 2 * std::abs(dot(trial.change, along(trial.corrected, -1, trial.gradient)));
     }
-    for (Index e = 0; e < length(sums.rounding); ++e)
-      bound += sets_.term_weights[e] * sums.rounding[e] / sums.totals[e];
     return trial.factor < 1 ? bound + cost_of_mixing(sums, 1 - trial.factor) : bound;
   }
 
@@ -102,7 +101,7 @@ class Cox final : public Loss {
   // The curvature and the gap are nearly always asked for where the value last was.
   const std::shared_ptr<const RiskSums>& sums_at(const Vector& prediction) const {
     if (!have_same_bits(prediction, last_prediction_)) {
-      last_sums_ = std::make_shared<RiskSums>(sets_, prediction, offsets);
+      last_sums_ = std::make_shared<RiskSums>(sets_, runs_, prediction, offsets);
       last_prediction_ = prediction;
     }
     return last_sums_;
@@ -161,12 +160,7 @@ class Cox final : public Loss {
   // For each member, the least value of the events that happen while it is at risk.
   Vector least_while_at_risk(const Vector& values) const {
     const Index times = sets_.num_times();
-    Indices last_of_stratum(times), ends(sets_.num_members());
-    for (Index k = times - 1; k >= 0; --k)
-      last_of_stratum[k] =
-          k + 1 == times || sets_.carries_on[k + 1] == 0 ? k : last_of_stratum[k + 1];
-    for (Index m = 0; m < length(ends); ++m) ends[m] = last_of_stratum[sets_.joins[m]] + 1;
-    for (Index l = 0; l < length(sets_.leavers); ++l) ends[sets_.leavers[l]] = sets_.leaves[l];
+    const Numbers& ends = sets_.ends;
     // `windows[k]` is the least in `width` times from `k`. Two of them cover a range.
     Vector windows(times, kInfinity), least(ends.size());
     for (Index e = 0; e < sets_.num_events; ++e)
@@ -185,6 +179,7 @@ class Cox final : public Loss {
 
   double total_weight_;
   RiskSets sets_;
+  RiskRuns runs_;
   mutable Vector last_prediction_;
   mutable std::shared_ptr<const RiskSums> last_sums_;
 };

@@ -17,14 +17,16 @@ struct RiskSets {
   // `given` holds `places`, `joins`, `opens` and perhaps `leaves`, as in `data/risk_sets.py`.
   RiskSets(const Numbers& given, const Vector& events, const Vector& row_weights, bool is_efron) {
     const std::vector<Row> sorted = sorted_rows(given, events, row_weights);
-    const auto [next, ends] = number_times(&given[2 * sorted.size()], sorted);
-    rows.reserve(sorted.size()), joins.reserve(sorted.size()), weights.reserve(sorted.size());
+    const auto [next, limits] = number_times(&given[2 * sorted.size()], sorted);
+    rows.reserve(sorted.size()), ends.reserve(sorted.size()), joins.reserve(sorted.size()),
+        weights.reserve(sorted.size());
     for (const bool wants_events : {true, false}) {
       for (const Row& row : sorted) {
-        const Index first = next[row.joins], end = std::min(next[row.leaves], ends[row.joins]);
+        const Index first = next[row.joins], end = std::min(next[row.leaves], limits[row.joins]);
         if (row.is_event != wants_events || !(row.weight > 0) || (first >= end && !row.is_event))
           continue;
-        if (end < ends[row.joins]) leavers.push_back(num_members()), leaves.push_back(end);
+        ends.push_back(static_cast<std::int32_t>(std::max(end, first + 1)));
+        has_late_entry |= end < limits[row.joins];
         rows.push_back(row.number), joins.push_back(static_cast<std::int32_t>(first)),
             weights.push_back(row.weight);
       }
@@ -45,13 +47,13 @@ struct RiskSets {
   }
 
   Index num_events = 0;
-  Vector carries_on;        // For each time: 0 if it is the first of its stratum, else 1.
-  Numbers rows, joins;      // For each member: its row, and the first time that it is at risk at.
-  Vector weights;           // For each member.
-  Indices leavers, leaves;  // The members that entered late, and the first time without each.
+  Vector carries_on;  // For each time: 0 if it is the first of its stratum, else 1.
+  // For each member: its row, the first time that it is at risk at, and the one after the last.
+  Numbers rows, joins, ends;
+  Vector weights;  // For each member.
   // For each event: the weight of its term, and the share of the tied events that it leaves out.
   Vector term_weights, tie_shares;
-  bool has_shared_ties = false;
+  bool has_shared_ties = false, has_late_entry = false;
 
  private:
   struct Row {
@@ -64,16 +66,16 @@ struct RiskSets {
   static std::vector<Row> sorted_rows(const Numbers& given, const Vector& events,
                                       const Vector& weights) {
     const Index count = length(events);
-    const bool has_late_entry = length(given) == 4 * count;
+    const bool has_starts = length(given) == 4 * count;
     const auto is_wild = [&](Index i) {
       return given[i] < 0 || given[i] > count - (i < 2 * count ? 1 : 0);
     };
-    if ((!has_late_entry && length(given) != 3 * count) || any(length(given), is_wild)) {
+    if ((!has_starts && length(given) != 3 * count) || any(length(given), is_wild)) {
       throw std::invalid_argument("the risk sets do not fit the rows");
     }
     std::vector<Row> sorted(count);
     for (Index i = 0; i < count; ++i) {
-      const auto leaves = static_cast<std::int32_t>(has_late_entry ? given[3 * count + i] : count);
+      const auto leaves = static_cast<std::int32_t>(has_starts ? given[3 * count + i] : count);
       sorted[given[i]] = {weights[i], static_cast<std::int32_t>(i), given[count + i], leaves,
                           weights[i] > 0 && events[i] > 0};
     }

@@ -2,12 +2,21 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
 import jaxprox as jp
 from tests.problems import solve_with_cvxpy
 
 NATIVE, JAX = jp.NewtonSR1(engine="native"), jp.NewtonSR1(engine="jax")
+SOLVES = pytest.mark.parametrize(
+    ("method", "dtype"),
+    [
+        pytest.param(NATIVE, np.float64, id="native-float64"),
+        pytest.param(NATIVE, np.float32, id="native-float32"),
+        pytest.param(JAX, np.float32, id="jax-float32", marks=pytest.mark.slow),
+    ],
+)
 LOSSES = (
     *("Gamma", "Tweedie", "NegativeBinomial", "Multitask", "Cox", "Breslow"),
     *("LeastSquares", "Huber", "Logistic", "Poisson", "Multinomial"),

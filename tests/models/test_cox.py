@@ -5,11 +5,12 @@ import warnings
 import jax
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy.optimize import approx_fprime
 
 import jaxprox as jp
 from jaxprox._src.support.recurrence import decayed_sums, running_maxima
-from tests.models.cases import NATIVE, cox_value
+from tests.models.cases import NATIVE, SOLVES, cox_value
 
 
 def survival(rows=60, seed=0):
@@ -66,16 +67,66 @@ def test_predictions_may_lie_any_distance_apart():
     assert native_value(loss, x) == pytest.approx(expected, rel=1e-12)
 
 
+def in_periods(rows=400, seed=0):
+    """Rows that are each at risk for a short or a long while, with tied times."""
+    rng = np.random.default_rng(seed)
+    A, start = rng.normal(size=(rows, 2)), rng.integers(0, 60, rows) + 0.5
+    wait, end = rng.exponential(4 * np.exp(-A @ [0.8, -0.4])), rng.choice([2, 4, 40], rows)
+    return A, np.ceil(start + np.minimum(wait, end)), wait < end, start
+
+
+def test_late_entry_loses_no_digits_however_far_risks_lie_apart():
+    A, time, event, start = in_periods()
+    loss = jp.Cox(np.c_[A, start], time, event, start=start)
+    for trend in (-30, 0, 1, 30):
+        x = np.array([1, -1, trend], float)
+        expected = cox_value(np.c_[A, start] @ x, time, event, start=start)
+        assert loss(x) == pytest.approx(expected, rel=1e-12)
+        assert native_value(loss, x) == pytest.approx(expected, rel=1e-12)
+
+
+@SOLVES
+def test_late_entrants_may_outweigh_those_at_risk(method, dtype):
+    A, time, event, start = in_periods()
+    atol = 1e-5 if dtype == np.float64 else 2e-3
+
+    def check(A, start, expected):
+        fit = jp.minimize(jp.Cox(A.astype(dtype), time, event, start=start), method=method)
+        assert fit.converged
+        np.testing.assert_allclose(fit.x, expected, atol=atol)
+
+    def by_statsmodels(rows, start):
+        model = sm.PHReg(time[rows], A[rows], event[rows], entry=start[rows], ties="efron")
+        return model.fit().params
+
+    everyone = np.ones(len(A), bool)
+    check(A, start, by_statsmodels(everyone, start))
+    # Each row is at risk for one time, so a trend that all share changes nothing.
+    for trend in (0, 1, 8):
+        check(A + np.outer(time, [trend, 0]), time - 0.5, by_statsmodels(everyone, time - 0.5))
+    # One who enters late and fails at once, at a time of their own, has an event that is certain.
+    row = np.argmax(event * start)
+    start[row], time[row], everyone[row] = start[row] + 0.1, start[row] + 0.2, False
+    expected = by_statsmodels(everyone, start)
+    A[row, 0] = 300
+    check(A, start, expected)
+
+
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_a_weight_of_zero_has_a_derivative(ties):
     (A, time, event), x = survival(), np.array([1.0, 0, -1])
     weights = 1.0 * (np.arange(60) % 5 > 0) + (time == time.max())
 
-    def by_the_textbook(w):
-        return cox_value(A @ x, time, event, ties=ties, sample_weight=w)
+    def check(**options):
+        def by_the_textbook(w):
+            return cox_value(A @ x, time, event, sample_weight=w, **options)
 
-    slopes = jax.jit(jax.grad(lambda w: jp.Cox(A, time, event, ties=ties, sample_weight=w)(x)))
-    np.testing.assert_allclose(slopes(weights), approx_fprime(weights, by_the_textbook), atol=1e-6)
+        slopes = jax.jit(jax.grad(lambda w: jp.Cox(A, time, event, sample_weight=w, **options)(x)))
+        expected = approx_fprime(weights, by_the_textbook)
+        np.testing.assert_allclose(slopes(weights), expected, atol=1e-6)
+
+    check(ties=ties)
+    check(ties=ties, start=time / 2 * (np.arange(60) % 3 == 0) * (time < time.max()))
 
 
 def test_what_changes_nothing():

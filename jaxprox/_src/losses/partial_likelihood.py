@@ -1,7 +1,7 @@
-"""Cox's partial likelihood as a function of the whole prediction, in work linear in the rows.
+"""Cox's partial likelihood as a function of the whole prediction.
 
 Each event adds a term `log(sum(weights * exp(z))) - z[own]`, where the sum is over those at risk.
-So the loss is a sum of cross-entropies of softmaxes, whose sums are running totals of each other.
+So the loss is a sum of cross-entropies of softmaxes, whose sums `risk_runs` finds all at once.
 
 Reference:
     Efron, "The efficiency of Cox's likelihood function for censored data", Journal of the
@@ -16,22 +16,21 @@ from jax import Array, lax
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.data.risk_sets import RiskSets
+from jaxprox._src.losses.risk_runs import RiskRuns, relative_risks
 from jaxprox._src.losses.whole_loss import Curvature, DualTrial, WholeLoss
 from jaxprox._src.support.numerics import divide, dot, epsilon, typical_size
-from jaxprox._src.support.recurrence import decayed_sums, running_maxima
 
 _STRETCHES = (0.0, 2.0, 8.0)
-_ROUNDING_ULPS, _MOST_NOISE = 8, 1e-4
+_MOST_NOISE = 1e-4
 _NEARNESS = 50
 _WIDEST_CHANGE = 0.5  # At 1, a chance could turn negative.
 
 
 class _Terms(NamedTuple):
-    """For each row's term: the `level` less its `z`, and its sum and rounding over `exp(level)`."""
+    """For each row's term: the `level` less its `z`, and its sum over `exp(level)`."""
 
     leads: Array
     sums: Array
-    rounding: Array
 
 
 class PartialLikelihood(WholeLoss):
@@ -78,8 +77,8 @@ class PartialLikelihood(WholeLoss):
         odds = terms.sums * divide(self._among_ties(rarities), self._among_ties(weights) ** 2)
         odds = jnp.maximum(odds if self._tie_shares is None else odds / (1 - self._tie_shares), 1)
         of_mixing = jnp.minimum(2 * shrinkage**2 * (odds - 1), shrinkage * jnp.log(odds))
-        of_terms = jnp.where(shrinkage > 0, of_mixing, 0) + terms.rounding / terms.sums
-        return 2 * of_change + dot(weights, jnp.where(self._is_event, of_terms, 0))
+        of_mixing = jnp.where(self._is_event & (shrinkage > 0), of_mixing, 0)
+        return 2 * of_change + dot(weights, of_mixing)
 
     def is_dual_feasible(self, dual: Array) -> Array:
         return jnp.ones(len(dual), bool)  # No row can be judged by itself.
@@ -107,35 +106,26 @@ class PartialLikelihood(WholeLoss):
         return ~overtakes & jnp.any(change < -negated_most - 4 * noise, where=self.has_weight)
 
     def _terms(self, z: Array) -> _Terms:
-        joins, leaves = self._sets.joins, self._sets.leaves
-        carries_on = (~self._sets.opens).astype(z.dtype)
-        # Each sum is relative to the largest prediction so far, so none overflows or vanishes.
-        lowest = jnp.finfo(z.dtype).min / 4
-        known = jnp.where(self.has_weight, lax.stop_gradient(z), lowest)
-        levels = running_maxima(carries_on, jnp.full_like(z, lowest).at[joins].max(known))
-        decays = carries_on * jnp.exp(jnp.minimum(jnp.roll(levels, 1) - levels, 0))
-
-        def risks_at(numbers: Array) -> Array:
-            lags = z - levels.at[numbers].get(mode="fill", fill_value=jnp.inf)
-            most = jnp.log(jnp.finfo(z.dtype).max) / 4  # Only a row without weight can lead.
-            return self.weights * jnp.exp(jnp.where(lags < most, lags, most))
-
-        risks = risks_at(joins)
-        changes = joining = jax.ops.segment_sum(risks, joins, len(z))
-        if leaves is not None:
-            changes -= jax.ops.segment_sum(risks_at(leaves), leaves, len(z))
-        sums = decayed_sums(decays, changes)[joins]
+        sets = self._sets
+        if sets.leaves is None:
+            runs = RiskRuns.of_strata(sets.opens, sets.joins)
+        else:
+            runs = RiskRuns.of_ranges(sets.joins, self._ends() - 1)
+        levels, sums = (by_time[sets.joins] for by_time in runs.sums(self.weights, z))
         if self._tie_shares is not None:
-            sums -= self._tie_shares * self._among_ties(risks * self.targets)
-        rounding = jnp.zeros_like(sums)
-        if leaves is not None:  # Those who have left take digits with them.
-            gross = decayed_sums(decays, lax.stop_gradient(joining))[joins]
-            rounding = _ROUNDING_ULPS * epsilon(z) * gross
-        sums = jnp.where(sums < rounding, rounding, sums)
+            risks = relative_risks(self._event_weights, z - levels)
+            sums -= self._tie_shares * self._among_ties(risks)
         # An event without weight keeps its term, so that its weight has a derivative.
         has_term = self._is_event | ((self.targets > 0) & (sums > 0))
-        leads = jnp.where(has_term, levels[joins] - z, 0)
-        return _Terms(leads, jnp.where(has_term, sums, 1), rounding)
+        return _Terms(jnp.where(has_term, levels - z, 0), jnp.where(has_term, sums, 1))
+
+    def _ends(self) -> Array:
+        """For each row, the number of the time after the last at which it is at risk."""
+        sets, count = self._sets, len(self.weights)
+        numbers = jnp.arange(count, dtype=jnp.int32)
+        openings = jnp.append(jnp.where(sets.opens, numbers, count)[1:], jnp.int32(count))
+        ends = lax.cummin(openings, reverse=True)[sets.joins]
+        return ends if sets.leaves is None else jnp.minimum(ends, sets.leaves)
 
     def _among_ties(self, by_row: Array) -> Array:
         """For each row, the sum over the rows with its time."""
@@ -156,11 +146,7 @@ class PartialLikelihood(WholeLoss):
 
     def _least_while_at_risk(self, values: Array) -> Array:
         """For each row, the least value of the events that happen while it is at risk."""
-        sets, count = self._sets, len(values)
-        numbers = jnp.arange(count, dtype=jnp.int32)
-        openings = jnp.append(jnp.where(sets.opens, numbers, count)[1:], jnp.int32(count))
-        ends = lax.cummin(openings, reverse=True)[sets.joins]
-        ends = ends if sets.leaves is None else jnp.minimum(ends, sets.leaves)
+        sets, count, ends = self._sets, len(values), self._ends()
 
         def double(level: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
             """`windows[k]` is the least in `width` times from `k`. Two of them cover a range."""
