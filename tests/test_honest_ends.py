@@ -191,6 +191,24 @@ def test_what_all_classes_share_does_not_hide_a_missing_minimum(common):
 
 
 @pytest.mark.usefixtures("engine")
+def poisson_function(x, A, b):
+    return jnp.mean(jnp.exp(A @ x) - b * (A @ x))
+
+
+@pytest.mark.slow
+def test_a_slope_that_is_about_to_underflow_does_not_pass_for_a_minimum():
+    """The last column reads only a count of zero, and its coefficient has run off already."""
+    rng = np.random.default_rng(0)
+    A, b = np.c_[rng.normal(size=(30, 2)), np.eye(30, 1)], np.r_[0, rng.poisson(2, 29)]
+    penalty = jp.Composed(jp.L1(1e-3), np.eye(2, 3, dtype=np.float32))
+    for size in (1, 1e7):
+        args = (A * [1, 1, size]).astype(np.float32), b.astype(np.float32)
+        for distance in range(20, 75, 6):
+            x0 = np.float32([0, 0, -distance / size])
+            with pytest.warns(jp.ConvergenceWarning):
+                assert not jp.minimize(poisson_function, penalty, x0, args=args).converged
+
+
 def test_a_penalty_gives_separable_labels_a_minimum():
     assert jp.minimize(jp.Logistic(A, np.sign(SIGNAL)), jp.L1(1e-6)).converged
 

@@ -19,6 +19,7 @@ from jaxprox._src.support.reductions import any_of, anywhere
 
 _GROWTH, _MOST_STRIDES = 4, 60
 _RAY_POINTS = 22
+_OUTWARD_SHARE = 1 / 32
 
 
 class _Walk(NamedTuple):
@@ -53,6 +54,11 @@ def walk_downhill(
         The most that the objective fell, and whether a slope only tended to zero.
     """
     x, h, limits = state.point.x, objective.penalty, jnp.finfo(slopes.dtype)
+    # A coordinate that has run off has little slope left before it underflows. So that is compared
+    # with one that a stride would show, and is not leapt over.
+    faint = epsilon(x) * jnp.maximum(jnp.abs(slopes), divide(enough, strides))
+    outward = jnp.clip(_OUTWARD_SHARE * jnp.abs(x), epsilon(x) * strides, strides)
+    strides = jnp.where(jnp.sign(x) * slopes < 0, outward, strides)
 
     def stride(walk: _Walk) -> _Walk:
         steps = jnp.where(walk.is_moving, walk.steps, limits.tiny**0.5)
@@ -66,7 +72,8 @@ def walk_downhill(
         slopes_there = gradient + (v - new.x) / steps
         share = divide(slopes_there, slopes, otherwise=-1.0)
         is_moving = walk.is_moving & (h.max_over_blocks((share >= 0).astype(x.dtype)) > 0)
-        has_faded = is_moving & (walk.has_faded | ((share > 0) & (share < epsilon(x))))
+        is_tail = (share > 0) & (share < 0.5) & (jnp.abs(slopes_there) < faint)
+        has_faded = is_moving & (walk.has_faded | is_tail)
         lowest = jnp.fmin(walk.lowest, new.value)
         any_moves, any_stopped = any_of(is_moving, is_moving != walk.is_moving)
         is_past = ~(new.value <= state.value + enough) & ~any_stopped
