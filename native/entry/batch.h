@@ -119,9 +119,9 @@ class Batch {
                             const SparseVariable& start, double lam) const {
     if (!start.columns.empty() || request_.history_length > 0 || options.max_steps <= 0)
       return start;
-    if (problem.loss.outputs > 1) return start;
-    if (gram_ && problem.penalty.is_plain()) return ActiveSet(problem, *gram_, lam).solve();
-    if (problem.has_intercept && start.x[0] == 0) return {{}, {problem.loss.first_intercept()}};
+    if (gram_ && problem.loss.outputs == 1 && problem.penalty.is_plain())
+      return ActiveSet(problem, *gram_, lam).solve();
+    if (problem.has_intercept && is_zero(start.x)) return {{}, problem.loss.first_intercepts()};
     return start;
   }
 
@@ -139,9 +139,10 @@ class Batch {
     if (!is_alone) ++call_.progress, call_.residual = report.residual;
     const std::optional<Point> answer = solver.settled_answer();
     const Point& point = answer ? *answer : solver.set().state.point;
-    report.value = point.value();
+    report.value = point.value() + solver.set().problem.loss.constant;
     double score = finds_lambda_max_ ? lambda_max(solver.set()) : kNaN;
-    if (Vector dual; held_out != nullptr) score = held_out->evaluate(point.prediction, dual);
+    if (Vector dual; held_out != nullptr)
+      score = held_out->evaluate(point.prediction, dual) + held_out->constant;
     current.write(place, {solver.set().columns(), point.x}, report, score);
   }
 

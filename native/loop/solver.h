@@ -53,12 +53,7 @@ class Solver {
     const Objective& objective = set_.objective();
     const Point& point = set_.state.point;
     const double tol = smaller(options_.tol, default_tolerance(objective.epsilon));
-    const double negligible = tol * objective.prediction_scale(point);
-    Vector x = set_.state.proposal;
-    for (Index j = 0; j < length(x); ++j) {
-      if (std::abs(x[j]) * std::sqrt(objective.mean_squares[j]) <= negligible)
-        x[j] = objective.penalty.clipped(j, 0);
-    }
+    Vector x = objective.zero_negligible(set_.state.proposal, point, tol);
     if (x != point.x) {
       Point sparse = objective.as_returned(x);
       const double allowed = larger(tol, 4 * kEpsilon) * point.magnitude();
@@ -72,7 +67,8 @@ class Solver {
   static constexpr Index kMostIdleSteps = 100;
 
   Report report() const {
-    return {status_, num_steps_, set_.state.point.value(), residual_, set_.state.step_size};
+    const double value = set_.state.point.value() + set_.problem.loss.constant;
+    return {status_, num_steps_, value, residual_, set_.state.step_size};
   }
 
   bool measures_error() const { return options_.rule != StoppingRule::kStep; }
@@ -90,7 +86,13 @@ class Solver {
     if (!measures_error()) {
       return 0.02 * larger(point.magnitude(), std::sqrt(options_.tol) * first_magnitude_);
     }
-    return kSlack * options_.tol * larger(std::abs(point.value()), 0.01 * point.magnitude());
+    const double own = larger(std::abs(point.value()), 0.01 * point.magnitude());
+    const double constant = set_.problem.loss.constant;
+    if (constant == 0) return kSlack * options_.tol * own;
+    // The promise is about the user's value, and no gap can be shown to be below its rounding.
+    const double whole = larger(std::abs(point.value() + constant), 0.01 * point.value());
+    const double allowed = larger(kSlack * options_.tol * own, 8 * set_.problem.epsilon * whole);
+    return smaller(allowed, kSlack * options_.tol * whole);
   }
 
   void begin(double lam) {

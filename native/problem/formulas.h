@@ -1,5 +1,6 @@
 // The losses whose outputs do not depend on each other. Each is the formula of one entry, for the
 // prediction `z` and the target `b`, written without branches so that `RowMean` can vectorise it.
+// The files of `losses/` explain the constants that some leave out.
 #pragma once
 
 #include "problem/row_mean.h"
@@ -19,12 +20,29 @@ struct LeastSquares : FormulaDefaults {
 
 struct Huber : FormulaDefaults {
   static constexpr Link kLink = Link::kIdentity;
-  static constexpr bool kRisesInEveryDirection = true;
-  double delta;
+  static constexpr bool kRisesInEveryDirection = true, kRecentres = true;
+  double delta, reach;
 
+  static Huber for_samples(const Samples& samples, double delta) {
+    constexpr double kReach = 100;
+    const auto size = [&](Index i) {
+      return std::abs(samples.targets[i] - (samples.offsets.empty() ? 0 : samples.offsets[i]));
+    };
+    const Index rows = length(samples.weights);
+    const double share = sum(rows, [&](Index i) { return size(i) > 0 ? samples.weights[i] : 0; });
+    const double roots = sum(rows, [&](Index i) {
+      return size(i) > 0 ? samples.weights[i] / std::sqrt(size(i) + delta) : 0;
+    });
+    return {{}, delta, kReach * square(divide(share, roots, kInfinity))};
+  }
+
+  Recentred recentred(double b) const { return {b, 0, delta * larger(std::abs(b) - reach, 0)}; }
   LossAndSlope at(double z, double b) const {
     const double slope = larger(-delta, smaller(delta, z - b));
-    return {slope * (z - b - slope / 2), slope};
+    const double near = larger(-reach, smaller(reach, b));
+    // It is zero while the prediction falls short of a far target.
+    const double passed = (slope + std::copysign(delta, b)) * (near - b);
+    return {slope * (z - near - slope / 2) + passed, slope};
   }
   double curvature(double z, double b, double /*slope*/) const {
     return std::abs(z - b) <= delta ? 1 : 0;
@@ -33,7 +51,8 @@ struct Huber : FormulaDefaults {
     return std::abs(slope) <= delta * (1 + 8 * kEpsilon);
   }
   double gap(double z, double b, double slope) const {
-    const double inside = at(z, b).loss + slope * (slope / 2) - slope * (z - b);
+    const double own = at(z, b).slope,
+                 inside = std::abs((own - slope) * (z - b - (own + slope) / 2));
     return allows(slope, b) ? inside : kInfinity;
   }
   double prediction_scale(double value) const {
@@ -62,59 +81,78 @@ struct Logistic : FormulaDefaults {
   static double prediction_scale(double /*value*/) { return 1; }
 };
 
+// Here and below, `t` is the prediction less the row's origin.
 struct Poisson : FormulaDefaults {
   static constexpr Link kLink = Link::kLog;
+  static constexpr bool kRecentres = true;
 
-  static JAXPROX_INLINE LossAndSlope at(double z, double b) {
-    const double rate = exponential(z);
-    return {rate - b * z, rate - b};
+  static JAXPROX_INLINE Recentred recentred(double b) {
+    const double origin = logarithm(larger(b, 1));
+    return {b, origin, b > 1 ? b * (1 - origin) : 0};
   }
-  static double curvature(double /*z*/, double b, double slope) { return larger(b + slope, 0); }
+  static JAXPROX_INLINE LossAndSlope at(double t, double b) {
+    const double excess = exponential_less(t, b > 1 ? 1 : 0);
+    return {b > 1 ? b * (excess - t) : excess - b * t, b > 1 ? b * excess : excess - b};
+  }
+  static double curvature(double /*t*/, double b, double slope) { return larger(b + slope, 0); }
   static bool allows(double slope, double b) { return is_rate(slope, b); }
-  static JAXPROX_INLINE double gap(double z, double b, double slope) {
-    return row_gap(at(z, b).loss, negative_entropy(slope, b) - (slope + b), slope * z);
+  static JAXPROX_INLINE double gap(double t, double b, double slope) {
+    const double unit = larger(b, 1), entropy = unit * negative_entropy(slope / unit, b / unit);
+    return row_gap(at(t, b).loss, entropy - (slope + (b > 1 ? 0 : b)), slope * t);
   }
   static double prediction_scale(double /*value*/) { return 1; }
 };
 
 struct Gamma : FormulaDefaults {
   static constexpr Link kLink = Link::kLog;
-  static constexpr bool kRisesInEveryDirection = true;
+  static constexpr bool kRisesInEveryDirection = true, kRecentres = true;
 
-  static JAXPROX_INLINE LossAndSlope at(double z, double b) {
-    const double ratio = b * exponential(-z);
-    return {ratio + z, 1 - ratio};
+  static JAXPROX_INLINE Recentred recentred(double b) { return {1, logarithm(b), logarithm(b)}; }
+  static JAXPROX_INLINE LossAndSlope at(double t, double /*b*/) {
+    const double ratio = exponential(-t);
+    return {ratio + t, 1 - ratio};
   }
-  static double curvature(double /*z*/, double /*b*/, double slope) { return larger(1 - slope, 0); }
+  static double curvature(double /*t*/, double /*b*/, double slope) { return larger(1 - slope, 0); }
   static bool allows(double slope, double /*b*/) { return is_rate(-slope, 1); }
-  static JAXPROX_INLINE double gap(double z, double b, double slope) {
-    const double conjugate = negative_entropy(-slope, 1) - (1 - slope) * (1 + logarithm(b));
-    return row_gap(at(z, b).loss, conjugate, slope * z);
+  static JAXPROX_INLINE double gap(double t, double b, double slope) {
+    return row_gap(at(t, b).loss, negative_entropy(-slope, 1) - (1 - slope), slope * t);
   }
   static double prediction_scale(double /*value*/) { return 1; }
 };
 
-// `exp(up z) / up + b exp(-down z) / down`.
+// `exp(up z) / up + b exp(-down z) / down`. Where `z` is `log(b)`, both terms have the slope
+// `b ** up`, which serves as the target `c`.
 class Tweedie : public FormulaDefaults {
  public:
   static constexpr Link kLink = Link::kLog;
+  static constexpr bool kRecentres = true;
 
   explicit Tweedie(double power)
-      : up_(2 - power), down_(power - 1), over_up_(1 / up_), over_down_(1 / down_) {}
+      : up_(2 - power),
+        down_(power - 1),
+        over_up_(1 / up_),
+        over_down_(1 / down_),
+        level_of_zeros_(larger(1 - 10 * up_, 0)) {}
 
-  JAXPROX_INLINE LossAndSlope at(double z, double b) const {
-    const double u = rising(z), v = falling(z, b);
-    return {u * over_up_ + v * over_down_, u - v};
+  JAXPROX_INLINE Recentred recentred(double b) const {
+    const double origin = logarithm(b > 0 ? b : 1), c = b > 0 ? exponential(up_ * origin) : 0;
+    return {c, origin, (b > 0 ? c * over_down_ : level_of_zeros_) * over_up_};
   }
-  JAXPROX_INLINE double curvature(double z, double b, double slope) const {
+  JAXPROX_INLINE LossAndSlope at(double t, double c) const {
+    const double u = exponential_less(up_ * t, c > 0 ? 1 : level_of_zeros_);
+    const double v = exponential_less(c > 0 ? -down_ * t : 0, 1);
+    const double loss = (c > 0 ? c : 1) * u * over_up_ + c * v * over_down_;
+    return {loss, c > 0 ? c * (u - v) : exponential(up_ * t)};
+  }
+  JAXPROX_INLINE double curvature(double t, double c, double slope) const {
     // The slope is the difference of the two, which can hide only the lesser's rounding.
-    const double v = falling(z, b);
+    const double v = falling(t, c);
     return up_ * larger(slope + v, 0) + down_ * v;
   }
-  static bool allows(double slope, double b) { return (b > 0 ? kInfinity : 0) + slope >= 0; }
+  static bool allows(double slope, double c) { return (c > 0 ? kInfinity : 0) + slope >= 0; }
   // A bound that is exact to second order: each exponential takes its part of the slope.
-  JAXPROX_INLINE double gap(double z, double b, double slope) const {
-    const double u = rising(z), v = falling(z, b), excess = slope - (u - v);
+  JAXPROX_INLINE double gap(double t, double c, double slope) const {
+    const double u = rising(t, c), v = falling(t, c), excess = slope - (u - v);
     const double quotient = excess / (up_ * u + down_ * v), move = excess == 0 ? 0 : quotient;
     const double of_falling = v * over_down_ * divergence(-down_ * move);
     return u * over_up_ * divergence(up_ * move) + (v > 0 ? of_falling : 0);
@@ -122,10 +160,11 @@ class Tweedie : public FormulaDefaults {
   static double prediction_scale(double /*value*/) { return 1; }
 
  private:
-  JAXPROX_INLINE double rising(double z) const { return exponential(up_ * z); }
-  JAXPROX_INLINE double falling(double z, double b) const {
-    const double product = b * exponential(-down_ * z);
-    return b > 0 ? product : 0;
+  JAXPROX_INLINE double rising(double t, double c) const {
+    return (c > 0 ? c : 1) * exponential(up_ * t);
+  }
+  JAXPROX_INLINE double falling(double t, double c) const {
+    return c * exponential(c > 0 ? -down_ * t : 0);
   }
   // That of Kullback and Leibler, of the rate `1 + change` from the rate 1.
   static JAXPROX_INLINE double divergence(double change) {
@@ -133,18 +172,19 @@ class Tweedie : public FormulaDefaults {
                    change >= -1 ? change * change : kInfinity);
   }
 
-  double up_, down_, over_up_, over_down_;
+  double up_, down_, over_up_, over_down_, level_of_zeros_;
 };
 
-// A logistic loss of `b` successes and `theta` failures. It lacks `theta log(theta)` where that is
-// positive, as `constant_of_loss` says in Python.
+// A logistic loss of `b` successes and `theta` failures.
 class NegativeBinomial : public FormulaDefaults {
  public:
   static constexpr Link kLink = Link::kLog;
+  static constexpr bool kRecentres = true;
 
   explicit NegativeBinomial(double theta)
       : theta_(theta), log_theta_(std::log(theta)), rest_(theta * smaller(log_theta_, 0)) {}
 
+  Recentred recentred(double b) const { return {b, 0, theta_ * larger(log_theta_, 0)}; }
   JAXPROX_INLINE LossAndSlope at(double z, double b) const {
     const double t = z - log_theta_, e = exponential(-std::abs(t));
     const double loss = (theta_ + b) * log_one_plus(e) + (t > 0 ? theta_ * t : -b * t);

@@ -1,5 +1,7 @@
 // A loss as a function `phi` of the whole prediction, to which it adds any offsets.
 //
+// It leaves out any `constant`, as `losses/formula.py` explains.
+//
 // A prediction holds the rows of one output, then those of the next. The gradient of `phi` is
 // called `dual`: at the optimum, it solves the dual problem.
 #pragma once
@@ -61,6 +63,7 @@ struct Samples {
   Vector weights;  // They sum to 1.
   double total_weight;
   Index outputs;
+  double constant = 0;
 };
 
 // The dual point `factor * corrected`, where `corrected = gradient + Hessian * change`.
@@ -79,7 +82,8 @@ class Loss {
         weights(std::move(samples.weights)),
         inverse_weights(tabulate(length(weights), [&](Index i) { return divide(1, weights[i]); })),
         rows(length(weights)),
-        outputs(samples.outputs) {}
+        outputs(samples.outputs),
+        constant(samples.constant) {}
   Loss(const Loss&) = delete;
   Loss& operator=(const Loss&) = delete;
   virtual ~Loss() = default;
@@ -100,8 +104,12 @@ class Loss {
   virtual bool is_quadratic() const { return false; }
   // Whether the loss stays the same if one number is added to every prediction.
   virtual bool ignores_constants() const { return false; }
-  // Near the best intercept without any column, where Newton's method would be slow to find it.
-  virtual double first_intercept() const { return 0; }
+  // The same, for one number that is added to all the outputs of a row.
+  virtual bool sees_only_contrasts() const { return false; }
+  // Whether no row speaks for an output, so that its intercept can fall for ever.
+  virtual bool is_absent(Index /*output*/) const { return false; }
+  // Near the best intercepts without any column, where Newton's method would be slow to find them.
+  virtual Vector first_intercepts() const { return Vector(outputs); }
 
   // What the search for a direction of recession asks.
 
@@ -151,6 +159,7 @@ class Loss {
   const Team& team;
   const Vector targets, offsets, weights, inverse_weights;
   const Index rows, outputs;
+  const double constant;  // What the user's loss has beyond `phi`.
 };
 
 }  // namespace jaxprox

@@ -22,7 +22,7 @@ inline std::unique_ptr<Loss> make_loss(std::string_view name, Samples samples,
   };
   if (name == "LeastSquares") return mean_of(LeastSquares{});
   if (samples.outputs != 1) throw std::invalid_argument("this loss has one output");
-  if (name == "Huber") return mean_of(Huber{{}, parameters.at(0)});
+  if (name == "Huber") return mean_of(Huber::for_samples(samples, parameters.at(0)));
   if (name == "Logistic") return mean_of(Logistic{});
   if (name == "Poisson") return mean_of(Poisson{});
   if (name == "Gamma") return mean_of(Gamma{});

@@ -61,8 +61,21 @@ class Multinomial final : public IndependentRows {
   double prediction_scale(double /*value*/) const override { return 1; }
   bool is_margin_based() const override { return true; }
   bool rises_in_every_direction() const override { return false; }
+  bool sees_only_contrasts() const override { return true; }
+
+  // The logarithms of the classes' shares. Steps of 1 would take long to leave an absent one
+  // behind.
+  Vector first_intercepts() const override {
+    return tabulate(outputs, [&](Index k) { return std::log(kEpsilon + share_of(k)); });
+  }
+  bool is_absent(Index output) const override { return share_of(output) == 0; }
 
  private:
+  double share_of(Index output) const {
+    const auto number = static_cast<double>(output);
+    return sum(rows, [&](Index i) { return targets[i] == number ? weights[i] : 0; });
+  }
+
   // Calls `body(entry, row, own)`, where `own` is 1 for the row's class and else 0.
   template <class Body>
   __attribute__((flatten)) void for_entries(Body body) const {

@@ -100,6 +100,20 @@ struct Objective {
     return loss.prediction_scale(point.magnitude());
   }
 
+  // Clears each entry too small to tell from zero at `point`, as in `problem/linear_objective.py`.
+  Vector zero_negligible(Vector x, const Point& point, double tol) const {
+    const auto effect = [&](Index j) { return std::abs(x[j]) * std::sqrt(mean_squares[j]); };
+    double length = prediction_scale(point);
+    if (any(size(), [&](Index j) { return x[j] != 0 && effect(j) <= tol * length; })) {
+      const double bend = total(curvature(point).diagonal()) / static_cast<double>(loss.outputs);
+      length = smaller(divide(2 * point.magnitude(), length * bend, length), length);
+    }
+    for (Index j = 0; j < size(); ++j) {
+      if (effect(j) <= tol * length) x[j] = penalty.clipped(j, 0);
+    }
+    return x;
+  }
+
   // The size of the terms that `shift` adds to an output's intercept, and so of their rounding.
   double shifted_size(const Vector& x, Index output) const {
     const Index first = output * width();

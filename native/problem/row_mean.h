@@ -15,17 +15,23 @@ struct LossAndSlope {
   double loss, slope;
 };
 
+// A row as its formula reads it: with this `target`, and a prediction that counts from `origin`.
+// The formula's loss then lacks `constant`.
+struct Recentred {
+  double target, origin, constant;
+};
+
 struct FormulaDefaults {
-  static constexpr bool kIsQuadratic = false, kRisesInEveryDirection = false;
+  static constexpr bool kIsQuadratic = false, kRisesInEveryDirection = false, kRecentres = false;
 };
 
 // A formula gives `at`, `curvature` and `gap`, and `allows` a slope if its conjugate is finite
-// there.
+// there. One that `kRecentres` gives `recentred` too.
 template <class Formula>
 class RowMean final : public IndependentRows {
  public:
   RowMean(Samples samples, Formula formula)
-      : IndependentRows(with_offsets_in_place(std::move(samples))), formula_(formula) {}
+      : RowMean(Formula::kLink == Link::kLog ? log_rate(samples) : 0, samples, formula) {}
 
   double evaluate(const Vector& prediction, Vector& dual) const override {
     dual = unset_vector(length(prediction));
@@ -73,16 +79,7 @@ class RowMean final : public IndependentRows {
 
   bool is_quadratic() const override { return Formula::kIsQuadratic; }
 
-  // On an exponential, each Newton step moves by at most 1.
-  double first_intercept() const override {
-    if (Formula::kLink != Link::kLog) return 0;
-    const double exposure = sum_over_entries(5, Vector(rows), [](const Entry& e) {
-      const double weighted = e.weight * exponential(e.z);
-      return e.weight > 0 ? weighted : 0;
-    });
-    const double guess = std::log(dot(weights, targets) / exposure);
-    return std::isfinite(guess) ? guess : 0;
-  }
+  Vector first_intercepts() const override { return Vector(outputs, first_intercept_); }
 
  private:
   struct Entry {
@@ -92,10 +89,34 @@ class RowMean final : public IndependentRows {
 
   static constexpr bool kReadsOffsets = Formula::kLink != Link::kIdentity;
 
-  // A loss of residuals takes them from its targets. Any other always has some.
-  static Samples with_offsets_in_place(Samples samples) {
+  RowMean(double first_intercept, Samples& samples, Formula formula)
+      : IndependentRows(prepared(std::move(samples), formula)),
+        formula_(formula),
+        first_intercept_(first_intercept) {}
+
+  // On an exponential, each Newton step moves by at most 1.
+  static double log_rate(const Samples& samples) {
+    const Vector &weights = samples.weights, &offsets = samples.offsets;
+    const double exposure = offsets.empty() ? total(weights) : sum(length(weights), [&](Index i) {
+      const double weighted = weights[i] * exponential(offsets[i]);
+      return weights[i] > 0 ? weighted : 0;
+    });
+    const double guess = std::log(dot(weights, samples.targets) / exposure);
+    return std::isfinite(guess) ? guess : 0;
+  }
+
+  // A loss of residuals takes the offsets from its targets. Any other always has some.
+  __attribute__((flatten)) static Samples prepared(Samples samples, Formula formula) {
     if (!kReadsOffsets && !samples.offsets.empty()) add_to(samples.targets, -1, samples.offsets);
     samples.offsets.resize(kReadsOffsets ? samples.targets.size() : 0);
+    if constexpr (Formula::kRecentres) {
+      samples.constant = sum(length(samples.targets), [&](Index i) {
+        const Recentred row = formula.recentred(samples.targets[i]);
+        samples.targets[i] = row.target;
+        if (kReadsOffsets) samples.offsets[i] -= row.origin;
+        return samples.weights[i] > 0 ? samples.weights[i] * row.constant : 0;
+      });
+    }
     return samples;
   }
 
@@ -125,6 +146,7 @@ class RowMean final : public IndependentRows {
   }
 
   Formula formula_;
+  double first_intercept_;
 };
 
 }  // namespace jaxprox

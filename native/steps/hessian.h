@@ -55,7 +55,7 @@ class Hessian {
     const bool was_stale = std::exchange(is_stale_, false);
     if (!suits_gram(curvature)) {
       gram_.reset({}), is_sketched_ = false;
-      measure_columns(weights);
+      measure_columns(weights, curvature);
       curvature_ = std::move(curvature);
       return;
     }
@@ -127,6 +127,7 @@ class Hessian {
  private:
   static constexpr double kNoDrift = 1e-9, kDriftPerStep = 0.03, kMostDrift = 0.3;
   static constexpr double kSameWeights = 1e-12, kTrivialWork = 2e5, kLeastSurplus = 0.02;
+  static constexpr double kRarity = 2;
   static constexpr Index kSmallGram = 512, kLargestGram = 2048, kSketchRows = 30;
 
   static double distance(const Vector& a, const Vector& b) {
@@ -185,14 +186,18 @@ class Hessian {
     return shares;
   }
 
-  void measure_columns(const Vector& weights) {
+  // The outputs share the diagonal, but for a rare class, which has far less curvature.
+  void measure_columns(const Vector& weights, const Curvature& curvature) {
     const Index count = objective_.matrix.columns();
     Vector squares(count);
     objective_.matrix.weighted_squares(weights.data(), squares.data());
     means_.assign(count, 0);
     if (is_centred()) objective_.matrix.pull_back(weights.data(), means_.data(), nullptr);
-    diagonal_.assign(objective_.size(), total_);
-    for (Index k = 0; k < objective_.loss.outputs; ++k) {
+    diagonal_.resize(objective_.size());
+    for (Index k = 0, rows = length(weights); k < objective_.loss.outputs; ++k) {
+      const double own = sum(rows, [&](Index i) { return curvature.diagonal()[k * rows + i]; });
+      const double share = smaller(larger(kRarity * own / total_, std::sqrt(kEpsilon)), 1);
+      std::fill_n(&diagonal_[k * objective_.width()], objective_.width(), share * total_);
       for (Index j = 0; j < count; ++j) {
         diagonal_[k * objective_.width() + j] *=
             larger(squares[j] - square(means_[j]), 8 * kEpsilon * squares[j]);

@@ -86,6 +86,22 @@ inline void radial_step(const Objective& objective, State& state) {
   state.point = std::move(longer), state.proposal = scaled(factor, state.proposal);
 }
 
+// Outputs whose steps differ drift together, unseen by a softmax. This takes that drift from the
+// intercepts, from the free columns, and then from all, wherever the penalty does not rise by it.
+inline Vector without_drift(const Objective& objective, Vector x) {
+  const Penalty& h = objective.penalty;
+  const Mask intercepts = mask_of(length(x), [&](Index j) { return objective.is_intercept(j); });
+  for (const Mask& chosen : {intercepts, h.free_entries(), Mask(x.size(), 1)}) {
+    Vector trial = objective.contrasts(
+        tabulate(length(x), [&](Index j) { return chosen[j] != 0 ? x[j] : 0; }));
+    for (Index j = 0; j < length(x); ++j) trial[j] = chosen[j] != 0 ? trial[j] : x[j];
+    const bool is_outside =
+        any(length(x), [&](Index j) { return h.clipped(j, trial[j]) != trial[j]; });
+    if (!is_outside && h.change(x, trial) <= 0) x = std::move(trial);
+  }
+  return x;
+}
+
 // The Hessian must be that of the state.
 inline void newton_step(const Objective& objective, Hessian& hessian, State& state, Effort effort) {
   const Vector gradient = hessian.centred_gradient(state.gradient);
@@ -96,7 +112,9 @@ inline void newton_step(const Objective& objective, Hessian& hessian, State& sta
   const Subproblem& model = *attempt;
   const Vector d = along(model.x(), -1, state.point.x);
   const double curvature = dot(d, along(model.gradient(), -1, gradient));
-  armijo(objective, state, along(model.x(), 1, along(hessian.uncentred_move(d), -1, d)), curvature);
+  Vector target = along(model.x(), 1, along(hessian.uncentred_move(d), -1, d));
+  if (objective.loss.sees_only_contrasts()) target = without_drift(objective, std::move(target));
+  armijo(objective, state, std::move(target), curvature);
   if (objective.loss.is_margin_based()) radial_step(objective, state);
   state.gradient = objective.pull_back(state.point.dual);
 }

@@ -20,7 +20,12 @@ inline void support_step(const Objective& objective, State& state) {
   const Index count = length(old.x);
   const Curvature curvature = floored_curvature(objective, old);
   const GradientRounding noise = gradient_rounding(objective, old.dual, curvature, kEpsilon);
-  const Mask support = mask_of(count, [&](Index j) { return h.is_inside(j, old.x[j]); });
+  Mask support = mask_of(count, [&](Index j) { return h.is_inside(j, old.x[j]); });
+  // Every step would push an absent class further, to no end.
+  for (Index k = 0; objective.has_intercept && k < objective.loss.outputs; ++k) {
+    if (objective.loss.is_absent(k))
+      std::fill_n(&support[k * objective.width()], objective.width(), 0);
+  }
   const Vector penalty_gradient = h.gradient(old.x);
   const Vector floor = tabulate(count, [&](Index j) {
     return 4 * (noise.rounding[j] + kEpsilon * std::abs(penalty_gradient[j]));

@@ -19,7 +19,8 @@ JAXPROX_INLINE To same_bits(From value) {
   return result;
 }
 
-JAXPROX_INLINE double exponential(double x) {
+// `exp(x) - less`. Where `less` is 1, it keeps the digits of a small `x`.
+JAXPROX_INLINE double exponential_less(double x, double less) {
   // Adding this leaves the nearest integer in the last bits.
   constexpr double kShifter = 0x1.8p52, kLog2High = 0x1.62e42feep-1;
   constexpr double kLog2Low = 0x1.a39ef35793c76p-33;
@@ -33,10 +34,12 @@ JAXPROX_INLINE double exponential(double x) {
   even = even * r2 + 1.0 / 24, odd = odd * r2 + 1.0 / 120;
   even = even * r2 + 1.0 / 2, odd = odd * r2 + 1.0 / 6;
   const auto power = same_bits<double>((same_bits<std::uint64_t>(shifted) + 1023) << 52);
-  const double result = (1 + (r + r2 * (even + r * odd))) * power;
-  const double bounded = x < -708 ? 0 : result;
+  const double result = (r + r2 * (even + r * odd)) * power + (power - less);
+  const double bounded = x < -708 ? -less : result;
   return x > 709.4 ? kInfinity : bounded;
 }
+
+JAXPROX_INLINE double exponential(double x) { return exponential_less(x, 0); }
 
 // `log((1 + s) / (1 - s))`, for `|s| <= 3 - sqrt(8)`.
 JAXPROX_INLINE double twice_atanh(double s) {

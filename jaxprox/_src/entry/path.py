@@ -166,8 +166,7 @@ def follow(
 def _flat_in_jax(problem: Problem, plan: Plan, x0: PyTree, lams: Array) -> Solution:
     solutions = _follow_in_jax(problem, plan, x0, lams, None)
     objective = problem.objective(like=x0)
-    flat = replace(solutions, x=jax.vmap(functools.partial(objective.to_flat, "x"))(solutions.x))
-    return flat if objective.constant is None else flat.raised_by(-objective.constant)
+    return replace(solutions, x=jax.vmap(functools.partial(objective.to_flat, "x"))(solutions.x))
 
 
 def _follow_in_jax(

@@ -40,9 +40,8 @@ def solve(
         return with_derivatives(job, denoising.iterate(problem, job, length, in_jax))
     if plan.unrolled_steps is not None:
         solution = driver.unroll(with_tested_derivatives(job), plan.unrolled_steps)
-        return _for_user(
-            job, replace(solution, history=None if length is None else solution.history)
-        )
+        solution = replace(solution, history=None if length is None else solution.history)
+        return _for_user(job, solution.raised_by(job.objective.constant))
     if not plan.is_native_when_traced(bar is not None):
         return with_derivatives(job, _iterate(job, length, bar))
     stand_in = in_jax if plan.engine == "auto" else None
@@ -81,9 +80,11 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> 
 def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> Solution:
     """Runs the loop, which no derivative passes through."""
     job = lax.stop_gradient(job)
-    if bar is not None:
-        return lax.stop_gradient(driver.iterate(job, history_length, bar))
-    return lax.stop_gradient(batching.iterate(job, history_length))
+    if bar is None:
+        solution = batching.iterate(job, history_length)
+    else:
+        solution = driver.iterate(job, history_length, bar)
+    return lax.stop_gradient(solution.raised_by(job.objective.constant))
 
 
 def with_derivatives(job: Job, solution: Solution) -> Solution:
@@ -94,8 +95,12 @@ def with_derivatives(job: Job, solution: Solution) -> Solution:
         x, dual, value = saddle_point.differentiable(
             job.objective, solution.x, solution.dual, solution.value, trusted
         )
-        return _for_user(job, replace(solution, x=x, dual=dual, value=value))
-    x, value = implicit.differentiable(job.objective, solution.x, solution.value, trusted)
+        solution = replace(solution, dual=dual)
+    else:
+        x, value = implicit.differentiable(job.objective, solution.x, solution.value, trusted)
+    constant = job.objective.constant
+    if constant is not None:  # The value has it already, but not its derivative.
+        value += constant - lax.stop_gradient(constant)
     return _for_user(job, replace(solution, x=x, value=value))
 
 
@@ -103,4 +108,4 @@ def _for_user(job: Job, solution: Solution) -> Solution:
     x = to_user(solution.x, job.objective.layout, job.objective.shift)
     if terms := job.objective.terms:
         solution = replace(solution, dual=duals_to_user(solution.dual, [t.layout for t in terms]))
-    return replace(solution, x=x).raised_by(job.objective.constant)
+    return replace(solution, x=x)

@@ -59,7 +59,9 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
         start = jnp.int32(0), jnp.array(False)
         return lax.while_loop(lambda loop: (loop[0] < count) & ~loop[1], attempt, start)[1]
 
-    return run_if(anywhere(direction != 0), search, jnp.array(False))
+    absent = objective.absent_outputs()
+    is_known = jnp.array(False) if absent is None else absent.any()
+    return run_if(anywhere(direction != 0) & ~is_known, search, is_known)
 
 
 def _free_directions(objective: LinearObjective, toward: Array) -> Operator:

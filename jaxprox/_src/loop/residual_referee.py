@@ -23,6 +23,7 @@ from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.trees import select
 
 _PATIENCE_NEAR_ROUNDING = 100
+_ROUGHEST = 1e-2
 
 
 class _Best(NamedTuple):
@@ -114,8 +115,12 @@ class ResidualReferee(Referee[_Notes]):
         """A run that goes on gets a higher aim."""
         objective, last, best = job.objective, run.state.point, run.notes.best
         met, stalled = run.status == int(Status.CONVERGED), run.status == int(Status.STALLED)
-        is_claimed = met | (stalled & (best.residual <= SLACK * job.stop.tol))
-        claim = run.state, best.x, best.duals, jnp.asarray(job.stop.tol)
+        tol = jnp.asarray(job.stop.tol)
+        if objective.constant is not None:  # Beside it, rounding can cost more than `tol` allows.
+            allowed = job.stop.allowed_error(objective, first, last) / objective.size_at(last)
+            tol = jnp.where(stalled, jnp.fmax(jnp.minimum(allowed, _ROUGHEST) / SLACK, tol), tol)
+        is_claimed = met | (stalled & (best.residual <= SLACK * tol))
+        claim = run.state, best.x, best.duals, tol
         no = jnp.array(False)
         blank = Finding(no, no, jnp.zeros_like(last.x, bool))
         finding = run_if(is_claimed, lambda _: examine(objective, *claim), blank)

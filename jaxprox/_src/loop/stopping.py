@@ -18,6 +18,7 @@ from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.checks import Checked, Rule, as_scalar, enforce, nonnegative
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import divide, epsilon
 
 SLACK = 3  # The default `tol` is a fifth of the promised accuracy, or less.
 
@@ -59,14 +60,11 @@ class StoppingRule(Checked, abc.ABC):
     ) -> Array:
         """What is compared with `tol`. `old` is None before the first step."""
 
-    def allowed_error(self, first: Point, last: Point) -> Array:
+    def allowed_error(self, objective: Objective, first: Point, last: Point) -> Array:
         """How far above the minimum a converged solve may end."""
-        return SLACK * self.tol * _size(last)
-
-
-def _size(point: Point) -> Array:
-    """`|f|`, unless `g` and `h` all but cancel."""
-    return jnp.maximum(jnp.abs(point.value), 0.01 * point.magnitude)
+        # No gap can be shown to be below the rounding of the user's value.
+        tol = SLACK * self.tol
+        return tol * objective.size_at(last, divide(8 * epsilon(last.x), jnp.asarray(tol)))
 
 
 class SmallResidual(StoppingRule):
@@ -101,7 +99,7 @@ class SmallStep(StoppingRule):
             return jnp.full_like(new.value, jnp.inf)
         return jnp.max(jnp.abs(new.proposal - old.point.x))
 
-    def allowed_error(self, first: Point, last: Point) -> Array:
+    def allowed_error(self, objective: Objective, first: Point, last: Point) -> Array:
         """A poor metric makes steps small anywhere, so a point far from optimal is refused."""
         return 0.02 * jnp.maximum(last.magnitude, jnp.sqrt(self.tol) * first.magnitude)
 

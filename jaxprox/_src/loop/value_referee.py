@@ -122,7 +122,7 @@ class ValueReferee(Referee[_Notes]):
         )
         is_last_chance |= not job.stop.measures_error
         ending = Ending(first, last, run.notes.slope_record, met, stalled, is_last_chance)
-        allowed = job.stop.allowed_error(first, last.point)
+        allowed = job.stop.allowed_error(job.objective, first, last.point)
         convex = job.objective.majorised_at(last.point.x)
         error, has_no_minimum = examine(convex, ending, allowed, job.stop.measures_error)
         # Rounding alone can make an error vanish.

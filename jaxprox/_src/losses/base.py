@@ -12,7 +12,7 @@ from jaxprox._src.data.linear_model import Variable
 from jaxprox._src.data.sharding import without_lost_mesh
 from jaxprox._src.data.shift import to_shifted
 from jaxprox._src.losses.formula import Formula
-from jaxprox._src.losses.row_mean import whole_loss
+from jaxprox._src.losses.row_mean import constant_of, whole_loss
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support.checks import Rule, enforce
 from jaxprox._src.support.compilation import compiled
@@ -130,5 +130,5 @@ def formula_of(loss: Loss) -> Formula:
 def _value(loss: Loss, x: Variable) -> Array:
     data, formula = loss.prepared_data, formula_of(loss)
     value = whole_loss(formula, data)(data.predict(to_shifted(x, data.shift)))
-    constant = formula.constant_of_loss()
+    constant = constant_of(formula, data)
     return value if constant is None else value + constant

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,9 @@ from jaxprox._src.support.hooks import reset_stale_hooks
 _HOOKS = (
     *("row_conjugate", "row_curvature", "prediction_scale", "margin_based", "always_finite"),
     # Internal.
-    *("row_duality_gap", "rises_in_every_direction", "constant_of_loss", "row_loss_less_constant"),
+    *("row_duality_gap", "rises_in_every_direction", "row_constant", "row_loss_less_constant"),
     *("as_coupled_loss", "couples_rows", "ignores_constants", "may_be_complex"),
+    *("prepared_with", "absent_outputs", "sees_only_contrasts"),
 )
 
 
@@ -62,16 +64,25 @@ class Formula(Checked, abc.ABC):
         """`row_loss + row_conjugate - slope * prediction`, if that sum would cancel. Internal."""
         return None
 
-    def constant_of_loss(self) -> float | Array | None:
-        """A part of every row's loss that could swamp the rest. Internal.
+    def row_constant(self, target: Array) -> Array | None:
+        """A part of each row's loss that no prediction changes, and that could swamp the rest.
 
-        A solve leaves it out, so that its accuracy is relative to what it can change. The formula
-        must then give `row_loss_less_constant` and `row_duality_gap`.
+        Internal. A solve leaves it out, so that its values keep their digits and its tolerance is
+        relative to what it can change. The formula must then give `row_loss_less_constant` and
+        `row_duality_gap`.
         """
         return None
 
     def row_loss_less_constant(self, prediction: Array, target: Array) -> Array:
         return self.row_loss(prediction, target)
+
+    def prepared_with(self, data: Data) -> tuple[Self, Data]:
+        """The same loss, in the form that a solve is to read. Internal."""
+        return self, data
+
+    def absent_outputs(self, data: Data) -> Array | None:
+        """Which outputs no row speaks for, so that their intercept can fall for ever. Internal."""
+        return None
 
     def as_coupled_loss(self, data: Data) -> WholeLoss | None:
         """What takes the place of the mean over rows, if the formula `couples_rows`. Internal."""
@@ -122,6 +133,9 @@ class Formula(Checked, abc.ABC):
 
     ignores_constants: bool = False
     """Whether the loss stays the same if one number is added to every prediction. Internal."""
+
+    sees_only_contrasts: bool = False
+    """The same, for one number that is added to all the outputs of a row. Internal."""
 
     may_be_complex: bool = False
     """Whether the data, and so the prediction, may be complex. Internal."""

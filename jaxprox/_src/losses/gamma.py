@@ -9,6 +9,7 @@ from jaxprox._src.losses.base import Loss
 from jaxprox._src.losses.entropy import negative_entropy
 from jaxprox._src.support.checks import Rule, positive
 from jaxprox._src.support.naming import public
+from jaxprox._src.support.numerics import epsilon
 
 
 @public
@@ -26,6 +27,18 @@ class Gamma(Loss):
 
     def row_loss(self, prediction: Array, target: Array) -> Array:
         return target * jnp.exp(-prediction) + prediction
+
+    def row_constant(self, target: Array) -> Array:
+        """What is left has no units."""
+        return jnp.log(target)
+
+    def row_loss_less_constant(self, prediction: Array, target: Array) -> Array:
+        return target * jnp.exp(-prediction) + (prediction - jnp.log(target))
+
+    def row_duality_gap(self, prediction: Array, target: Array, slope: Array) -> Array:
+        t, one = prediction - jnp.log(target), jnp.ones_like(target)
+        conjugate = self.row_conjugate(slope, one)
+        return self.row_loss(t, one) + conjugate - slope * t + epsilon(t) * jnp.abs(conjugate)
 
     def row_conjugate(self, slope: Array, target: Array) -> Array:
         return negative_entropy(-slope, 1) - (1 - slope) * (1 + jnp.log(target))

@@ -1,17 +1,22 @@
 """Huber's robust loss."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import chex
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from jaxprox._src.data.data import Data
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support.checks import Rule, as_scalar, positive
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import divide, dot, epsilon
+
+_REACH = 100  # Times the typical size of a target.
 
 
 @public
@@ -22,6 +27,7 @@ class Huber(Loss):
     """
 
     always_finite = rises_in_every_direction = True
+    _reach: Array | None = None  # Targets beyond it are far. Only a solve sets it.
 
     def __init__(
         self,
@@ -40,13 +46,40 @@ class Huber(Loss):
         r, delta = prediction - target, self.delta
         return jnp.where(jnp.abs(r) <= delta, r * r / 2, delta * (jnp.abs(r) - delta / 2))
 
+    def prepared_with(self, data: Data) -> tuple[Self, Data]:
+        """Takes any offset from the targets, and finds their typical size.
+
+        That is a mean of the power -1/2, which outliers cannot raise by much, however large. It
+        affects only rounding and tolerances: the loss is the same for any reach.
+        """
+        if data.offset is not None:
+            data = replace(data, targets=data.targets - data.offset, offset=None)
+        sizes = jnp.abs(data.targets)
+        weights = jnp.where(sizes > 0, data.weights, 0)
+        root = divide(weights.sum(), dot(weights, lax.rsqrt(sizes + self.delta)))
+        return replace(self, _reach=lax.stop_gradient(_REACH * root**2)), data
+
+    def row_constant(self, target: Array) -> Array:
+        """What it would cost to go on from the reach to a far target."""
+        return self.delta * jnp.sign(target) * (target - self._nearest(target))
+
+    def row_loss_less_constant(self, prediction: Array, target: Array) -> Array:
+        r, near, delta = prediction - target, self._nearest(target), self.delta
+        # While the prediction falls short of a far target, that could as well be at the reach.
+        is_short = (near != target) & (jnp.sign(target) * r < -delta)
+        short = delta * (jnp.sign(target) * (near - prediction) - delta / 2)
+        rest = self.row_loss(prediction, jnp.where(is_short, near, target))
+        return jnp.where(is_short, short, rest - self.row_constant(target))
+
     def row_conjugate(self, slope: Array, target: Array) -> Array:
         inside = jnp.abs(slope) <= self.delta * (1 + 8 * epsilon(slope))
         return jnp.where(inside, slope * (slope / 2 + target), jnp.inf)
 
     def row_duality_gap(self, prediction: Array, target: Array, slope: Array) -> Array:
-        r, zero = prediction - target, jnp.zeros_like(target)
-        return self.row_loss(r, zero) + self.row_conjugate(slope, zero) - slope * r
+        r = prediction - target
+        own = jnp.clip(r, -self.delta, self.delta)
+        gap = jnp.abs((own - slope) * (r - (own + slope) / 2))
+        return jnp.where(self.row_conjugate(slope, jnp.zeros_like(target)) < jnp.inf, gap, jnp.inf)
 
     def prediction_scale(self, value: Array) -> Array:
         return jnp.maximum(jnp.sqrt(2 * value), value / self.delta)
@@ -54,3 +87,8 @@ class Huber(Loss):
     def input_rules(self) -> Iterator[Rule]:
         yield from super().input_rules()
         yield positive("delta", self.delta)
+
+    def _nearest(self, target: Array) -> Array:
+        if self._reach is None:
+            return target
+        return jnp.where(jnp.abs(target) > self._reach, jnp.sign(target) * self._reach, target)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxprox._src.data.data import Data
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.losses.entropy import negative_entropy
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.numerics import epsilon
+from jaxprox._src.support.numerics import epsilon, matmul
 
 _MOST_INFERRED_CLASSES = 100_000
 
@@ -27,7 +28,7 @@ class Multinomial(Loss):
     that is traced. See `Loss` for the other arguments.
     """
 
-    margin_based = always_finite = True
+    margin_based = always_finite = sees_only_contrasts = True
 
     def __init__(
         self,
@@ -70,6 +71,9 @@ class Multinomial(Loss):
 
     def prediction_scale(self, value: Array) -> Array:
         return jnp.ones_like(value)
+
+    def absent_outputs(self, data: Data) -> Array:
+        return matmul(data.weights, self._one_hot(jnp.asarray(data.targets), data.dtype)) == 0
 
     def input_rules(self) -> Iterator[Rule]:
         yield from super().input_rules()

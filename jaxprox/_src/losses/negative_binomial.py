@@ -1,6 +1,5 @@
 """The negative binomial loss, for counts that vary more than Poisson's do."""
 
-import math
 from collections.abc import Iterator
 
 import chex
@@ -51,10 +50,8 @@ class NegativeBinomial(Loss):
     def row_loss(self, prediction: Array, target: Array) -> Array:
         return self._log_odds_loss(prediction, target) + self.theta * jnp.log(self.theta)
 
-    def constant_of_loss(self) -> float | Array:
-        if isinstance(self.theta, float):
-            return self.theta * math.log(max(self.theta, 1))
-        return jnp.where(self.theta > 1, self.theta * jnp.log(self.theta), 0)
+    def row_constant(self, target: Array) -> Array:
+        return jnp.full_like(target, jnp.where(self.theta > 1, self.theta * jnp.log(self.theta), 0))
 
     def row_loss_less_constant(self, prediction: Array, target: Array) -> Array:
         rest = jnp.where(self.theta > 1, 0, self.theta * jnp.log(self.theta))

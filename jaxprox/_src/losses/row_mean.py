@@ -23,8 +23,14 @@ def whole_loss(formula: Formula, data: Data) -> WholeLoss:
     return formula.as_coupled_loss(data) or RowMean(formula, data)
 
 
+def constant_of(formula: Formula, data: Data) -> Array | None:
+    """What the user's loss has beyond `whole_loss`, if anything."""
+    rows = formula.row_constant(jnp.asarray(data.targets))
+    return None if rows is None else dot(data.weights, rows)
+
+
 class RowMean(WholeLoss):
-    """`phi(prediction) = sum(weights * row_loss(prediction + offset, targets))`."""
+    """`sum(weights * row_loss(prediction + offset, targets))`, less any constant."""
 
     def __init__(self, formula: Formula, data: Data) -> None:
         super().__init__(data, formula.output_shape)

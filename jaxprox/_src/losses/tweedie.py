@@ -14,12 +14,14 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.exponential import exponential_less
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support.checks import Rule, as_scalar, nonnegative
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import divide, epsilon
 
 _NEWTON_STEPS = 12
+_MOST_AT_ZERO = 10  # What a solve keeps of `1 / (2 - power)`, the loss where `b` and `z` are zero.
 
 
 @public
@@ -54,6 +56,19 @@ class Tweedie(Loss):
     def row_loss(self, prediction: Array, target: Array) -> Array:
         rising, falling = self._slopes(prediction, target)
         return rising / (2 - self.power) + falling / (self.power - 1)
+
+    def row_constant(self, target: Array) -> Array:
+        """The least loss of a positive target, which leaves half its deviance."""
+        origin, level = self._origin_and_level(target)
+        rising, falling = self._slopes(origin, target)
+        return level * rising / (2 - self.power) + falling / (self.power - 1)
+
+    def row_loss_less_constant(self, prediction: Array, target: Array) -> Array:
+        up, down = 2 - self.power, self.power - 1
+        origin, level = self._origin_and_level(target)
+        (rising, falling), t = self._slopes(origin, target), prediction - origin
+        of_falling = falling * exponential_less(_bounded(-down * t, target), 1) / down
+        return rising * exponential_less(up * t, level) / up + of_falling
 
     def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
         rising, falling = self._slopes(prediction, target)
@@ -95,10 +110,20 @@ class Tweedie(Loss):
 
     def _slopes(self, prediction: Array, target: Array) -> tuple[Array, Array]:
         """The sizes of the slopes of the term that rises, and of the one that falls."""
-        exponent, most = (1 - self.power) * prediction, math.log(jnp.finfo(prediction.dtype).max)
-        # A target of zero must not meet an overflow.
-        exponent = jnp.where(target > 0, exponent, jnp.minimum(exponent, most / 2))
+        exponent = _bounded((1 - self.power) * prediction, target)
         return jnp.exp((2 - self.power) * prediction), target * jnp.exp(exponent)
+
+    def _origin_and_level(self, target: Array) -> tuple[Array, Array]:
+        """The prediction at which the terms count as constant, and the share of the rising one."""
+        level_of_zeros = jnp.maximum(1 - _MOST_AT_ZERO * (2 - self.power), 0)
+        origin = jnp.log(jnp.where(target > 0, target, 1))
+        return lax.stop_gradient((origin, jnp.where(target > 0, 1, level_of_zeros)))
+
+
+def _bounded(exponent: Array, target: Array) -> Array:
+    """A target of zero must not meet an overflow."""
+    most = math.log(jnp.finfo(exponent.dtype).max)
+    return jnp.where(target > 0, exponent, jnp.minimum(exponent, most / 2))
 
 
 def _divergence(change: Array) -> Array:

@@ -93,7 +93,7 @@ def _init(method: Method[Memory], problem: Problem, x0: PyTree) -> State[Memory]
     start = objective.to_flat("x0", x0)
     objective = with_tested_derivatives(objective.open_closures(start))
     state = cast(method, objective.layout.dtype).first_state(objective, start)
-    return _raised(state, objective, 1)._replace(offsets=objective.shift)
+    return _raised(state, objective)._replace(offsets=objective.shift)
 
 
 @compiled
@@ -104,14 +104,16 @@ def _step(method: Method[Memory], problem: Problem, state: State[Memory]) -> Sta
         state.point.x, objective.layout.size, custom_message=message, exception_type=ValueError
     )
     objective = with_tested_derivatives(objective.open_closures(state.point.x))
-    old = _raised(state, objective, -1)._replace(offsets=None)
+    old = state._replace(offsets=None)
+    if objective.constant is not None:  # Subtracting it would not bring the digits back.
+        old = old._replace(point=old.point._replace(smooth=objective.phi(old.point.prediction)))
     new = cast(method, objective.layout.dtype).next_state(objective, old)
-    return _raised(new, objective, 1)._replace(offsets=state.offsets)
+    return _raised(new, objective)._replace(offsets=state.offsets)
 
 
-def _raised(state: State[Memory], objective: Objective, sign: int) -> State[Memory]:
+def _raised(state: State[Memory], objective: Objective) -> State[Memory]:
     """Only a state in a user's hands counts the objective's constant."""
     if objective.constant is None:
         return state
-    smooth = state.point.smooth + sign * objective.constant
+    smooth = state.point.smooth + objective.constant
     return state._replace(point=state.point._replace(smooth=smooth))

@@ -66,8 +66,6 @@ class HostSolve:
             is_valid = checks.is_valid_on_host(unchecked) and (
                 x0 is None or np.isfinite(start).all()
             )
-            constant = loss.constant_of_loss() if is_valid else None
-            self._constant = None if constant is None else float(constant)
             request = describe(
                 np,
                 *(data, loss, problem.penalty, stop, limits.history_length),
@@ -106,8 +104,7 @@ class HostSolve:
             column_squares=self._inputs.column_squares[:0],
         )
         outputs = self._run("solve", inputs, len(shares), has_score=True, listener=listener)
-        scores = np.asarray(outputs.score) + (self._constant or 0)
-        return scores, replace(outputs.solution(False), x=None)
+        return np.asarray(outputs.score), replace(outputs.solution(False), x=None)
 
     def _run(
         self,
@@ -133,7 +130,7 @@ class HostSolve:
 
     def _solution(self, outputs: Outputs) -> Solution:
         outputs = outputs._replace(x=self._to_user(np.asarray(outputs.x)))
-        return outputs.solution(self._has_history).raised_by(self._constant)
+        return outputs.solution(self._has_history)
 
     def _to_flat(self, x0: PyTree) -> np.ndarray:
         x = self._shape.check("x0", x0, np.asarray)

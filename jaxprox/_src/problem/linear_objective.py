@@ -15,7 +15,7 @@ from jaxprox._src.data.linear_model import ModelShape, Variable, coef_of
 from jaxprox._src.losses import parameters
 from jaxprox._src.losses.base import Loss, formula_of
 from jaxprox._src.losses.least_squares import LeastSquares
-from jaxprox._src.losses.row_mean import whole_loss
+from jaxprox._src.losses.row_mean import constant_of, whole_loss
 from jaxprox._src.losses.whole_loss import Curvature, WholeLoss
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import union_if_shared, with_best_columns
@@ -39,7 +39,7 @@ from jaxprox._src.problem.objective import (
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import dot, epsilon, matmul
+from jaxprox._src.support.numerics import divide, dot, epsilon, matmul
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -54,8 +54,7 @@ class LinearObjective(Objective):
     """
 
     def __init__(self, loss: Loss, penalty: Penalty) -> None:
-        self.data = loss.prepared_data
-        self.formula = formula_of(loss)
+        self.formula, self.data = formula_of(loss).prepared_with(loss.prepared_data)
         self.coef_penalty = cast(penalty, self.data.matrix.dtype)
         self.layout = self.model_shape.layout()
 
@@ -79,7 +78,19 @@ class LinearObjective(Objective):
         return dot(hessian_diagonal, (epsilon(sizes) * sizes) ** 2) / 4
 
     def as_variable(self, name: str, x: PyTree) -> Variable:
-        return self.model_shape.zeros() if x is None else self.model_shape.check(name, x)
+        if x is not None:
+            return self.model_shape.check(name, x)
+        zeros, absent = self.model_shape.zeros(), self.absent_outputs()
+        if absent is None:
+            return zeros
+        coef = coef_of(zeros)
+        # Newton steps of 1 would take long to leave them behind.
+        behind = jnp.where(absent, math.log(epsilon(coef)), jnp.zeros_like(absent, coef.dtype))
+        return self.model_shape.variable(coef, behind)
+
+    def absent_outputs(self) -> Array | None:
+        """Which intercepts are known to fall for ever, if any can be."""
+        return self.formula.absent_outputs(self.data) if self.data.has_intercept else None
 
     def coef(self, x: Array) -> Array:
         """The coefficients in a flat vector."""
@@ -135,8 +146,8 @@ class LinearObjective(Objective):
         return self.with_coef_penalty(h.exact) if isinstance(h, Majorant) else self
 
     @property
-    def constant(self) -> float | Array | None:
-        return self.formula.constant_of_loss()
+    def constant(self) -> Array | None:
+        return constant_of(self.formula, self.data)
 
     @property
     def whole_loss(self) -> WholeLoss:
@@ -202,7 +213,11 @@ class LinearObjective(Objective):
         if not is_sparsifying(self.coef_penalty):
             return x
         effects = jnp.abs(x) * jnp.sqrt(self.mean_squares())
-        return jnp.where(effects <= tol * self.prediction_scale(point), 0, x)
+        length = self.prediction_scale(point)
+        bend = jnp.sum(self.curvature(point).diagonal) / math.prod(self.formula.output_shape)
+        # An outlier lengthens the scale, but not the move that turns the slopes.
+        length = jnp.minimum(divide(2 * point.magnitude, length * bend, length), length)
+        return jnp.where(effects <= tol * length, 0, x)
 
     def restricted_to(self, columns: Columns | None) -> Restriction:
         """Keeps only `columns` of the data, or all for None. The penalty is left as it is."""

@@ -79,7 +79,7 @@ class Objective(Composite):
     # Values and derivatives.
 
     @property
-    def constant(self) -> float | Array | None:
+    def constant(self) -> Array | None:
         """What the user's objective has beyond the values here, if anything."""
         return None
 
@@ -140,6 +140,17 @@ class Objective(Composite):
         return with_tested_derivatives(self)
 
     # Scales, which keep stopping rules and derivatives free of units.
+
+    def size_at(self, point: Point, least_share: chex.Numeric = 0.0) -> Array:
+        """What an error in the value is relative to: `|f|`, unless `g` and `h` all but cancel.
+
+        It leaves out the constant, but stays between `least_share` of the user's value and all.
+        """
+        own, constant = jnp.maximum(jnp.abs(point.value), 0.01 * point.magnitude), self.constant
+        if constant is None:
+            return own
+        whole = jnp.maximum(jnp.abs(point.value + constant), 0.01 * point.value)
+        return jnp.clip(own, least_share * whole, whole)
 
     @abc.abstractmethod
     def hessian_diagonal(self, x: Array) -> Array:

@@ -25,6 +25,7 @@ from jaxprox._src.support.numerics import divide, epsilon, matmul
 from jaxprox._src.support.trees import Layout
 
 _LEAST_CURVATURE = 0.01
+_RARITY = 2  # Classes share one diagonal, unless their curvature is this many times below the mean.
 _LONG = 16  # Rows a column. With fewer, products with the data cost little more than a blend's.
 
 
@@ -104,6 +105,9 @@ def centred_hessian(
     centring = Centring(means, objective.layout)
     if curvature.off_diagonal is not None or not data.matrix.suits_gram():
         diagonal = _diagonal(objective, row_weights, means)
+        if objective.formula.sees_only_contrasts:
+            shares = _shares_of_classes(curvature)
+            diagonal = (diagonal.reshape(-1, len(shares)) * shares[None]).ravel()
         return MatrixFree(objective, curvature, centring, diagonal), centring
     if is_common or fits_every_lane(objective, rows):
         return Gram.of(data, row_weights, means, data.column_squares), centring
@@ -112,6 +116,12 @@ def centred_hessian(
         return (blend.formed() if fits_every_lane(objective) else blend), centring
     diagonal = _diagonal(objective, row_weights, means)
     return Factored.of(data, row_weights, diagonal, lockstep), centring
+
+
+def _shares_of_classes(curvature: Curvature) -> Array:
+    """A rare class has far less curvature than the others, and an absent one next to none."""
+    totals = curvature.diagonal.sum(axis=0)
+    return jnp.clip(_RARITY * divide(totals, totals.mean(), 1), epsilon(totals) ** 0.5, 1)
 
 
 def _diagonal(objective: LinearObjective, row_weights: Array, means: Array | None) -> Array:

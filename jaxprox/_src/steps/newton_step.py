@@ -6,6 +6,7 @@ Reference:
 """
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.sparsifying import is_sparsifying
@@ -51,8 +52,25 @@ def newton_step(
 
     move = last - x
     target = last + (centring.move(move) - move)  # Only the intercept changes, so zeros stay.
+    if objective.formula.sees_only_contrasts:
+        target = _without_drift(objective, target)
     new = armijo(objective, state, target, curvature)
     return _radial_step(objective, new) if objective.formula.margin_based and sparsifying else new
+
+
+def _without_drift(objective: LinearObjective, x: Array) -> Array:
+    """Outputs whose steps differ drift together, unseen by a softmax.
+
+    This takes that drift from the intercepts, from the free columns, and then from all, wherever
+    the penalty does not rise by it.
+    """
+    intercepts = objective.flat(jnp.zeros_like(objective.coef(x)), 1) != 0
+    sparsified = objective.with_sparsifying_penalty()
+    free = intercepts if sparsified is None else sparsified.unpenalised()
+    for chosen in (intercepts, free, True):
+        trial = jnp.where(chosen, objective.contrasts(x), x)
+        x = jnp.where(objective.penalty(trial) <= objective.penalty(x), trial, x)
+    return x
 
 
 def _radial_step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:

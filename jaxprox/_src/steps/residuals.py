@@ -138,7 +138,8 @@ def measure(
         for term, value, y, scales in zip(objective.terms, values, duals, units.terms, strict=True)
     ]
     own = point.penalty - sum(term.value for term in values)
-    size = _size(point, own, gradient, values, reaches, units)
+    usual = objective.size_at(point)
+    size = _size(point, usual, own, gradient, values, reaches, units)
 
     primal = violation = jnp.zeros_like(size)
     subgradients, slopes = [], jnp.abs(gradient) + jnp.sqrt(size) * jnp.sqrt(units.curvature)
@@ -168,7 +169,7 @@ def measure(
     # However small the objective is beside `x`, a bound above zero shows that it has not vanished.
     doubt = _most_fall_to_zero(point, gradient + pull, fall, r, units)
     doubt += sum(reach.noise for reach in reaches)
-    size = jnp.where(point.value - primal > doubt, _usual_size(point), size)
+    size = jnp.where(point.value - primal > doubt, usual, size)
     beyond_rounding = soft_threshold(r, epsilon(x) * units.curvature * jnp.abs(x))
     # The minimiser is taken to differ from `w` by its own size, or in one entry by a length scale.
     terms = beyond_rounding * w.x
@@ -184,13 +185,14 @@ def measure(
 
 def _size(
     point: Point,
+    usual: Array,
     own: Array,
     gradient: Array,
     values: list[TermValue],
     reaches: list[_Reach],
     units: Units,
 ) -> Array:
-    """`|f|`. If each part is lost in the rounding of `x`, the size of what has cancelled."""
+    """The `usual`. If each part is lost in the rounding of `x`, the size of what has cancelled."""
     sizes, rounding = jnp.abs(point.x) + units.least_size, _rounding(point.x)
     linear, quadratic = dot(jnp.abs(gradient), sizes), dot(units.curvature * sizes, sizes)
     has_vanished = jnp.abs(point.smooth) <= rounding * (linear + rounding * quadratic)
@@ -199,7 +201,7 @@ def _size(
     for i, (value, reach) in enumerate(zip(values, reaches, strict=True)):
         has_vanished &= jnp.abs(value.value) <= rounding * reach.rate * reach.length
         cancelled += (reach.slope + units.weights[i] * reach.length) * reach.length
-    return jnp.where(has_vanished, cancelled, _usual_size(point))
+    return jnp.where(has_vanished, cancelled, usual)
 
 
 def _most_fall_to_zero(point: Point, slope: Array, fall: Array, r: Array, units: Units) -> Array:
@@ -210,10 +212,6 @@ def _most_fall_to_zero(point: Point, slope: Array, fall: Array, r: Array, units:
     unseen = jnp.where(units.is_diagonal, 0, jnp.abs(point.smooth))
     rounding = _rounding(point.x) * point.magnitude
     return jnp.minimum(by_way_of_w, _FARTHEST_ZERO * directly) + unseen + rounding
-
-
-def _usual_size(point: Point) -> Array:
-    return jnp.maximum(jnp.abs(point.value), 0.01 * point.magnitude)
 
 
 def _rounding(x: Array) -> float:

@@ -47,9 +47,10 @@ def _step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
     curvature = floored_curvature(objective, old)
     rounding, diagonal = gradient_rounding(objective, old.dual, curvature.diagonal)
     piece = objective.smooth_piece(old.x)
-    equations, penalty_gradient = on_support(
-        objective, curvature, diagonal, old.x, piece.is_open, yes
-    )
+    is_open, absent = piece.is_open, objective.absent_outputs()
+    if absent is not None:  # Every step would push them further, to no end.
+        is_open &= ~jnp.tile(absent, len(is_open) // len(absent))
+    equations, penalty_gradient = on_support(objective, curvature, diagonal, old.x, is_open, yes)
     floor = 4 * (rounding + epsilon(rounding) * jnp.abs(penalty_gradient))
     descent = -(state.gradient + penalty_gradient)
     move = equations.solve(descent, floor, most_steps=_MOST_INNER_STEPS).move
