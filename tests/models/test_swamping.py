@@ -168,3 +168,17 @@ def test_the_two_parts_add_up_to_the_loss_and_its_derivatives(kind):
 
     found, expected = jax.jit(lambda: (measured(in_parts), measured(loss.row_loss)))()
     np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
+
+
+def test_a_traced_value_and_its_derivative_count_the_constant():
+    def least(b):
+        loss = jp.Huber(A, b, sample_weight=WEIGHTS, offset=OFFSET, intercept=True)
+        fit = jp.minimize(loss, jp.ElasticNet(0.01, 0.0), method=NATIVE)
+        return fit.value
+
+    b = with_outliers(1e9, 2)
+    x = huber_by_scipy(b, 0.01)
+    value, slopes = jax.jit(jax.value_and_grad(least))(b)
+    assert value == pytest.approx(huber_value(b, x) + 0.005 * np.sum(x[:-1] ** 2), rel=1e-12)
+    expected = np.clip(b - A @ x[:-1] - x[-1] - OFFSET, -1, 1) * WEIGHTS / WEIGHTS.sum()
+    np.testing.assert_allclose(slopes, expected, atol=1e-7)
