@@ -63,10 +63,13 @@ class Multinomial final : public IndependentRows {
   bool rises_in_every_direction() const override { return false; }
   bool sees_only_contrasts() const override { return true; }
 
-  // The logarithms of the classes' shares. Steps of 1 would take long to leave an absent one
-  // behind.
+  // The centred logarithms of the classes' shares. Steps of 1 would take long to leave an absent
+  // one behind.
   Vector first_intercepts() const override {
-    return tabulate(outputs, [&](Index k) { return std::log(kEpsilon + share_of(k)); });
+    const Vector logs =
+        tabulate(outputs, [&](Index k) { return std::log(kEpsilon + share_of(k)); });
+    const double mean = total(logs) / static_cast<double>(outputs);
+    return tabulate(outputs, [&](Index k) { return logs[k] - mean; });
   }
   bool is_absent(Index output) const override { return share_of(output) == 0; }
 

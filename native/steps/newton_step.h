@@ -87,19 +87,20 @@ inline void radial_step(const Objective& objective, State& state) {
 }
 
 // Outputs whose steps differ drift together, unseen by a softmax. This takes that drift from the
-// intercepts, from the free columns, and then from all, wherever the penalty does not rise by it.
-inline Vector without_drift(const Objective& objective, Vector x) {
+// move to `target`: in the intercepts, in the free columns, and then in all, wherever the penalty
+// does not rise by it.
+inline Vector without_drift(const Objective& objective, const Vector& x, Vector target) {
   const Penalty& h = objective.penalty;
-  const Mask intercepts = mask_of(length(x), [&](Index j) { return objective.is_intercept(j); });
+  const Index count = length(x);
+  const Mask intercepts = mask_of(count, [&](Index j) { return objective.is_intercept(j); });
   for (const Mask& chosen : {intercepts, h.free_entries(), Mask(x.size(), 1)}) {
-    Vector trial = objective.contrasts(
-        tabulate(length(x), [&](Index j) { return chosen[j] != 0 ? x[j] : 0; }));
-    for (Index j = 0; j < length(x); ++j) trial[j] = chosen[j] != 0 ? trial[j] : x[j];
-    const bool is_outside =
-        any(length(x), [&](Index j) { return h.clipped(j, trial[j]) != trial[j]; });
-    if (!is_outside && h.change(x, trial) <= 0) x = std::move(trial);
+    const Vector move = tabulate(
+        count, [&](Index j) { return chosen[j] != 0 && target[j] != 0 ? target[j] - x[j] : 0; });
+    Vector trial = along(target, -1, along(move, -1, objective.contrasts(move)));
+    const bool is_outside = any(count, [&](Index j) { return h.clipped(j, trial[j]) != trial[j]; });
+    if (!is_outside && h.change(target, trial) <= 0) target = std::move(trial);
   }
-  return x;
+  return target;
 }
 
 // The Hessian must be that of the state.
@@ -113,7 +114,8 @@ inline void newton_step(const Objective& objective, Hessian& hessian, State& sta
   const Vector d = along(model.x(), -1, state.point.x);
   const double curvature = dot(d, along(model.gradient(), -1, gradient));
   Vector target = along(model.x(), 1, along(hessian.uncentred_move(d), -1, d));
-  if (objective.loss.sees_only_contrasts()) target = without_drift(objective, std::move(target));
+  if (objective.loss.sees_only_contrasts())
+    target = without_drift(objective, state.point.x, std::move(target));
   armijo(objective, state, std::move(target), curvature);
   if (objective.loss.is_margin_based()) radial_step(objective, state);
   state.gradient = objective.pull_back(state.point.dual);

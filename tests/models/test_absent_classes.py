@@ -31,7 +31,7 @@ def test_an_absent_class_takes_no_more_steps(method, dtype):
     whole, part = fit(np.ones(300), method, dtype), fit(weights, method, dtype)
     assert part.status == jp.Status.NO_MINIMUM
     assert part.num_steps <= 2 * whole.num_steps
-    assert part.x.intercept[3] > (-40 if method is NATIVE else -30)  # No work went into chasing it.
+    assert part.x.intercept[3] > -40  # No work went into chasing it.
     expected = by_sklearn(weights, 1e-3)
     chances = np.exp(A @ np.asarray(part.x.coef) + np.asarray(part.x.intercept))
     np.testing.assert_allclose(

@@ -53,24 +53,25 @@ def newton_step(
     move = last - x
     target = last + (centring.move(move) - move)  # Only the intercept changes, so zeros stay.
     if objective.formula.sees_only_contrasts:
-        target = _without_drift(objective, target)
+        target = _without_drift(objective, x, target)
     new = armijo(objective, state, target, curvature)
     return _radial_step(objective, new) if objective.formula.margin_based and sparsifying else new
 
 
-def _without_drift(objective: LinearObjective, x: Array) -> Array:
+def _without_drift(objective: LinearObjective, x: Array, target: Array) -> Array:
     """Outputs whose steps differ drift together, unseen by a softmax.
 
-    This takes that drift from the intercepts, from the free columns, and then from all, wherever
-    the penalty does not rise by it.
+    This takes that drift from the move to `target`: in the intercepts, in the free columns, and
+    then in all, wherever the penalty does not rise by it.
     """
     intercepts = objective.flat(jnp.zeros_like(objective.coef(x)), 1) != 0
     sparsified = objective.with_sparsifying_penalty()
     free = intercepts if sparsified is None else sparsified.unpenalised()
     for chosen in (intercepts, free, True):
-        trial = jnp.where(chosen, objective.contrasts(x), x)
-        x = jnp.where(objective.penalty(trial) <= objective.penalty(x), trial, x)
-    return x
+        move = jnp.where(chosen & (target != 0), target - x, 0)
+        trial = target - (move - objective.contrasts(move))
+        target = jnp.where(objective.penalty(trial) <= objective.penalty(target), trial, target)
+    return target
 
 
 def _radial_step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:
