@@ -86,6 +86,23 @@ inline void radial_step(const Objective& objective, State& state) {
   state.point = std::move(longer), state.proposal = scaled(factor, state.proposal);
 }
 
+// Outputs whose steps differ drift together, unseen by a softmax. This takes that drift from the
+// move to `target`: in the intercepts, in the free columns, and then in all, wherever the penalty
+// does not rise by it.
+inline Vector without_drift(const Objective& objective, const Vector& x, Vector target) {
+  const Penalty& h = objective.penalty;
+  const Index count = length(x);
+  const Mask intercepts = mask_of(count, [&](Index j) { return objective.is_intercept(j); });
+  for (const Mask& chosen : {intercepts, h.free_entries(), Mask(x.size(), 1)}) {
+    const Vector move = tabulate(
+        count, [&](Index j) { return chosen[j] != 0 && target[j] != 0 ? target[j] - x[j] : 0; });
+    Vector trial = along(target, -1, along(move, -1, objective.contrasts(move)));
+    const bool is_outside = any(count, [&](Index j) { return h.clipped(j, trial[j]) != trial[j]; });
+    if (!is_outside && h.change(target, trial) <= 0) target = std::move(trial);
+  }
+  return target;
+}
+
 // The Hessian must be that of the state.
 inline void newton_step(const Objective& objective, Hessian& hessian, State& state, Effort effort) {
   const Vector gradient = hessian.centred_gradient(state.gradient);
@@ -96,7 +113,10 @@ inline void newton_step(const Objective& objective, Hessian& hessian, State& sta
   const Subproblem& model = *attempt;
   const Vector d = along(model.x(), -1, state.point.x);
   const double curvature = dot(d, along(model.gradient(), -1, gradient));
-  armijo(objective, state, along(model.x(), 1, along(hessian.uncentred_move(d), -1, d)), curvature);
+  Vector target = along(model.x(), 1, along(hessian.uncentred_move(d), -1, d));
+  if (objective.loss.sees_only_contrasts())
+    target = without_drift(objective, state.point.x, std::move(target));
+  armijo(objective, state, std::move(target), curvature);
   if (objective.loss.is_margin_based()) radial_step(objective, state);
   state.gradient = objective.pull_back(state.point.dual);
 }

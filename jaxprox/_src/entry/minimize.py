@@ -42,7 +42,8 @@ def minimize(
         loss: A `Loss`, or any smooth JAX function that returns a scalar. A method or a callable
             object is solved with the state that it has now. None stands for no smooth part.
         penalty: A penalty, a constraint, or a sum of them.
-        x0: The start: any pytree for a function, and zeros by default for a `Loss`.
+        x0: The start: any pytree for a function, and zeros by default for a `Loss`, but for the
+            intercept of a class without rows.
             An infeasible one is projected first. A complex one makes the unknown complex.
         args: Further arguments of a function.
         dual0: The `dual` of an earlier solution, which warm-starts a primal-dual method.

@@ -79,9 +79,11 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> 
 def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> Solution:
     """Runs the loop, which no derivative passes through."""
     job = lax.stop_gradient(job)
-    if bar is not None:
-        return lax.stop_gradient(driver.iterate(job, history_length, bar))
-    return lax.stop_gradient(batching.iterate(job, history_length))
+    if bar is None:
+        solution = batching.iterate(job, history_length)
+    else:
+        solution = driver.iterate(job, history_length, bar)
+    return lax.stop_gradient(solution.raised_by(job.objective.constant))
 
 
 def with_derivatives(job: Job, solution: Solution) -> Solution:
@@ -98,6 +100,8 @@ def _implicit(objective: Objective, solution: Solution) -> Solution:
         solution = replace(solution, dual=dual)
     else:
         x, value = implicit.differentiable(objective, x, value)
+    if (constant := objective.constant) is not None:  # The value has it, but not its derivative.
+        value += constant - lax.stop_gradient(constant)
     return _for_user(objective, replace(solution, x=x, value=value))
 
 
@@ -106,7 +110,8 @@ def _unrolled(job: Job, num_steps: int, keeps_history: bool) -> Solution:
     def unroll(job: Job) -> Solution:
         solution = driver.unroll(with_tested_derivatives(job), num_steps)
         history = solution.history if keeps_history else None
-        return _for_user(job.objective, replace(solution, history=history))
+        solution = replace(solution, history=history).raised_by(job.objective.constant)
+        return _for_user(job.objective, solution)
 
     found = unroll(lax.stop_gradient(job))
     is_sound = (found.status != int(Status.NONFINITE)) & job.valid
@@ -122,4 +127,4 @@ def _for_user(objective: Objective, solution: Solution) -> Solution:
     if terms := objective.terms:
         solution = replace(solution, dual=duals_to_user(dual, [term.layout for term in terms]))
     x = to_user(x, objective.layout, objective.shift)
-    return replace(solution, x=x, value=value).raised_by(objective.constant)
+    return replace(solution, x=x, value=value)
