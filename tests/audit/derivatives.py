@@ -14,6 +14,7 @@ from tests.audit.cases import Cell
 from tests.audit.derivative_reference import Inputs, Minimiser
 from tests.audit.trial import ACCURACY, seeds
 
+CASES_A_CELL = 100
 TALL, WIDE = (60, 8), (15, 90)
 
 
@@ -23,15 +24,17 @@ class Outcome(NamedTuple):
     errors: dict  # Relative, by mode and input. It is empty unless the solve converged.
 
     @property
+    def fault(self):
+        return any(error > 0.01 for error in self.errors.values())
+
+    @property
     def verdict(self):
-        if not self.errors:
-            return "unconverged"
-        if any(error > 0.01 for error in self.errors.values()):
-            return "wrong"
+        if self.fault or not self.errors:
+            return "wrong" if self.fault else "unconverged"
         return "NaN" if np.isnan([*self.errors.values()]).any() else "right"
 
 
-def derivative_cells():
+def cells():
     for dtype, shape in itertools.product(ACCURACY, (TALL, WIDE)):
         for turn, loss in enumerate(("LeastSquares", "Logistic", "Poisson")):
             cell = Cell(loss, "default", dtype, intercept=turn > 0, shape=shape)
@@ -144,3 +147,9 @@ def _trial(cell, seed):
 
 def run(cell, count):
     return [_trial(cell, seed) for seed in seeds(cell, count)]
+
+
+def audit(cell):
+    outcomes = run(cell, CASES_A_CELL)
+    jax.clear_caches()
+    return outcomes

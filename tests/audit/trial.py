@@ -39,6 +39,10 @@ class Outcome(NamedTuple):
     limit: str  # The documented limit under which a status falls, if it is not strictly true.
     fault: str  # Empty if the status is true, or falls under a limit.
 
+    @property
+    def verdict(self):
+        return self.status.name
+
 
 def _penalty(cell, case):
     by_column = (slice(None), None) if cell.outputs > 1 else slice(None)

@@ -24,7 +24,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.derivatives.refinement import ACCURACY, change_in_either_unit, refine, shaken
+from jaxprox._src.derivatives.refinement import (
+    ACCURACY,
+    change_in_either_unit,
+    nan_unless,
+    negligible,
+    refine,
+    shaken,
+)
 from jaxprox._src.problem.objective import Objective, Restriction
 from jaxprox._src.support.conjugate_gradients import (
     Operator,
@@ -125,7 +132,10 @@ class NewtonSystem:
             jacobian, ridges = self._support.__mul__, divide(1 - slopes, steps * slopes)
             steps = jnp.where(slopes != 0, steps * slopes, steps)
         self._symmetric = _Symmetric(objective, jacobian, self._curvature, steps, ridges, diagonal)
-        self._roots = jnp.sqrt(diagonal + jnp.abs(ridges))
+        # Those in which the system's diagonal is 1. Coordinates that are held add no doubt.
+        self._units = lax.rsqrt(diagonal + jnp.abs(ridges)) * (
+            1 if self._support is None else self._support
+        )
 
     def times(self, change: Pair) -> Pair:
         moved = change.x - self._steps * self._objective.pull_back(change.dual)
@@ -133,10 +143,10 @@ class NewtonSystem:
         return Pair(change.x - self._jacobian(moved), change.dual - bent)
 
     def newton_step(self, floor: Array, needs_dual: bool) -> tuple[Pair, Array]:
-        """The next point, and its relative change. `floor` is as for `_change_of_x`."""
+        """The next point, and its relative change. `floor` is as for `change_in_either_unit`."""
         old, step = self._point, self.solve(self._residual, is_refined=False)
         new = Pair(old.x + step.x, old.dual + step.dual)
-        change = self._change_of_x(old.x, new.x, floor)
+        change = change_in_either_unit(old.x, new.x, self._units, floor)
         if not needs_dual:
             return new, change
         # The dual of an exact fit is only rounding. On wide data, the ridges magnify a tiny one.
@@ -148,14 +158,11 @@ class NewtonSystem:
         """The solution or, unless it is accurate, NaN."""
         known_x = rhs.x - self._symmetric.jacobian(rhs.x)
         known_dual = self._curvature(self._objective.predict(known_x)) + rhs.dual
-        # An answer that cancels to zero is measured by its terms.
         scattered = known_dual * probe(known_dual, 0).reshape(known_dual.shape)
-        terms = norm(self._symmetric.jacobian(self._objective.pull_back(scattered)) / self._roots)
+        floor = negligible(self._units * self._objective.pull_back(scattered))
 
         def change(old: _Move, new: _Move) -> Array:
-            return self._change_of_x(
-                known_x + old.x, known_x + new.x, epsilon(terms) ** 0.4 * terms
-            )
+            return change_in_either_unit(known_x + old.x, known_x + new.x, self._units, floor)
 
         force = (rhs.x + known_x) / self._symmetric.steps
         move = self._solve_symmetric(force, known_dual, change, is_refined)
@@ -167,15 +174,14 @@ class NewtonSystem:
         On wide data, rounding moves `x` along directions that only weak ridges hold. No derivative
         feels that, but for one in a parameter that the penalty has for each coordinate.
         """
-        jacobian, is_loose = self._symmetric.jacobian, self._symmetric.is_wide
+        jacobian, units = self._symmetric.jacobian, self._units
+        is_loose = self._symmetric.is_wide & (not needs_each_coordinate)
+        floor = negligible(self._objective.predict(units**2 * rhs.x)) + negligible(rhs.dual)
 
         def change(old: _Move, new: _Move) -> Array:
-            size = norm(new.prediction) + epsilon(new.x) * norm(rhs.dual)
-            of_prediction = relative(norm(new.prediction - old.prediction), size)
-            of_x = self._change_of_x(old.x, new.x, 0)
-            return jnp.maximum(
-                of_prediction, jnp.where(is_loose & (not needs_each_coordinate), 0, of_x)
-            )
+            of_prediction = norm(new.prediction - old.prediction), norm(new.prediction) + floor
+            of_x = change_in_either_unit(old.x, new.x, units, negligible(units * rhs.x))
+            return jnp.maximum(relative(*of_prediction), jnp.where(is_loose, 0, of_x))
 
         def pull(dual: Array) -> Array:
             return self._objective.pull_back(self._curvature(dual))
@@ -185,15 +191,10 @@ class NewtonSystem:
         inner, pulled = move.x / self._symmetric.steps, pull(dual)
         outer = inner + rhs.x + pulled
         # A plain function takes its own product with the data, which rounding may swamp.
-        noise = norm(jacobian(rounded_otherwise(pull, dual) - pulled) / self._roots)
-        size = norm(rhs.x / self._roots) + norm(pull(rhs.dual) / self._roots)
-        spoil = jnp.where(noise <= 2 * ACCURACY * size, 0, jnp.nan).astype(noise.dtype)
-        return Pair(inner + (outer - jacobian(outer)) + spoil, dual + spoil)
-
-    def _change_of_x(self, old: Array, new: Array, floor: float | Array) -> Array:
-        """`floor` is in the Hessian's units. Coordinates that are held add no doubt to it."""
-        units = 1 / self._roots if self._support is None else self._support / self._roots
-        return change_in_either_unit(old, new, units, floor)
+        noise = norm(units * jacobian(rounded_otherwise(pull, dual) - pulled))
+        size = norm(units * rhs.x) + norm(units * pull(rhs.dual))
+        answer = Pair(inner + (outer - jacobian(outer)), dual)
+        return nan_unless(noise <= 2 * ACCURACY * size, answer)
 
     def _solve_symmetric(
         self,
@@ -215,7 +216,7 @@ class NewtonSystem:
             if not is_refined:
                 return correct(first, jnp.int32(0))[0][2]
             last, is_settled = refine(correct, first, _MOST_ROUNDS)
-            return jax.tree.map(lambda part: jnp.where(is_settled, part, jnp.nan), last[2])
+            return nan_unless(is_settled, last[2])
 
         if (mask := self._support) is None:
             return on(Restriction(self._objective, None, force.size), self._symmetric)

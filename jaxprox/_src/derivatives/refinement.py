@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,3 +51,12 @@ def change_in_either_unit(old: Array, new: Array, units: Array, floor: float | A
     """
     scaled = relative(norm(divide(new - old, units)), norm(divide(new, units)) + floor)
     return jnp.maximum(scaled, relative(norm(new - old), norm(new) + floor * jnp.max(units)))
+
+
+def negligible(terms: Array) -> Array:
+    """A floor for the size of an answer whose `terms` may cancel to zero."""
+    return epsilon(terms) ** 0.4 * norm(terms)
+
+
+def nan_unless(is_accurate: Array, answer: Tree) -> Tree:
+    return jax.tree.map(lambda part: jnp.where(is_accurate, part, jnp.nan), answer)

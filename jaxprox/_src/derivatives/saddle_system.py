@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.derivatives.refinement import ACCURACY, refine, shaken
+from jaxprox._src.derivatives.refinement import ACCURACY, nan_unless, negligible, refine, shaken
 from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.curvature_bound import CurvatureBound
@@ -67,13 +67,13 @@ class SaddleSystem:
             else:
                 found = self.solve_roughly(rhs - self.times(old), number)
                 change = found.u
-            sizes = self._sizes(old + change) + eps**0.4 * size  # A part may cancel to zero.
+            sizes = self._sizes(old + change) + negligible(rhs)
             left = jnp.maximum(found.unfinished, found.unresolved * ACCURACY / (100 * eps))
             errors = jnp.append(relative(self._sizes(change), sizes), relative(left, size))
             return old + change, jnp.max(errors)
 
         last, is_settled = refine(correct, jnp.zeros_like(rhs), _MOST_ROUNDS)
-        return jnp.where(is_settled, last, jnp.nan)
+        return nan_unless(is_settled, last)
 
     def _held(self, change: Array) -> Array:
         return change - self._jacobian(change)

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxprox._src.derivatives import implicit, saddle_point
 from jaxprox._src.derivatives.failures import isolating_failure
+from jaxprox._src.derivatives.refinement import nan_unless
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop import batching, driver
 from jaxprox._src.loop.run import Job
@@ -25,7 +26,7 @@ from jaxprox._src.support.complex_numbers import holds_complex
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import Bar
 from jaxprox._src.support.traced import with_tested_derivatives
-from jaxprox._src.support.trees import Tree, cast
+from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import PyTree
 
 
@@ -119,11 +120,8 @@ def _unrolled(job: Job, num_steps: int, keeps_history: bool) -> Solution:
 
 
 def _for_user(objective: Objective, solution: Solution) -> Solution:
-    def if_valid(found: Tree) -> Tree:
-        is_invalid = solution.status == int(Status.INVALID)
-        return jax.tree.map(lambda leaf: jnp.where(is_invalid, jnp.nan, leaf), found)
-
-    x, dual, value = if_valid((solution.x, solution.dual, solution.value))
+    has_answer = solution.status != int(Status.INVALID)
+    x, dual, value = nan_unless(has_answer, (solution.x, solution.dual, solution.value))
     if terms := objective.terms:
         solution = replace(solution, dual=duals_to_user(dual, [term.layout for term in terms]))
     x = to_user(x, objective.layout, objective.shift)
