@@ -102,7 +102,7 @@ def test_bad_members_of_a_batch_leave_the_others_alone():
     batch = jax.vmap(solve)(np.stack([A, A * np.nan, A]), np.array([0.1, 0.1, -1]))
     assert batch.status.tolist() == [jp.Status.CONVERGED, jp.Status.INVALID, jp.Status.INVALID]
     np.testing.assert_allclose(batch.x[0], lasso(A, b, 0.1), atol=1e-6)
-    assert np.isfinite(batch.x).all()
+    assert np.isnan(batch.x[1:]).all()
     assert "1 CONVERGED, 2 INVALID" in str(batch)
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -62,7 +63,7 @@ def _guarded_tangent(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) 
 
 
 def _product(a: Array, b: Array) -> Array:
-    return jnp.where((a == 0) | (b == 0), jnp.zeros_like(a), jnp.nan)
+    return jnp.where((a == 0) | (b == 0), jnp.zeros_like(a), np.array(np.nan, a.dtype))
 
 
 def _product_in_batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:

@@ -28,23 +28,23 @@ from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.trees import select
 
-_Operands = tuple[Objective, Array]
+_Operands = tuple[Objective, Array, Array]
 
 _CLOSE, _PATIENCE, _MOST_STEPS = 1e-8, 50, 3000
 
 
 def differentiable(
-    objective: Objective, x: Array, duals: Duals, value: Array
+    objective: Objective, x: Array, duals: Duals, value: Array, num_steps: Array
 ) -> tuple[Array, Duals, Array]:
     """Returns a saddle point and its value, with their derivatives."""
     objective = objective.for_derivatives(x)
-    w = sealed(_saddle_point)(objective, lax.stop_gradient(join(x, duals)))
+    w = sealed(_saddle_point)(objective, lax.stop_gradient(join(x, duals)), num_steps)
     value = sealed(_minimum)(objective, w, lax.stop_gradient(value))
     return *cut(objective, w), value
 
 
 @jax.custom_jvp
-def _saddle_point(objective: Objective, w: Array) -> Array:
+def _saddle_point(objective: Objective, w: Array, num_steps: Array) -> Array:
     return w
 
 
@@ -55,9 +55,7 @@ def _minimum(objective: Objective, w: Array, value: Array) -> Array:
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 @in_working_precision
-def _minimum_tangent(
-    primals: tuple[Objective, Array, Array], tangents: tuple[Objective, Array, Array]
-) -> tuple[Array, Array]:
+def _minimum_tangent(primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     """The Lagrangian is stationary in `w`, so its first derivative needs no linear solve."""
     objective, w, _ = primals
     x, duals = cut(objective, w)
@@ -88,7 +86,7 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
     fixed, fixed_found = lax.stop_gradient((objective, found))
     steps = choose_steps(fixed, fixed_found)
-    closer, scaling = _closer(fixed, fixed_found), jnp.sqrt(steps)
+    closer, scaling = _closer(fixed, fixed_found, primals[2]), jnp.sqrt(steps)
     w, solver = closer + (found - fixed_found), SaddleSystem(fixed, closer, steps)
     accurate, is_settled = _test_by_newton(fixed, closer, steps)
     x = cut(objective, w)[0]
@@ -115,16 +113,17 @@ class _Continuation(NamedTuple):
     state: State[SaddleMemory]
 
 
-def _closer(objective: Objective, w: Array) -> Array:
-    """Goes on with the solve while its error halves.
+def _closer(objective: Objective, w: Array, num_steps: Array) -> Array:
+    """Goes on with a solve that took `num_steps`, while its error halves.
 
     The value is right well before it is clear which kinks hold, and a derivative depends on that.
     """
     method, (x, duals) = PrimalDual(), cut(objective, w)
+    patience = jnp.minimum(_PATIENCE + 2 * num_steps, _MOST_STEPS)
 
     def step(old: _Continuation) -> _Continuation:
         state = method.next_state(objective, old.state)
-        error, limit = state.memory.residuals.error, 2 * old.count + _PATIENCE
+        error, limit = state.memory.residuals.error, 2 * old.count + patience
         limit = jnp.where(error > _CLOSE, jnp.minimum(limit, _MOST_STEPS), 0)
         gains = limit, error, join(state.point.x, state.memory.duals)
         kept = select(error < old.record / 2, gains, (old.limit, old.record, old.best))
@@ -132,7 +131,7 @@ def _closer(objective: Objective, w: Array) -> Array:
 
     state = with_duals(method.first_state(objective, x), duals)
     record = jnp.full((), jnp.inf, x.dtype)
-    first = _Continuation(jnp.int32(0), jnp.int32(_PATIENCE), record, w, state)
+    first = _Continuation(jnp.int32(0), patience, record, w, state)
     return lax.while_loop(lambda loop: loop.count < loop.limit, step, first).best
 
 

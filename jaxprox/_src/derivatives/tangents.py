@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from jaxprox._src.support import varying
-from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.trees import Tree
 
 
@@ -37,13 +35,20 @@ def solve_linear(
     is_settled: Array,
 ) -> Tree:
     """A differentiable solve. Unless its point `is_settled`, all but zero gives NaN."""
-    flat, unflatten = ravel_pytree(rhs)  # JAX cannot transpose if only one part of it varies.
 
-    def on_flat(function: Callable[[Tree], Tree], v: Array) -> Array:
-        return ravel_pytree(function(unflatten(v)))[0]
+    def if_settled(v: Tree) -> Tree:
+        return jax.tree.map(lambda part: jnp.where(is_settled | (part == 0), part, jnp.nan), v)
 
-    def if_settled(solver: Callable[[Tree], Tree]) -> Operator:
-        return lambda v: on_flat(solver, jnp.where(is_settled | (v == 0), v, jnp.nan))
+    solvers = (lambda v: solve(if_settled(v))), (lambda v: transpose_solve(if_settled(v)))
+    return _tied(
+        varying.custom_linear_solve(lambda v: _tied(times(_tied(v))), _tied(rhs), *solvers)
+    )
 
-    solvers = if_settled(solve), if_settled(transpose_solve)
-    return unflatten(varying.custom_linear_solve(lambda v: on_flat(times, v), flat, *solvers))
+
+def _tied(tree: Tree) -> Tree:
+    """The same arrays, each of which now seems to depend on all.
+
+    JAX cannot transpose a solve if only a part of its right side varies.
+    """
+    zero = sum(part[:0].sum() for part in jax.tree.leaves(tree))
+    return jax.tree.map(lambda part: part + zero, tree)

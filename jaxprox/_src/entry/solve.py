@@ -97,7 +97,9 @@ def with_derivatives(job: Job, solution: Solution) -> Solution:
 def _implicit(objective: Objective, solution: Solution) -> Solution:
     x, value = solution.x, solution.value
     if objective.terms:
-        x, dual, value = saddle_point.differentiable(objective, x, solution.dual, value)
+        x, dual, value = saddle_point.differentiable(
+            objective, x, solution.dual, value, solution.num_steps
+        )
         solution = replace(solution, dual=dual)
     else:
         x, value = implicit.differentiable(objective, x, value)

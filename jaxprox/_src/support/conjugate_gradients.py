@@ -43,15 +43,18 @@ def rounded_otherwise(apply: Operator, v: Array) -> Array:
 def _is_flat(apply: Operator, direction: Array, curvature: Array) -> Array:
     """Whether the curvature is only rounding.
 
-    Its size cannot say. A matrix's curvatures drown at `eps`, but those of `A' (A p)` at `eps^2`.
+    Its size cannot say: a matrix's curvatures drown at `eps`, but those of `A' (A p)` at `eps^2`.
+    The noise of a second product tells the two apart.
     """
-    rounding, square = _ROUNDINGS * epsilon(direction), dot(direction, direction)
+    eps, square = epsilon(direction), dot(direction, direction)
 
     def is_noise(_: Array) -> Array:
-        noise = dot(direction, rounded_otherwise(apply, direction)) - curvature
-        return jnp.abs(curvature) <= 2 * jnp.abs(noise) + rounding**2 * square
+        noise = jnp.abs(dot(direction, rounded_otherwise(apply, direction)) - curvature)
+        # A function also rounds alike in both products, so much noise hides more.
+        hidden = jnp.where(noise > eps**1.4 * square, 50 * noise, 2 * noise)
+        return jnp.abs(curvature) <= hidden + (_ROUNDINGS * eps) ** 2 * square
 
-    return run_if(jnp.abs(curvature) <= rounding * square, is_noise, jnp.array(False))
+    return run_if(jnp.abs(curvature) <= _ROUNDINGS * eps * square, is_noise, jnp.array(False))
 
 
 def conjugate_gradients(apply: Operator, rhs: Array) -> PseudoSolution:

@@ -13,8 +13,6 @@ from jax import Array, lax
 from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon, norm
 
-_ROUNDINGS = 8
-
 
 class LeastResidual(NamedTuple):
     """An answer, with the norm of the residual that it leaves.
@@ -83,7 +81,7 @@ def minres(apply: Operator, rhs: Array, most_steps: Array) -> LeastResidual:
         return count + 1, new._replace(u=jnp.where(is_least(new), old.u, new.u))
 
     def is_least(state: _Lanczos) -> Array:
-        return state.slope <= _ROUNDINGS * eps
+        return state.slope <= min(eps**0.7, 1e-6)
 
     def is_open(state: _Lanczos) -> Array:
         return (jnp.abs(state.residual) > enough) & ~is_least(state)

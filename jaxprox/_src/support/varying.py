@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 from jaxprox._src.support.user_code import (
     UserFunction,
@@ -162,15 +162,23 @@ def hidden(x: Array) -> Array:
     return _change(x, hidden=_axes(x))
 
 
-def _with_hidden_constants(operator: Operator, like: Array) -> Operator:
-    program = jax.make_jaxpr(operator)(like)
+def _with_hidden_constants(operator: Callable[[Tree], Tree], like: Tree) -> Callable[[Tree], Tree]:
+    program, structure = jax.make_jaxpr(operator)(like), jax.tree.structure(like)
     true, constants = list(map(_axes, program.consts)), list(map(hidden, program.consts))
-    return lambda x: jax.core.eval_jaxpr(program.jaxpr, list(map(_change, constants, true)), x)[0]
+
+    def apply(x: Tree) -> Tree:
+        shown = list(map(_change, constants, true))
+        return structure.unflatten(jax.core.eval_jaxpr(program.jaxpr, shown, *jax.tree.leaves(x)))
+
+    return apply
 
 
 def custom_linear_solve(
-    matvec: Operator, b: Array, solve: Operator, transpose_solve: Operator
-) -> Array:
+    matvec: Callable[[Tree], Tree],
+    b: Tree,
+    solve: Callable[[Tree], Tree],
+    transpose_solve: Callable[[Tree], Tree],
+) -> Tree:
     """JAX's own would let the answer vary like any of a user's data that these close over."""
     if jax.sharding.get_abstract_mesh().manual_axes:
         solve, transpose_solve = (_with_hidden_constants(f, b) for f in (solve, transpose_solve))
