@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 import statsmodels.api as sm
 
 import jaxprox as jp
@@ -180,3 +181,67 @@ def test_a_fold_may_train_on_no_event():
     loss, folds = jp.Cox(X, TIME, EVENT), [(ROWS[~EVENT], ROWS[EVENT])]
     expected = cox_deviance(np.zeros(48), ROWS, "efron") / EVENT.sum()
     assert jp.cross_validate(loss, jp.L1(1.0), [0.1], folds=folds).mean == pytest.approx(expected)
+
+
+TALL = rng.normal(size=(120, 6))
+TALL[:, 5] = np.isin(np.arange(120), [5, 6, 10, 11, 12, 15])
+CLEAN, FIFTHS = TALL[:, :3] @ [2, -1.5, 1] + rng.normal(size=120) / 2, np.arange(120) % 5
+FINE_LAMS = np.r_[np.geomspace(1, 2e-3, 30), 0]
+
+
+def huber_by_folds(b, dtype=np.float64, lams=FINE_LAMS, weights=1.0):
+    arrays = {"A": TALL, "b": b, "sample_weight": np.ones(120) * weights}
+    loss = jp.Huber(**{name: a.astype(dtype) for name, a in arrays.items()}, intercept=True)
+    return jax.device_get(jp.cross_validate(loss, jp.L1(1.0), lams, folds=FIFTHS, num_lams=31))
+
+
+def huber_scores_by_scipy(b, lams):
+    scores = np.empty((5, len(lams)))
+    for fold, place in np.ndindex(scores.shape):
+        out = fold == FIFTHS
+        loss = jp.Huber(TALL, b, sample_weight=~out, intercept=True)
+        x = jp.minimize(loss, jp.L1(lams[place]), method=jp.NewtonSR1(engine="native"), tol=1e-9).x
+        residuals = TALL @ np.asarray(x.coef) + float(x.intercept) - b
+        scores[fold, place] = scipy.special.huber(1, residuals[out]).mean()
+    return scores
+
+
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=pytest.mark.slow), np.float32])
+def test_the_size_of_an_outlier_does_not_choose_hubers_lam(engine, dtype):
+    for level in (0, 1000):
+        b = CLEAN + level
+        without = huber_by_folds(b, dtype, None, weights=np.arange(120) > 0)
+        for size in (1e4, 1e8, -1e12, 1e30):
+            result = huber_by_folds(np.r_[size, b[1:]], dtype, None)
+            assert not result.status.any()
+            assert result.best_lam == pytest.approx(without.best_lam, rel=0.5)
+            assert without.best_lam < result.one_se_lam < 2 * without.one_se_lam
+            assert result.mean.min() == pytest.approx(without.mean.min(), abs=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best lam")
+def test_hubers_score_is_its_loss_less_a_constant_for_an_outlier_alone(engine):
+    # Heavy tails are ordinary, and so are far targets that a column explains.
+    for b in (CLEAN + np.random.default_rng(1).standard_t(2, 120), CLEAN + 2e3 * TALL[:, 5]):
+        scores = huber_by_folds(b).scores[:, ::10]
+        np.testing.assert_allclose(scores, huber_scores_by_scipy(b, FINE_LAMS[::10]), rtol=1e-4)
+        b = np.r_[1e6, b[1:]]
+        scores = huber_by_folds(b).scores[:, ::10]
+        removed = huber_scores_by_scipy(b, FINE_LAMS[::10]) - scores
+        np.testing.assert_allclose(removed, removed[:, :1] + 0 * removed, atol=1e-3)
+        np.testing.assert_allclose(removed[:, 0], [1e6 / 24, 0, 0, 0, 0], rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_traced_cross_validation_leaves_out_the_same_constant():
+    b, lams = np.r_[1e12, CLEAN[1:]], np.array([0.3, 0.1, 0.01, 0])
+
+    def score(b):
+        loss = jp.Huber(TALL, b, intercept=True)
+        return jp.cross_validate(loss, jp.L1(1.0), lams, folds=FIFTHS).mean[2]
+
+    value, slopes = jax.jit(jax.value_and_grad(score))(b)
+    assert value == pytest.approx(huber_by_folds(b, lams=lams).mean[2], rel=1e-5)
+    assert np.isfinite(slopes).all()
+    assert slopes[0] == pytest.approx(0, abs=1e-9)

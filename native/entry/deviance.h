@@ -12,6 +12,7 @@ class Deviances {
   Deviances(const Member<Scalar>& member, const Loss& fitted, const Team& team) {
     const Samples train = member.samples(kWeights, team);
     Samples test = member.samples(kHeldOutWeights, team);
+    test.fitted_weights = train.weights;
     if (fitted.couples_rows()) {
       odds_ = train.total_weight / test.total_weight;
       test.weights = scaled(1 / (1 + odds_), along(test.weights, odds_, train.weights));

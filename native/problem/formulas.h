@@ -21,27 +21,34 @@ struct LeastSquares : FormulaDefaults {
 struct Huber : FormulaDefaults {
   static constexpr Link kLink = Link::kIdentity;
   static constexpr bool kRisesInEveryDirection = true, kRecentres = true;
-  double delta, reach;
+  double delta, lowest, highest;  // Targets beyond these two are far.
 
   static Huber for_samples(const Samples& samples, double delta) {
-    constexpr double kReach = 100;
-    const auto size = [&](Index i) {
-      return std::abs(samples.targets[i] - (samples.offsets.empty() ? 0 : samples.offsets[i]));
-    };
-    const Index rows = length(samples.weights);
-    const double share = sum(rows, [&](Index i) { return size(i) > 0 ? samples.weights[i] : 0; });
-    const double roots = sum(rows, [&](Index i) {
-      return size(i) > 0 ? samples.weights[i] / std::sqrt(size(i) + delta) : 0;
-    });
-    return {{}, delta, kReach * square(divide(share, roots, kInfinity))};
+    constexpr double kReach = 30;
+    constexpr int kCentringSteps = 12;
+    const Vector b =
+        samples.offsets.empty() ? samples.targets : along(samples.targets, -1, samples.offsets);
+    const Vector& given = samples.fitted_weights.empty() ? samples.weights : samples.fitted_weights;
+    const Index rows = length(given);
+    const Vector weights = tabulate(rows, [&](Index i) { return b[i] != 0 ? given[i] : 0; });
+    double centre = 0;
+    for (int step = 0; step < kCentringSteps; ++step) {
+      const Vector pulls = tabulate(
+          rows, [&](Index i) { return weights[i] / larger(std::abs(b[i] - centre), delta); });
+      centre = divide(dot(pulls, b), total(pulls));
+    }
+    const double roots =
+        sum(rows, [&](Index i) { return weights[i] / std::sqrt(std::abs(b[i] - centre) + delta); });
+    const double reach = kReach * square(divide(total(weights), roots));
+    return {{}, delta, centre - reach, centre + reach};
   }
 
-  Recentred recentred(double b) const { return {b, 0, delta * larger(std::abs(b) - reach, 0)}; }
+  double nearest(double b) const { return larger(lowest, smaller(highest, b)); }
+  Recentred recentred(double b) const { return {b, 0, delta * std::abs(b - nearest(b))}; }
   LossAndSlope at(double z, double b) const {
-    const double slope = larger(-delta, smaller(delta, z - b));
-    const double near = larger(-reach, smaller(reach, b));
+    const double slope = larger(-delta, smaller(delta, z - b)), near = nearest(b);
     // It is zero while the prediction falls short of a far target.
-    const double passed = (slope + std::copysign(delta, b)) * (near - b);
+    const double passed = (slope + std::copysign(delta, b - near)) * (near - b);
     return {slope * (z - near - slope / 2) + passed, slope};
   }
   double curvature(double z, double b, double /*slope*/) const {

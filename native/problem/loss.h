@@ -64,6 +64,7 @@ struct Samples {
   double total_weight;
   Index outputs;
   double constant = 0;
+  Vector fitted_weights = {};  // If these rows are held out: the weights that the fit had.
 };
 
 // The dual point `factor * corrected`, where `corrected = gradient + Hessian * change`.
@@ -113,7 +114,8 @@ class Loss {
 
   // What cross-validation asks.
 
-  // The least `phi` that any prediction has, for the samples that the loss was made from.
+  // The least `phi` that any prediction has, for the samples that the loss was made from. Huber's
+  // stays 0, since `losses/outliers.py` says how much of its constant a score counts.
   virtual double saturated(const Samples& /*samples*/) const { return 0; }
   virtual bool couples_rows() const { return false; }
 

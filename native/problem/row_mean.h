@@ -74,11 +74,10 @@ class RowMean final : public IndependentRows {
   }
 
   double saturated(const Samples& samples) const override {
-    if (Formula::kLink == Link::kLogit) return 0;
+    if (Formula::kLink != Link::kLog) return 0;
     constexpr double kNoRate = -1e300;
     Vector best = samples.targets, dual;
-    if (Formula::kLink == Link::kLog)
-      for_each(rows, [&](Index i) { best[i] = best[i] > 0 ? std::log(best[i]) : kNoRate; });
+    for_each(rows, [&](Index i) { best[i] = best[i] > 0 ? std::log(best[i]) : kNoRate; });
     if (!samples.offsets.empty()) add_to(best, -1, samples.offsets);
     return evaluate(best, dual);
   }

@@ -169,6 +169,7 @@ def _traced_summary(lams: HostOrDevice, scores: Scores) -> CrossValidation:
 
 def _summary(xp: ModuleType, lams: PyTree, scores: Scores) -> CrossValidation:
     """As in glmnet, with the array library `xp`."""
+    scores = scores.settled()
     held_out, mean = scores.held_out, scores.mean
     error = xp.sqrt(scores.average((held_out - mean[None]) ** 2) / max(len(held_out) - 1, 1))
     best = best_place(xp, mean)

@@ -1,6 +1,7 @@
 """Follows a path on each fold and scores it, in either engine. Folds are sample weights."""
 
 import functools
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from jaxprox._src.entry.path import follow
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.losses.base import Loss
-from jaxprox._src.losses.deviance import deviances
+from jaxprox._src.losses.deviance import deviances, may_have_outliers
+from jaxprox._src.losses.outliers import Bulk, held_out_constants
 from jaxprox._src.native.host import HostSolve
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks, platform
@@ -32,11 +34,19 @@ class Scores(NamedTuple):
         held_out: The deviance of the rows to test on.
         weights: The total weight of those rows.
         fits: The solutions, without `x`. Their value is the deviance of the rows to train on.
+        constants: What `settled` adds to a fold's scores, as far as the path up to there shows.
+            Without them, the scores of different paths can be compared.
     """
 
     held_out: PyTree
     weights: PyTree
     fits: Solution
+    constants: PyTree = None
+
+    def settled(self) -> "Scores":
+        if self.constants is None:
+            return self
+        return Scores(self.held_out + self.constants[:, -1:], self.weights, self.fits)
 
     def average(self, by_fold: PyTree) -> PyTree:
         return (self.weights / self.weights.sum(axis=0, keepdims=True) * by_fold).sum(axis=0)
@@ -61,8 +71,24 @@ class FoldPaths:
         self._plan, self._splits, self._x0, self._bar = plan, splits, x0, bar
         self._ends: PyTree = None
         self._length = 0
+        self._least: PyTree = np.inf
 
     def score(self, problem: Problem, lams: HostOrDevice) -> Scores:
+        scores, loss = self._follow(problem, lams), problem.loss
+        assert isinstance(loss, Loss)
+        if not may_have_outliers(loss):
+            return scores
+        data, held_out = loss.prepared_data, scores.held_out
+        given = data.targets, data.offset, data.weights, loss.delta, _as_batch(self._splits)
+        if all(map(checks.is_concrete, jax.tree.leaves((held_out, given)))):
+            with np.errstate(all="ignore"):
+                found = _constants(np, held_out, self._least, *jax.tree.map(checks.on_host, given))
+        else:
+            found = _traced_constants(held_out, self._least, *given)
+        constants, self._least = found
+        return scores._replace(constants=constants)
+
+    def _follow(self, problem: Problem, lams: HostOrDevice) -> Scores:
         assert isinstance(problem.loss, Loss)
         if host := self._plan.on_host(problem.with_lam(1.0), self._x0, lams):
             return self._on_host(host, np.asarray(problem.loss.prepared_data.weights), len(lams))
@@ -108,6 +134,32 @@ class FoldPaths:
             if bar is not None:
                 bar.show(folds.stop)
         return _stacked(results, _Count(len(splits)))
+
+
+def _constants(
+    xp: ModuleType,
+    held_out: PyTree,
+    least: PyTree,
+    targets: PyTree,
+    offset: PyTree,
+    weights: PyTree,
+    delta: PyTree,
+    counts: PyTree,
+) -> tuple[PyTree, PyTree]:
+    """Those of `Scores`, and each fold's least score so far."""
+    least = xp.fmin(least, xp.where(xp.isnan(held_out), xp.inf, held_out).min(1, keepdims=True))
+    targets = xp.asarray(targets if offset is None else targets - offset)[None]
+    train, test = counts.astype(weights.dtype) * weights[None, None]
+    known = targets, train, delta
+    bulk = Bulk.of(xp, *(known if xp is np else lax.stop_gradient(known)))
+    test = test / test.sum(axis=1, keepdims=True)
+    constants = held_out_constants(xp, bulk, targets, test, delta, least)
+    return xp.broadcast_to(constants.astype(held_out.dtype), held_out.shape), least
+
+
+@compiled
+def _traced_constants(*arguments: PyTree) -> tuple[Array, Array]:
+    return _constants(jnp, *arguments)
 
 
 def _require_weight(fold: int, least_weight: HostOrDevice) -> None:

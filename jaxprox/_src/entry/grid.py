@@ -81,7 +81,7 @@ def _wanted_end(
     assert isinstance(loss, Loss)
     num_rows, num_columns = loss.prepared_data.num_rows, loss.prepared_data.matrix.shape[1]
     is_of_chances = loss.margin_based or loss.couples_rows
-    mean, end = scores.mean, lams[-1]
+    mean, end = scores.settled().mean, lams[-1]
     best = best_place(xp, mean)
     unexplained = xp.minimum(abs(mean[best] / mean[0]), 1)
 

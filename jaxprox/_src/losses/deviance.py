@@ -5,7 +5,7 @@ constants that no model can change, and those would swell the standard error.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ from jaxprox._src.support.numerics import divide, epsilon
 
 Measure = Callable[[Variable], Array]
 
-_REACH_ZERO = [kind.row_loss for kind in (LeastSquares, Huber, Logistic, Multinomial)]
+_REACH_ZERO = [kind.row_loss for kind in (LeastSquares, Logistic, Multinomial)]
 _MOST_TRIALS = 250
 _GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
@@ -58,6 +58,11 @@ def deviances(loss: Loss, train: Data, test: Data, near: Variable) -> Callable[[
     return both
 
 
+def may_have_outliers(loss: Loss) -> TypeGuard[Huber]:
+    """Whether its deviances count far targets as `outliers.held_out_constants` expects."""
+    return type(loss).row_loss is Huber.row_loss
+
+
 def _measures(loss: Loss, parts: tuple[Data, Data], near: Variable) -> list[Measure]:
     """The deviance for each part. They differ only in their weights."""
     losses = [replace(loss, prepared_data=part) for part in parts]
@@ -66,13 +71,17 @@ def _measures(loss: Loss, parts: tuple[Data, Data], near: Variable) -> list[Meas
     if isinstance(loss, Cox) and loss.couples_rows:
         return [_beyond_ties(part) for part in losses]  # type: ignore[arg-type]
     data = loss.prepared_data
-    formula = open_closures(formula_of(loss), data)
-    rows = RowMean(formula, data)
 
     def predict(x: Variable) -> Array:
         return data.predict(to_shifted(x, data.shift))
 
-    excess = _Excess(formula, rows.with_offset(predict(near)), rows.targets)
+    if may_have_outliers(loss):  # The training rows say which targets are far.
+        excess, train = formula_of(loss).prepared_with(parts[0])
+        parts = train, replace(train, weights=parts[1].weights)
+    else:
+        formula = open_closures(formula_of(loss), data)
+        rows = RowMean(formula, data)
+        excess = _Excess(formula, rows.with_offset(predict(near)), rows.targets)
     return [lambda x, part=part: RowMean(excess, part)(predict(x)) for part in parts]  # type: ignore[misc]
 
 

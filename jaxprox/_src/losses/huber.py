@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.outliers import Bulk
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.support.checks import Rule, as_scalar, positive
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import divide, dot, epsilon
-
-_REACH = 100  # Times the typical size of a target.
+from jaxprox._src.support.numerics import epsilon
 
 
 @public
@@ -27,7 +26,7 @@ class Huber(Loss):
     """
 
     always_finite = rises_in_every_direction = True
-    _reach: Array | None = None  # Targets beyond it are far. Only a solve sets it.
+    _bulk: Bulk | None = None  # Only a solve sets it.
 
     def __init__(
         self,
@@ -47,27 +46,26 @@ class Huber(Loss):
         return jnp.where(jnp.abs(r) <= delta, r * r / 2, delta * (jnp.abs(r) - delta / 2))
 
     def prepared_with(self, data: Data) -> tuple[Self, Data]:
-        """Takes any offset from the targets, and finds their typical size.
+        """Takes any offset from the targets, and finds which of them are far.
 
-        That is a mean of the power -1/2, which outliers cannot raise by much, however large. It
-        affects only rounding and tolerances: the loss is the same for any reach.
+        That affects only rounding and tolerances: the loss is the same for any choice.
         """
         if data.offset is not None:
             data = replace(data, targets=data.targets - data.offset, offset=None)
-        sizes = jnp.abs(data.targets)
-        weights = jnp.where(sizes > 0, data.weights, 0)
-        root = divide(weights.sum(), dot(weights, lax.rsqrt(sizes + self.delta)))
-        return replace(self, _reach=lax.stop_gradient(_REACH * root**2)), data
+        bulk = Bulk.of(jnp, *lax.stop_gradient((data.targets, data.weights, self.delta)))
+        return replace(self, _bulk=bulk), data
 
     def row_constant(self, target: Array) -> Array:
         """What it would cost to go on from the reach to a far target."""
-        return self.delta * jnp.sign(target) * (target - self._nearest(target))
+        beyond = target - self._nearest(target)
+        return self.delta * jnp.sign(beyond) * beyond
 
     def row_loss_less_constant(self, prediction: Array, target: Array) -> Array:
         r, near, delta = prediction - target, self._nearest(target), self.delta
+        side = jnp.sign(target - near)
         # While the prediction falls short of a far target, that could as well be at the reach.
-        is_short = (near != target) & (jnp.sign(target) * r < -delta)
-        short = delta * (jnp.sign(target) * (near - prediction) - delta / 2)
+        is_short = side * r < -delta
+        short = delta * (side * (near - prediction) - delta / 2)
         rest = self.row_loss(prediction, jnp.where(is_short, near, target))
         return jnp.where(is_short, short, rest - self.row_constant(target))
 
@@ -89,6 +87,4 @@ class Huber(Loss):
         yield positive("delta", self.delta)
 
     def _nearest(self, target: Array) -> Array:
-        if self._reach is None:
-            return target
-        return jnp.where(jnp.abs(target) > self._reach, jnp.sign(target) * self._reach, target)
+        return target if self._bulk is None else self._bulk.nearest(jnp, target)
