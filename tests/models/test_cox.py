@@ -112,6 +112,22 @@ def test_late_entrants_may_outweigh_those_at_risk(method, dtype):
     check(A, start, expected)
 
 
+@pytest.mark.slow
+def test_a_fit_with_late_entry_has_its_derivative_in_float32():
+    A, time, event, start = in_periods(120)
+    change = np.random.default_rng(1).normal(size=A.shape)
+
+    def fit(A):
+        return jp.minimize(jp.Cox(A, time, event, start=start), method=NATIVE).x
+
+    def by_statsmodels(A):
+        return sm.PHReg(time, A, event, entry=start, ties="efron").fit().params
+
+    expected = (by_statsmodels(A + 1e-4 * change) - by_statsmodels(A - 1e-4 * change)) / 2e-4
+    found = jax.jit(jax.jacrev(fit))(A.astype(np.float32))
+    np.testing.assert_allclose(np.tensordot(found, change), expected, rtol=1e-3, atol=1e-5)
+
+
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_a_weight_of_zero_has_a_derivative(ties):
     (A, time, event), x = survival(), np.array([1.0, 0, -1])

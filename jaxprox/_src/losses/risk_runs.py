@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.support.numerics import matmul
 from jaxprox._src.support.recurrence import decayed_sums, running_maxima
 
 
@@ -67,8 +68,9 @@ class RiskRuns(NamedTuple):
         if self.of_times is None:
             return levels, sums
         levels, sums = levels[self.of_times], sums[self.of_times]
-        highest = levels.max(axis=0)
-        return highest, jnp.sum(sums * jnp.exp(levels - highest[None]), axis=0)
+        # On a CPU, a loop and a product are much faster than reductions over the first axis.
+        highest = lax.scan(lambda most, row: (jnp.maximum(most, row), None), levels[0], levels)[0]
+        return highest, matmul(jnp.ones_like(sums[:, 0]), sums * jnp.exp(levels - highest[None]))
 
 
 def relative_risks(weights: Array, leads: Array) -> Array:
