@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 import chex
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -38,7 +39,7 @@ class Bulk(NamedTuple):
             for step in range(_CENTRING_STEPS):
                 centre = recentre(step, centre)
         else:
-            centre = lax.fori_loop(0, _CENTRING_STEPS, recentre, centre)
+            centre = lax.fori_loop(jnp.int32(0), jnp.int32(_CENTRING_STEPS), recentre, centre)
         roots = _total(weights / xp.sqrt(abs(targets - centre) + delta))
         return cls(centre, _ratio(xp, _total(weights), roots) ** 2)
 
