@@ -177,7 +177,7 @@ WAYS_IN = [
     ("sample_weight", WEIGHTS, lambda a: js.Lasso(0.01).fit(X, TIMES, a).coef_),
     ("offset", OFFSET, lambda a: js.Lasso(0.01).fit(X, TIMES, offset=a).coef_),
     ("strata", CODES, lambda a: js.CoxNet().fit(X, TIMES, strata=a).coef_),
-    ("groups", CODES, lambda a: js.LassoCV(3).fit(X, TIMES, groups=a).coef_),
+    ("groups", CODES, lambda a: js.LassoCV(3, cv=3).fit(X, TIMES, groups=a).coef_),
     ("groups", CODES[:3], lambda a: js.GroupLasso(0.01, groups=a).fit(X, TIMES).coef_),
     *(
         (name, array, lambda a, kind=kind, name=name: scored(kind, **{name: a}))

@@ -106,7 +106,7 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
 
 
 class _Continuation(NamedTuple):
-    count: Array
+    num_steps: Array
     limit: Array
     record: Array
     best: Array
@@ -123,16 +123,16 @@ def _closer(objective: Objective, w: Array, num_steps: Array) -> Array:
 
     def step(old: _Continuation) -> _Continuation:
         state = method.next_state(objective, old.state)
-        error, limit = state.memory.residuals.error, 2 * old.count + patience
+        error, limit = state.memory.residuals.error, 2 * old.num_steps + patience
         limit = jnp.where(error > _CLOSE, jnp.minimum(limit, _MOST_STEPS), 0)
         gains = limit, error, join(state.point.x, state.memory.duals)
         kept = select(error < old.record / 2, gains, (old.limit, old.record, old.best))
-        return _Continuation(old.count + 1, *kept, state)
+        return _Continuation(old.num_steps + 1, *kept, state)
 
     state = with_duals(method.first_state(objective, x), duals)
     record = jnp.full((), jnp.inf, x.dtype)
     first = _Continuation(jnp.int32(0), patience, record, w, state)
-    return lax.while_loop(lambda loop: loop.count < loop.limit, step, first).best
+    return lax.while_loop(lambda loop: loop.num_steps < loop.limit, step, first).best
 
 
 def _test_by_newton(objective: Objective, w: Array, steps: Array) -> tuple[Array, Array]:

@@ -23,11 +23,14 @@ class PseudoSolution(NamedTuple):
 
 
 class _Search(NamedTuple):
-    dropped: Array
+    """An iterate, and the mean of all so far that has the least residual. Each has its square."""
+
     u: Array
     residual: Array
     direction: Array
     square: Array
+    mean: Array
+    least_square: Array
 
 
 def rescaled(apply: Operator, scaling: Array) -> Operator:
@@ -61,29 +64,34 @@ def conjugate_gradients(apply: Operator, rhs: Array) -> PseudoSolution:
     """Solves to about half the digits, for an operator whose diagonal is near 1.
 
     A part of `rhs` outside the range turns the search into a flat direction, where the iterates
-    would blow up. That part is then dropped, and the search begins again.
+    blow up. Their mean does not, and its residual is that part.
     """
     scale = jnp.max(jnp.abs(rhs))
     unit = divide(rhs, scale)
-    enough, limit = min(epsilon(rhs), 1e-10) * dot(unit, unit), 100 + 20 * min(rhs.size, 1000)
+    size, limit = dot(unit, unit), 100 + 20 * min(rhs.size, 1000)
+    enough = min(epsilon(rhs), 1e-10) * size
 
-    def begin(dropped: Array) -> _Search:
-        rest = unit - dropped
-        return _Search(dropped, jnp.zeros_like(rhs), rest, rest, dot(rest, rest))
+    def iterate(loop: tuple[Array, Array, _Search]) -> tuple[Array, Array, _Search]:
+        count, _, old = loop
+        image = apply(old.direction)
+        curvature = dot(old.direction, image)
+        length = old.square / curvature
+        u, residual = old.u + length * old.direction, old.residual - length * image
+        square = dot(residual, residual)
+        direction = residual + square / old.square * old.direction
+        share = old.least_square / (old.least_square + square)
+        new = _Search(
+            u, residual, direction, square, old.mean + share * (u - old.mean), share * square
+        )
+        is_flat = _is_flat(apply, old.direction, curvature)
+        return count + 1, is_flat, select(is_flat, old, new)
 
-    def iterate(loop: tuple[Array, _Search]) -> tuple[Array, _Search]:
-        count, (dropped, u, r, p, square) = loop
-        image = apply(p)
-        curvature = dot(p, image)
-        u, r = u + square / curvature * p, r - square / curvature * image
-        following = dot(r, r)
-        advanced = _Search(dropped, u, r, r + following / square * p, following)
-        restarted = begin(dropped + dot(p, unit - dropped) / dot(p, p) * p)
-        return count + 1, select(_is_flat(apply, p, curvature), restarted, advanced)
+    def is_open(loop: tuple[Array, Array, _Search]) -> Array:
+        return (loop[0] < limit) & ~loop[1] & (loop[2].square > enough)
 
-    def is_open(loop: tuple[Array, _Search]) -> Array:
-        return (loop[0] < limit) & (loop[1].square > enough)
-
-    last = lax.while_loop(is_open, iterate, (jnp.int32(0), begin(jnp.zeros_like(rhs))))[1]
-    u = jnp.where(last.square <= enough, scale * last.u, jnp.nan)
-    return PseudoSolution(u, scale * last.dropped)
+    zeros = jnp.zeros_like(rhs)
+    first = jnp.int32(0), jnp.array(False), _Search(zeros, unit, unit, size, zeros, size)
+    _, is_flat, last = lax.while_loop(is_open, iterate, first)
+    u = jnp.where(is_flat, last.mean, jnp.where(last.square <= enough, last.u, jnp.nan))
+    dropped = jnp.where(is_flat, last.least_square / last.square * last.direction, 0)
+    return PseudoSolution(scale * u, scale * dropped)
