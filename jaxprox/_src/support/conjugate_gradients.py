@@ -83,7 +83,10 @@ def conjugate_gradients(apply: Operator, rhs: Array) -> PseudoSolution:
         new = _Search(
             u, residual, direction, square, old.mean + share * (u - old.mean), share * square
         )
-        is_flat = _is_flat(apply, old.direction, curvature)
+        # In a long search, rounding keeps the directions curved, and only the iterate turns flat.
+        of_u, of_direction = (old.u, dot(old.u, unit - old.residual)), (old.direction, curvature)
+        quotients = [jnp.abs(bend) / dot(v, v) for v, bend in (of_u, of_direction)]
+        is_flat = _is_flat(apply, *select(8 * quotients[0] < quotients[1], of_u, of_direction))
         return count + 1, is_flat, select(is_flat, old, new)
 
     def is_open(loop: tuple[Array, Array, _Search]) -> Array:
