@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxprox._src.derivatives.tangents import changes_in
 from jaxprox._src.support import varying
 from jaxprox._src.support.branching import in_any_member
 from jaxprox._src.support.linear_map import is_change
@@ -49,7 +50,7 @@ def _guarded_tangent(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) 
             change, jnp.broadcast_to(other, change.shape).astype(change.dtype)
         )
 
-    changes = filter(is_change, jax.tree.leaves(tangents[3]))
+    changes = changes_in(tangents[3])
     total = sum(varying.hidden(spoil(change).sum().real.astype(one.dtype)) for change in changes)
     failure = spoil(jnp.where(is_sound, jnp.zeros_like(one), total), one)
 

@@ -13,9 +13,8 @@ from jax import Array, lax
 
 from jaxprox._src.derivatives.newton_system import NewtonSystem, Pair, choose_steps
 from jaxprox._src.derivatives.refinement import ACCURACY, refine, shaken
-from jaxprox._src.derivatives.tangents import partial_tangent, solve_linear
+from jaxprox._src.derivatives.tangents import changes_in, partial_tangent, solve_linear
 from jaxprox._src.problem.objective import Objective
-from jaxprox._src.support.linear_map import is_change
 from jaxprox._src.support.numerics import epsilon, norm
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
@@ -63,7 +62,7 @@ def _minimiser_tangent(
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
     fixed, fixed_found = lax.stop_gradient((objective, found))
     diagonal = _hessian_diagonal(fixed, fixed_found.x)
-    needs_dual = any(map(is_change, jax.tree.leaves(tangents[0].factors_of_dual)))
+    needs_dual = bool(changes_in(tangents[0].factors_of_dual))
     polished, is_settled = _polish(fixed, fixed_found.x, diagonal, needs_dual)
     point = optax.tree.add(polished, optax.tree.sub(found, fixed_found))
     steps = choose_steps(fixed, polished, diagonal)
@@ -74,8 +73,7 @@ def _minimiser_tangent(
         dual = jax.grad(objective.phi)(objective.predict(point.x))
         return Pair(objective.penalty.prox(v, steps), objective.mend_dual(dual, point.dual))
 
-    of_penalty = filter(is_change, jax.tree.leaves(tangents[0].penalty))
-    by_coordinate = any(change.size > 1 for change in of_penalty)
+    by_coordinate = any(change.size > 1 for change in changes_in(tangents[0].penalty))
     change = solve_linear(
         NewtonSystem(objective, point, diagonal, steps).times,
         partial_tangent(conditions, (objective,), tangents[:1]),

@@ -16,7 +16,7 @@ from jaxprox._src.derivatives.saddle_system import (
     join,
     proxes,
 )
-from jaxprox._src.derivatives.tangents import partial_tangent, solve_linear
+from jaxprox._src.derivatives.tangents import changes_in, partial_tangent, solve_linear
 from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.flat_term import Duals, pull_back
@@ -90,6 +90,9 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     w, solver = closer + (found - fixed_found), SaddleSystem(fixed, closer, steps)
     accurate, is_settled = _test_by_newton(fixed, closer, steps)
     x = cut(objective, w)[0]
+    if changes_in(tangents[0].factors_of_dual.get("weights")):
+        rough = jax.grad(fixed.phi)(fixed.predict(lax.stop_gradient(x)))
+        is_settled &= norm(accurate - rough) <= 2 * ACCURACY * norm(accurate)
 
     def following(objective: Objective) -> Array:
         dual = objective.mend_dual(jax.grad(objective.phi)(objective.predict(x)), accurate)

@@ -9,7 +9,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._src.support import varying
+from jaxprox._src.support.linear_map import is_change
 from jaxprox._src.support.trees import Tree
+from jaxprox._src.support.types import PyTree
+
+
+def changes_in(tangents: PyTree) -> list[Array]:
+    """The leaves that are not known to be zero."""
+    return list(filter(is_change, jax.tree.leaves(tangents)))
 
 
 def partial_tangent(

@@ -187,8 +187,8 @@ class LinearObjective(Objective):
         return self.whole_loss.curvature(point.prediction, point.dual)
 
     @property
-    def factors_of_dual(self) -> PyTree:
-        return self.data.matrix, self.data.weights
+    def factors_of_dual(self) -> dict[str, PyTree]:
+        return {"matrix": self.data.matrix, "weights": self.data.weights}
 
     def mend_dual(self, dual: Array, accurate: Array) -> Array:
         if self.formula.couples_rows:

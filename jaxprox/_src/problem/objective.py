@@ -126,9 +126,9 @@ class Objective(Composite):
         return lambda d: self.pull_back(times_curvature(self.predict(d)))
 
     @property
-    def factors_of_dual(self) -> PyTree:
+    def factors_of_dual(self) -> dict[str, PyTree]:
         """The arrays in which a derivative is in proportion to the dual, however small that is."""
-        return ()
+        return {}
 
     def mend_dual(self, dual: Array, accurate: Array) -> Array:
         """`dual`, with what rounding took from it restored in its derivatives."""

@@ -168,7 +168,9 @@ def _with_hidden_constants(operator: Callable[[Tree], Tree], like: Tree) -> Call
 
     def apply(x: Tree) -> Tree:
         shown = list(map(_change, constants, true))
-        return structure.unflatten(jax.core.eval_jaxpr(program.jaxpr, shown, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(program.jaxpr, shown, *jax.tree.leaves(x))
+        )
 
     return apply
 
