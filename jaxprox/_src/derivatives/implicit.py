@@ -70,8 +70,7 @@ def _minimiser_tangent(
 
     def conditions(objective: Objective) -> Pair:
         v = point.x - steps * objective.pull_back(point.dual)
-        dual = jax.grad(objective.phi)(objective.predict(point.x))
-        return Pair(objective.penalty.prox(v, steps), objective.mend_dual(dual, point.dual))
+        return Pair(objective.penalty.prox(v, steps), objective.dual_near(point.x, point.dual))
 
     by_coordinate = any(change.size > 1 for change in changes_in(tangents[0].penalty))
     change = solve_linear(

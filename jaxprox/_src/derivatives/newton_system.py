@@ -53,13 +53,14 @@ class Pair(NamedTuple):
 
 
 class _Move(NamedTuple):
-    """`J y` and `A J y`."""
+    """`J y`, `A J y`, and the part of the force that nothing resists."""
 
     x: Array
     prediction: Array
+    dropped: Array
 
 
-_Round = tuple[Array, Array, _Move]
+_Round = tuple[Array, _Move]
 
 
 class _Symmetric(NamedTuple):
@@ -87,18 +88,25 @@ class _Symmetric(NamedTuple):
     def times(self, y: Array) -> Array:
         return self.force(y, self.curvature(self.objective.predict(self.jacobian(y))))
 
-    def correct(self, y: Array, force: Array, known_dual: Array) -> _Round:
-        """Returns a better `y`, the force less any part that nothing resists, and the move."""
-        # Scaled by the ridges, the directions that only they hold share one eigenvalue.
-        of_loss = jnp.where(self.is_wide & (self.ridges > 0), 0, self.diagonal)
-        scaling = lax.rsqrt(of_loss + jnp.abs(self.ridges))
+    def preconditioner(self) -> Array:
+        """The diagonal or, on wide data, the ridges. What only they hold then has one eigenvalue.
+
+        A coordinate without a ridge can move with the others, against the weakest of theirs.
+        """
+        weakest = jnp.min(self.ridges / self.diagonal, where=self.ridges > 0, initial=1)
+        if_wide = jnp.where(self.ridges > 0, self.ridges, weakest * self.diagonal)
+        return jnp.where(self.is_wide, if_wide, self.diagonal + jnp.abs(self.ridges))
+
+    def correct(self, y: Array, force: Array, known_dual: Array) -> tuple[Array, _Move]:
+        """Returns a better `y`, and its move."""
+        scaling = lax.rsqrt(self.preconditioner())
         prediction = self.objective.predict(self.jacobian(y))
         residual = force - self.force(y, self.curvature(prediction) + known_dual)
         change, dropped = conjugate_gradients(rescaled(self.times, scaling), scaling * residual)
         y += scaling * change
         # The second product mends the rounding of the first.
         prediction += self.objective.predict(self.jacobian(scaling * change))
-        return y, force - dropped / scaling, _Move(self.jacobian(y), prediction)
+        return y, _Move(self.jacobian(y), prediction, dropped / scaling)
 
 
 class NewtonSystem:
@@ -144,9 +152,15 @@ class NewtonSystem:
 
     def newton_step(self, floor: Array, needs_dual: bool) -> tuple[Pair, Array]:
         """The next point, and its relative change. `floor` is as for `change_in_either_unit`."""
-        old, step = self._point, self.solve(self._residual, is_refined=False)
+        old, units = self._point, self._units
+        step, dropped = self._solve(self._residual, is_refined=False)
         new = Pair(old.x + step.x, old.dual + step.dual)
-        change = change_in_either_unit(old.x, new.x, self._units, floor)
+        # A slope along a flat direction leads to another support, unless it is rounding. That of a
+        # `Loss`'s dual lies in the range of `A'`, and so is hardly dropped.
+        share = 0.1 if self._objective.factors_of_dual else 1 / ACCURACY
+        pulls = norm(self._terms(old.dual)) + share * norm(self._terms(self._residual.dual))
+        unbalanced = relative(norm(units * dropped), pulls)
+        change = jnp.maximum(change_in_either_unit(old.x, new.x, units, floor), unbalanced)
         if not needs_dual:
             return new, change
         # The dual of an exact fit is only rounding. On wide data, the ridges magnify a tiny one.
@@ -154,19 +168,22 @@ class NewtonSystem:
         size = norm(new.dual) + jnp.where(self._symmetric.is_wide, 0, ACCURACY * fit)
         return new, jnp.maximum(change, relative(norm(step.dual), size) / 2)
 
-    def solve(self, rhs: Pair, is_refined: bool = True) -> Pair:
+    def solve(self, rhs: Pair) -> Pair:
         """The solution or, unless it is accurate, NaN."""
+        return self._solve(rhs, is_refined=True)[0]
+
+    def _solve(self, rhs: Pair, is_refined: bool) -> tuple[Pair, Array]:
+        """Also returns the force that was dropped."""
         known_x = rhs.x - self._symmetric.jacobian(rhs.x)
         known_dual = self._curvature(self._objective.predict(known_x)) + rhs.dual
-        scattered = known_dual * probe(known_dual, 0).reshape(known_dual.shape)
-        floor = negligible(self._units * self._objective.pull_back(scattered))
+        floor = negligible(self._terms(known_dual))
 
         def change(old: _Move, new: _Move) -> Array:
             return change_in_either_unit(known_x + old.x, known_x + new.x, self._units, floor)
 
         force = (rhs.x + known_x) / self._symmetric.steps
         move = self._solve_symmetric(force, known_dual, change, is_refined)
-        return Pair(known_x + move.x, known_dual + self._curvature(move.prediction))
+        return Pair(known_x + move.x, known_dual + self._curvature(move.prediction)), move.dropped
 
     def transpose_solve(self, rhs: Pair, needs_each_coordinate: bool) -> Pair:
         """The same for the transpose.
@@ -196,6 +213,10 @@ class NewtonSystem:
         answer = Pair(inner + (outer - jacobian(outer)), dual)
         return nan_unless(noise <= 2 * ACCURACY * size, answer)
 
+    def _terms(self, dual: Array) -> Array:
+        """`A'dual` in the system's units, as large as it would be if nothing cancelled."""
+        return self._units * self._objective.pull_back(dual * probe(dual, 0).reshape(dual.shape))
+
     def _solve_symmetric(
         self,
         force: Array,
@@ -204,19 +225,21 @@ class NewtonSystem:
         is_refined: bool = True,
     ) -> _Move:
         """Takes passes until their `change` settles, or just one."""
-        still = _Move(jnp.zeros_like(force), jnp.zeros_like(known_dual))
+        still = _Move(jnp.zeros_like(force), jnp.zeros_like(known_dual), jnp.zeros_like(force))
 
         def on(part: Restriction, equations: _Symmetric) -> _Move:
-            def correct(old: _Round, number: Array) -> tuple[_Round, Array]:
-                y, force, move = equations.correct(shaken(old[0], number), old[1], known_dual)
-                move = move._replace(x=part.put(move.x))
-                return (y, force, move), change(old[2], move)
+            def correct(loop: _Round, number: Array) -> tuple[_Round, Array]:
+                y, old = loop
+                rest = equations.jacobian(part.take(force)) - part.take(old.dropped)
+                y, (x, prediction, dropped) = equations.correct(shaken(y, number), rest, known_dual)
+                new = _Move(part.put(x), prediction, old.dropped + part.put(dropped))
+                return (y, new), change(old, new)
 
-            first = part.take(still.x), equations.jacobian(part.take(force)), still
+            first = part.take(still.x), still
             if not is_refined:
-                return correct(first, jnp.int32(0))[0][2]
-            last, is_settled = refine(correct, first, _MOST_ROUNDS)
-            return nan_unless(is_settled, last[2])
+                return correct(first, jnp.int32(0))[0][1]
+            (_, last), is_settled = refine(correct, first, _MOST_ROUNDS)
+            return nan_unless(is_settled, last)
 
         if (mask := self._support) is None:
             return on(Restriction(self._objective, None, force.size), self._symmetric)

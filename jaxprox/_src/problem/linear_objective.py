@@ -190,11 +190,16 @@ class LinearObjective(Objective):
     def factors_of_dual(self) -> dict[str, PyTree]:
         return {"matrix": self.data.matrix, "weights": self.data.weights}
 
-    def mend_dual(self, dual: Array, accurate: Array) -> Array:
+    def dual_near(self, x: Array, accurate: Array) -> Array:
+        """Each row's is in proportion to its weight."""
         if self.formula.couples_rows:
-            return dual
-        lost = lax.stop_gradient(self.whole_loss.slopes(accurate - dual))
-        return dual + like(self.whole_loss.weights, dual) * lost
+            return super().dual_near(x, accurate)
+        weights = self.whole_loss.weights
+        fixed = jnp.where(weights > 0, lax.stop_gradient(weights), weights)
+        dual = jax.grad(whole_loss(self.formula, replace(self.data, weights=fixed)))(
+            self.predict(x)
+        )
+        return like(divide(weights, fixed, 1.0), dual) * (dual + lax.stop_gradient(accurate - dual))
 
     def _with_open_closures(self, x: Array) -> Self:
         formula = parameters.open_closures(self.formula, self.data)

@@ -130,9 +130,9 @@ class Objective(Composite):
         """The arrays in which a derivative is in proportion to the dual, however small that is."""
         return {}
 
-    def mend_dual(self, dual: Array, accurate: Array) -> Array:
-        """`dual`, with what rounding took from it restored in its derivatives."""
-        return dual
+    def dual_near(self, x: Array, accurate: Array) -> Array:
+        """The gradient of `phi`, whose derivatives use an `accurate` value of it where they can."""
+        return jax.grad(self.phi)(self.predict(x))
 
     def open_closures(self, x: Array) -> Self:
         """Returns an objective, for points like `x`, that depends on nothing but its leaves.
