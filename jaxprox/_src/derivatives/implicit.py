@@ -105,6 +105,9 @@ def _polish(
     # The first dual may be too rough to say which zeros should go.
     first, zeros = Pair(x, start.dual), objective.penalty.max_over_blocks(jnp.abs(x)) == 0
     (last, _), is_settled = refine(step, (first, zeros), _MOST_NEWTON_STEPS)
+    # From a wrong support the steps can run off, to where rounding hides what is left of them.
+    rise = objective.evaluate(objective.penalty.project(last.x)).value - start.value
+    is_settled &= rise <= ACCURACY * start.magnitude + (ACCURACY * floor) ** 2
     return select(is_settled, last, first), is_settled
 
 

@@ -158,7 +158,9 @@ class NewtonSystem:
         # A slope along a flat direction leads to another support, unless it is rounding. That of a
         # `Loss`'s dual lies in the range of `A'`, and so is hardly dropped.
         share = 0.1 if self._objective.factors_of_dual else 1 / ACCURACY
-        pulls = norm(self._terms(old.dual)) + share * norm(self._terms(self._residual.dual))
+        pulls = 10 * negligible(self._terms(old.dual)) + share * norm(
+            self._terms(self._residual.dual)
+        )
         unbalanced = relative(norm(units * dropped), pulls)
         change = jnp.maximum(change_in_either_unit(old.x, new.x, units, floor), unbalanced)
         if not needs_dual:
