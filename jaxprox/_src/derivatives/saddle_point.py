@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.derivatives.refinement import ACCURACY, change_in_either_unit, shaken
+from jaxprox._src.derivatives.refinement import ACCURACY, change_in_either_unit, negligible, shaken
 from jaxprox._src.derivatives.saddle_system import (
     SaddleSystem,
     choose_steps,
@@ -23,7 +23,7 @@ from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.saddle import SaddleMemory, with_duals
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.numerics import dot, epsilon, norm
+from jaxprox._src.support.numerics import dot, norm
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.trees import select
@@ -146,10 +146,7 @@ def _test_by_newton(objective: Objective, w: Array, steps: Array) -> tuple[Array
     scaling, start = jnp.sqrt(steps), shaken(w, jnp.int32(0))
     system = SaddleSystem(objective, start, steps)
     step = system.solve_roughly(system.residual, jnp.int32(0)).u
-    (x, duals), (move, dual_moves) = cut(objective, start), cut(objective, scaling * step)
-    units, floor = cut(objective, scaling)[0], epsilon(w) ** 0.5 * norm(w / scaling)
-    pull, change = (units * pull_back(objective.terms, y, 0 * x) for y in (duals, dual_moves))
-    is_short = change_in_either_unit(x, x + move, units, 10 * floor) <= ACCURACY / 2
-    is_short &= norm(change) <= ACCURACY * (norm(pull) + floor)
+    x, move, units = (cut(objective, v)[0] for v in (start, scaling * step, scaling))
+    is_short = change_in_either_unit(x, x + move, units, negligible(w / scaling)) <= ACCURACY / 2
     predictions = (objective.predict(x),), (objective.predict(jnp.where(is_short, move, 0)),)
     return jnp.add(*jax.jvp(jax.grad(objective.phi), *predictions)), is_short
