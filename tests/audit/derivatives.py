@@ -22,22 +22,15 @@ class Outcome(NamedTuple):
     seed: int
     traits: str
     errors: dict  # Relative, by mode and input. It is empty unless the solve converged.
-    limited: tuple = ()  # The errors that fall under the manual's limit for row weights.
-
-    @property
-    def wrong(self):
-        return {name for name, error in self.errors.items() if error > 0.01}
 
     @property
     def fault(self):
-        return self.wrong - set(self.limited)
+        return any(error > 0.01 for error in self.errors.values())
 
     @property
     def verdict(self):
-        if self.wrong:
-            return "wrong" if self.fault else "wrong under a known limit"
-        if not self.errors:
-            return "unconverged"
+        if self.fault or not self.errors:
+            return "wrong" if self.fault else "unconverged"
         return "NaN" if np.isnan([*self.errors.values()]).any() else "right"
 
 
@@ -149,10 +142,7 @@ def _trial(cell, seed):
         change = [part[number] for part in changes]
         errors[f"forward in {name}"] = _error(forward[number], exact.forward(change))
         errors[f"reverse in {name}"] = _error(reverse[number], right)
-    is_limited = cell.form == "function" or cell.method == "PrimalDual"
-    return Outcome(
-        seed, traits, errors, ("forward in row_weights", "reverse in row_weights") * is_limited
-    )
+    return Outcome(seed, traits, errors)
 
 
 def run(cell, count):
