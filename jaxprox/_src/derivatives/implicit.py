@@ -63,7 +63,7 @@ def _minimiser_tangent(
     fixed, fixed_found = lax.stop_gradient((objective, found))
     diagonal = _hessian_diagonal(fixed, fixed_found.x)
     needs_dual = bool(changes_in(tangents[0].factors_of_dual))
-    polished, is_settled = _polish(fixed, fixed_found.x, diagonal, needs_dual)
+    polished, is_settled = _polish(fixed.for_polishing(), fixed_found.x, diagonal, needs_dual)
     point = optax.tree.add(polished, optax.tree.sub(found, fixed_found))
     steps = choose_steps(fixed, polished, diagonal)
     solver = NewtonSystem(fixed, polished, diagonal, steps)

@@ -86,7 +86,7 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
     fixed, fixed_found = lax.stop_gradient((objective, found))
     steps = choose_steps(fixed, fixed_found)
-    closer, scaling = _closer(fixed, fixed_found, primals[2]), jnp.sqrt(steps)
+    closer, scaling = _closer(fixed.for_polishing(), fixed_found, primals[2]), jnp.sqrt(steps)
     w, solver = closer + (found - fixed_found), SaddleSystem(fixed, closer, steps)
     accurate, is_settled = _test_by_newton(fixed, closer, steps)
     x = cut(objective, w)[0]

@@ -76,6 +76,9 @@ class FunctionObjective(Objective):
         sizes += jnp.mean(sizes) + jnp.finfo(x.dtype).tiny ** 0.2
         return replace(objective, _nudge=epsilon(x) ** 0.75 * sizes * probe(x, 0))
 
+    def for_polishing(self) -> Self:
+        return replace(self, _nudge=None)
+
     def hessian_diagonal(self, x: Array) -> Array:
         """Ruiz's equilibration, with the norms of the rows estimated from a few products."""
         hessian, probe_numbers = self.hessian(x), jnp.arange(_PROBES, dtype=jnp.int32)

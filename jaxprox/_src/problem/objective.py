@@ -148,6 +148,10 @@ class Objective(Composite):
         """The objective with open closures, as the rules for derivatives at `x` need it."""
         return with_tested_derivatives(self)
 
+    def for_polishing(self) -> Self:
+        """Without any nudge that `for_derivatives` gave, which a better point would only undo."""
+        return self
+
     # Scales, which keep stopping rules and derivatives free of units.
 
     def size_at(self, point: Point, least_share: chex.Numeric = 0.0) -> Array:
