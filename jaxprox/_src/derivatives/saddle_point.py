@@ -128,9 +128,10 @@ def _closer(objective: Objective, w: Array, num_steps: Array) -> Array:
         state = method.next_state(objective, old.state)
         error, limit = state.memory.residuals.error, 2 * old.num_steps + patience
         limit = jnp.where(error > _CLOSE, jnp.minimum(limit, _MOST_STEPS), 0)
-        gains = limit, error, join(state.point.x, state.memory.duals)
-        kept = select(error < old.record / 2, gains, (old.limit, old.record, old.best))
-        return _Continuation(old.num_steps + 1, *kept, state)
+        limit, record = select(error < old.record / 2, (limit, error), (old.limit, old.record))
+        # The point still improves after rounding has levelled the error.
+        best = jnp.where(error < 4 * old.record, join(state.point.x, state.memory.duals), old.best)
+        return _Continuation(old.num_steps + 1, limit, record, best, state)
 
     state = with_duals(method.first_state(objective, x), duals)
     record = jnp.full((), jnp.inf, x.dtype)
