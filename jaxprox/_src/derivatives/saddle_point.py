@@ -23,14 +23,14 @@ from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.saddle import SaddleMemory, with_duals
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.numerics import dot, norm
+from jaxprox._src.support.numerics import dot, epsilon, norm, relative
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.trees import select
 
 _Operands = tuple[Objective, Array, Array]
 
-_CLOSE, _PATIENCE, _MOST_STEPS = 1e-8, 50, 3000
+_CLOSE, _PATIENCE, _MOST_STEPS = 1e-10, 300, 3000
 
 
 def differentiable(
@@ -86,13 +86,14 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
     fixed, fixed_found = lax.stop_gradient((objective, found))
     steps = choose_steps(fixed, fixed_found)
-    closer, scaling = _closer(fixed.for_polishing(), fixed_found, primals[2]), jnp.sqrt(steps)
+    closer = _closer(fixed.for_polishing(), fixed_found, steps, primals[2])
+    scaling = jnp.sqrt(steps)
     w, solver = closer + (found - fixed_found), SaddleSystem(fixed, closer, steps)
     accurate, is_settled = _test_by_newton(fixed, closer, steps)
     x = cut(objective, w)[0]
     if changes_in(tangents[0].factors_of_dual.get("weights")):
         rough = jax.grad(fixed.phi)(fixed.predict(lax.stop_gradient(x)))
-        is_settled &= norm(accurate - rough) <= ACCURACY * norm(accurate)
+        is_settled &= norm(accurate - rough) <= ACCURACY / 4 * norm(accurate)
 
     def following(objective: Objective) -> Array:
         dual = objective.dual_near(x, accurate)
@@ -116,26 +117,33 @@ class _Continuation(NamedTuple):
     state: State[SaddleMemory]
 
 
-def _closer(objective: Objective, w: Array, num_steps: Array) -> Array:
-    """Goes on with a solve that took `num_steps`, while its error halves.
+def _closer(objective: Objective, w: Array, steps: Array, num_steps: Array) -> Array:
+    """Goes on with a solve that took `num_steps`, while its distance from a fixed point halves.
 
     The value is right well before it is clear which kinks hold, and a derivative depends on that.
+    Meanwhile `x` can stand still, as a multiplier creeps towards its bound.
     """
-    method, (x, duals) = PrimalDual(), cut(objective, w)
-    patience = jnp.minimum(_PATIENCE + 2 * num_steps, _MOST_STEPS)
+    method, (x, duals), scaling = PrimalDual(), cut(objective, w), jnp.sqrt(steps)
+    state = with_duals(method.first_state(objective, x), duals)
+    patience, close = _PATIENCE + 2 * num_steps, max(2 * epsilon(w), _CLOSE)
+    pairs = zip(cut(objective, steps)[1], state.memory.scales, strict=True)
+    matched = jnp.array([jnp.max(dual_steps) / jnp.max(own.rows) for dual_steps, own in pairs])
+    heaviest = epsilon(w) ** -0.375 * matched  # Under heavier weights, rounding would freeze `x`.
 
     def step(old: _Continuation) -> _Continuation:
-        state = method.next_state(objective, old.state)
-        error, limit = state.memory.residuals.error, 2 * old.num_steps + patience
-        limit = jnp.where(error > _CLOSE, jnp.minimum(limit, _MOST_STEPS), 0)
+        memory = old.state.memory._replace(weights=jnp.minimum(old.state.memory.weights, heaviest))
+        state = method.next_state(objective, old.state.with_memory(memory))
+        w = join(state.point.x, state.memory.duals)
+        move = proxes(objective, w + steps * drift(objective, w, state.gradient), steps) - w
+        error = relative(norm(move / scaling), norm(w / scaling))
+        limit = jnp.where(error > close, jnp.minimum(2 * old.num_steps + patience, _MOST_STEPS), 0)
         limit, record = select(error < old.record / 2, (limit, error), (old.limit, old.record))
         # The point still improves after rounding has levelled the error.
-        best = jnp.where(error < 4 * old.record, join(state.point.x, state.memory.duals), old.best)
+        best = jnp.where(error <= 30 * old.record, w, old.best)
         return _Continuation(old.num_steps + 1, limit, record, best, state)
 
-    state = with_duals(method.first_state(objective, x), duals)
     record = jnp.full((), jnp.inf, x.dtype)
-    first = _Continuation(jnp.int32(0), patience, record, w, state)
+    first = _Continuation(jnp.int32(0), jnp.int32(_PATIENCE), record, w, state)
     return lax.while_loop(lambda loop: loop.num_steps < loop.limit, step, first).best
 
 
