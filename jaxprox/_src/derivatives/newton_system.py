@@ -213,7 +213,7 @@ class NewtonSystem:
         noise = norm(units * jacobian(rounded_otherwise(pull, dual) - pulled))
         size = norm(units * rhs.x) + norm(units * pull(rhs.dual))
         answer = Pair(inner + (outer - jacobian(outer)), dual)
-        return nan_unless(noise <= 2 * ACCURACY * size, answer)
+        return nan_unless(noise <= ACCURACY / 4 * size, answer)
 
     def _terms(self, dual: Array) -> Array:
         """`A'dual` in the system's units, as large as it would be if nothing cancelled."""

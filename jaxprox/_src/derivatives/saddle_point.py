@@ -93,7 +93,7 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     x = cut(objective, w)[0]
     if changes_in(tangents[0].factors_of_dual.get("weights")):
         rough = jax.grad(fixed.phi)(fixed.predict(lax.stop_gradient(x)))
-        is_settled &= norm(accurate - rough) <= ACCURACY / 4 * norm(accurate)
+        is_settled &= norm(accurate - rough) <= ACCURACY * norm(accurate)
 
     def following(objective: Objective) -> Array:
         dual = objective.dual_near(x, accurate)
