@@ -7,7 +7,7 @@ import importlib.util
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, NotRequired, TypeVar
 
 import chex
@@ -188,8 +188,14 @@ def _report(
     print(output.as_json({**fields, "rows": rows} if rows else fields))
 
 
-def _note_warning(message: Warning | str, *_: object, **__: object) -> None:
-    output.note(str(message).replace("min_ratio", "--min-ratio"))
+def _note_advice(
+    show: Callable[..., None], message: Warning | str, kind: type, file: str, *place: object
+) -> None:
+    """A warning about one of this file's calls is advice for the user. `show` gets any other."""
+    if file == __file__:
+        output.note(str(message).replace("min_ratio", "--min-ratio"))
+    else:
+        show(message, kind, file, *place)
 
 
 def run(options: argparse.Namespace) -> bool:
@@ -198,7 +204,7 @@ def run(options: argparse.Namespace) -> bool:
     output.check_destinations(options.out, options.plot, [options.file, options.test])
     command = {"fit": _fit, "path": _path, "cv": _cv, "sweep": _sweep}[options.command]
     with jax.enable_x64(True), results_in_numpy(), warnings.catch_warnings():
-        warnings.showwarning = _note_warning
+        warnings.showwarning = functools.partial(_note_advice, warnings.showwarning)
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("ignore", jp.ConvergenceWarning)
         task = Task(options)
