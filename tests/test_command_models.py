@@ -19,7 +19,6 @@ from sklearn import linear_model
 from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import log_loss
 
-from jaxprox._cli.arguments import build_parser
 from jaxprox._cli.coefficients import read_coefficients
 from jaxprox._cli.main import run
 
@@ -311,29 +310,3 @@ def test_the_sweep_takes_a_table(printed):
     x = linear_model.Lasso(0.1, fit_intercept=False, tol=1e-12).fit(X, NOISY).coef_
     expected = np.mean((X @ x - NOISY) ** 2) / 2 + 0.1 * abs(x).sum()
     assert [row["objective"] for row in rows] == pytest.approx([expected] * 9)
-
-
-@pytest.mark.parametrize(
-    ("command", "own"),
-    [
-        ("fit x", "lam method test out"),
-        ("path x", "num-lams min-ratio method test out"),
-        ("cv x", "num-lams min-ratio folds seed method test out"),
-        ("sweep", "lam"),
-    ],
-)
-def test_released_abbreviations_keep_their_meaning(command, own):
-    flags = f"{own} loss penalty l1-ratio intercept tol max-steps plot json".split()
-    values = {"loss": ["huber"], "penalty": ["l1"], "method": ["ista"], "intercept": [], "json": []}
-    parser = build_parser()
-    for flag in flags:
-        required = ["--lam", "2"] if command == "fit x" and flag != "lam" else []
-        prefixes = (flag[:size] for size in range(1, len(flag) + 1))
-        parsed = [
-            parser.parse_args(
-                [*command.split(), *required, f"--{prefix}", *values.get(flag, ["7"])]
-            )
-            for prefix in prefixes
-            if sum(other.startswith(prefix) for other in flags) == 1
-        ]
-        assert parsed == [parsed[-1]] * len(parsed)

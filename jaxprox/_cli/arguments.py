@@ -115,18 +115,6 @@ def _add_file_options(
     add("--keep-totals", action="store_true", help="read a row that looks like totals as data")
 
 
-def _keep_abbreviations(parser: argparse.ArgumentParser, command: str) -> None:
-    """Scripts may rely on these, which longer-named flags would make ambiguous."""
-    if command == "sweep":
-        parser.add_argument("--t", dest="tol", type=float, help=argparse.SUPPRESS)
-    else:
-        parser.add_argument("--o", dest="out", help=argparse.SUPPRESS)
-    if command in ("path", "cv"):
-        parser.add_argument("--n", dest="num_lams", type=int, default=100, help=argparse.SUPPRESS)
-    if command == "cv":
-        parser.add_argument("--s", dest="seed", type=int, default=0, help=argparse.SUPPRESS)
-
-
 def _add_predict_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("coefficients", help="a file that --out wrote")
@@ -176,7 +164,6 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
     add("--plot", metavar="FILE", help="draw the result as PNG, PDF or SVG")
     add("--json", action="store_true", help="print the result as JSON")
     _add_file_options(parser, ROLES, LISTS)
-    _keep_abbreviations(parser, command)
 
 
 def build_parser() -> argparse.ArgumentParser:
