@@ -29,13 +29,14 @@ def test_the_gap_bounds_the_distance_to_cvxpy_s_optimum(name):
     assert gaps[0] < 1e-4
 
 
+@pytest.mark.parametrize("method", [jp.ProjectedGradient(), jp.NewtonSR1()], ids=repr)
 @pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.slow
-def test_the_gap_closes_with_an_intercept_and_weights(name):
+def test_the_gap_closes_with_an_intercept_and_weights(name, method):
     kind, targets, _ = LOSSES[name]
     loss = kind(A, targets, sample_weight=ROW_WEIGHTS, intercept=True)
     penalty = jp.L1(0.05, WEIGHTS[:, None] if name == "Multinomial" else WEIGHTS)
-    options = {"method": jp.ProjectedGradient(), "history": True, "max_steps": 3000}
+    options = {"method": method, "history": True, "max_steps": 3000}
     solution = jp.minimize(loss, penalty, stop="gap", tol=1e-9, **options)
     values, gaps, _ = (column[: solution.num_steps] for column in solution.history)
     assert (gaps * values >= values - solution.value - 1e-12).all()

@@ -77,7 +77,10 @@ class Solver {
     if (options_.rule == StoppingRule::kStep) return largest_move;
     if (options_.rule == StoppingRule::kResidual) return set_.residual(set_.worst_score());
     const double gap = duality_gap(set_);
-    return gap == 0 ? 0 : gap / set_.state.point.magnitude();
+    // The loss's constant may cancel a part of the value.
+    const Point& point = set_.state.point;
+    const double whole = std::abs(point.smooth + set_.problem.loss.constant) + point.penalty;
+    return gap == 0 ? 0 : gap / smaller(point.magnitude(), whole);
   }
 
   // How far above the minimum a converged solve may end.

@@ -118,7 +118,10 @@ class SmallGap(StoppingRule):
         slope_record: SlopeRecord | None,
     ) -> Array:
         gap = duality.gap(as_linear(objective), new.point, new.gradient)
-        return jnp.where(gap == 0, 0, gap / new.point.magnitude)
+        size, constant = new.point.magnitude, objective.constant
+        if constant is not None:  # It may cancel a part of the value.
+            size = jnp.minimum(size, jnp.abs(new.point.smooth + constant) + new.point.penalty)
+        return jnp.where(gap == 0, 0, gap / size)
 
 
 RULES: dict[str, type[StoppingRule]] = {

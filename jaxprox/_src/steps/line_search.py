@@ -15,6 +15,7 @@ from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.reductions import sums
+from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.trees import select
 
 SUFFICIENT_SHARE = 1e-3
@@ -64,6 +65,8 @@ def backtrack(
     ) -> tuple[tuple[Array, Point], tuple[Array, Point]]:
         t = lax.stop_gradient(search(*lax.stop_gradient(primals))[0])
         point, tangent = jax.jvp(lambda *rest: attempt(t, *rest)[1], primals[1:], tangents[1:])
+        # Under `vmap` this puts the batch in front, where the loop has it. The two must agree.
+        point = sealed(lambda point: point)(point)
         return (t, point), (jnp.zeros_like(t), tangent)
 
     return search(beta, *operands)
