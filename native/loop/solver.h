@@ -53,7 +53,7 @@ class Solver {
     const Objective& objective = set_.objective();
     const Point& point = set_.state.point;
     const double tol = smaller(options_.tol, default_tolerance(objective.epsilon));
-    Vector x = objective.zero_negligible(set_.state.proposal, point, tol);
+    const Vector x = objective.zero_negligible(set_.state.proposal, point, tol);
     if (x != point.x) {
       Point sparse = objective.as_returned(x);
       const double allowed = larger(tol, 4 * kEpsilon) * point.magnitude();
