@@ -88,7 +88,7 @@ class Minimiser:
         return True
 
     def _by_strength(self):
-        return (self.ratio * self.signs + (1 - self.ratio) * self.x)[: self.n]
+        return (self.ratio * np.sign(self.x) + (1 - self.ratio) * self.x)[: self.n]
 
     def forward(self, change):
         A, offset, weights, strengths = (np.asarray(part, float) for part in change)

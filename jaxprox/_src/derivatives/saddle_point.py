@@ -87,10 +87,9 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     fixed, fixed_found = lax.stop_gradient((objective, found))
     steps = choose_steps(fixed, fixed_found)
     closer = _closer(fixed.for_polishing(), fixed_found, steps, primals[2])
-    scaling = jnp.sqrt(steps)
+    closer, accurate, is_settled = _polish(fixed.for_polishing(), closer, steps)
     w, solver = closer + (found - fixed_found), SaddleSystem(fixed, closer, steps)
-    accurate, is_settled = _test_by_newton(fixed, closer, steps)
-    x = cut(objective, w)[0]
+    x, scaling = cut(objective, w)[0], jnp.sqrt(steps)
     if changes_in(tangents[0].factors_of_dual.get("weights")):
         rough = jax.grad(fixed.phi)(fixed.predict(lax.stop_gradient(x)))
         is_settled &= norm(accurate - rough) <= ACCURACY * norm(accurate)
@@ -123,7 +122,7 @@ def _closer(objective: Objective, w: Array, steps: Array, num_steps: Array) -> A
     The value is right well before it is clear which kinks hold, and a derivative depends on that.
     Meanwhile `x` can stand still, as a multiplier creeps towards its bound.
     """
-    method, (x, duals), scaling = PrimalDual(), cut(objective, w), jnp.sqrt(steps)
+    method, (x, duals) = PrimalDual(), cut(objective, w)
     state = with_duals(method.first_state(objective, x), duals)
     patience, close = _PATIENCE + 2 * num_steps, max(2 * epsilon(w), _CLOSE)
     pairs = zip(cut(objective, steps)[1], state.memory.scales, strict=True)
@@ -134,8 +133,7 @@ def _closer(objective: Objective, w: Array, steps: Array, num_steps: Array) -> A
         memory = old.state.memory._replace(weights=jnp.minimum(old.state.memory.weights, heaviest))
         state = method.next_state(objective, old.state.with_memory(memory))
         w = join(state.point.x, state.memory.duals)
-        move = proxes(objective, w + steps * drift(objective, w, state.gradient), steps) - w
-        error = relative(norm(move / scaling), norm(w / scaling))
+        error = _error(objective, w, state.gradient, steps)
         limit = jnp.where(error > close, jnp.minimum(2 * old.num_steps + patience, _MOST_STEPS), 0)
         limit, record = select(error < old.record / 2, (limit, error), (old.limit, old.record))
         # The point still improves after rounding has levelled the error.
@@ -147,15 +145,24 @@ def _closer(objective: Objective, w: Array, steps: Array, num_steps: Array) -> A
     return lax.while_loop(lambda loop: loop.num_steps < loop.limit, step, first).best
 
 
-def _test_by_newton(objective: Objective, w: Array, steps: Array) -> tuple[Array, Array]:
-    """The gradient of `phi` after a Newton step, and whether that step is short.
+def _polish(objective: Objective, w: Array, steps: Array) -> tuple[Array, Array, Array]:
+    """The point after a Newton step, the gradient of `phi` there, and whether that step is short.
 
-    It is not taken, since it would upset the kinks of an image.
+    The point stays unless its error falls far, since the step can upset the kinks of an image.
     """
     scaling, start = jnp.sqrt(steps), shaken(w, jnp.int32(0))
     system = SaddleSystem(objective, start, steps)
-    step = system.solve_roughly(system.residual, jnp.int32(0)).u
-    x, move, units = (cut(objective, v)[0] for v in (start, scaling * step, scaling))
+    step = scaling * system.solve_roughly(system.residual, jnp.int32(0)).u
+    x, move, units = (cut(objective, v)[0] for v in (start, step, scaling))
     is_short = change_in_either_unit(x, x + move, units, negligible(w / scaling)) <= ACCURACY / 2
     predictions = (objective.predict(x),), (objective.predict(jnp.where(is_short, move, 0)),)
-    return jnp.add(*jax.jvp(jax.grad(objective.phi), *predictions)), is_short
+    dual = jnp.add(*jax.jvp(jax.grad(objective.phi), *predictions))
+    error = _error(objective, start + step, objective.pull_back(dual), steps)
+    is_better = is_short & (10 * error * norm(w / scaling) < norm(system.residual))
+    return jnp.where(is_better, start + step, w), dual, is_short
+
+
+def _error(objective: Objective, w: Array, gradient: Array, steps: Array) -> Array:
+    """How far a step moves `w`, relative to its size."""
+    move = proxes(objective, w + steps * drift(objective, w, gradient), steps) - w
+    return relative(norm(move / jnp.sqrt(steps)), norm(w / jnp.sqrt(steps)))
