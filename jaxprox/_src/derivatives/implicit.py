@@ -73,11 +73,12 @@ def _minimiser_tangent(
         return Pair(objective.penalty.prox(v, steps), objective.dual_near(point.x, point.dual))
 
     by_coordinate = any(change.size > 1 for change in changes_in(tangents[0].penalty))
+    by_row = bool(changes_in(tangents[0].factors_of_dual.get("weights")))
     change = solve_linear(
         NewtonSystem(objective, point, diagonal, steps).times,
         partial_tangent(conditions, (objective,), tangents[:1]),
         solver.solve,
-        functools.partial(solver.transpose_solve, needs_each_coordinate=by_coordinate),
+        lambda rhs: solver.transpose_solve(rhs, by_coordinate, by_row),
         is_settled,
     )
     return found, change

@@ -102,7 +102,11 @@ class _Symmetric(NamedTuple):
         scaling = lax.rsqrt(self.preconditioner())
         prediction = self.objective.predict(self.jacobian(y))
         residual = force - self.force(y, self.curvature(prediction) + known_dual)
-        change, dropped = conjugate_gradients(rescaled(self.times, scaling), scaling * residual)
+        # On wide data, what the rows hold can drown the residual of what only the ridges do.
+        tol = jnp.where(self.is_wide, 1e-7, 1e-5).astype(y.dtype)
+        change, dropped = conjugate_gradients(
+            rescaled(self.times, scaling), scaling * residual, tol
+        )
         y += scaling * change
         # The second product mends the rounding of the first.
         prediction += self.objective.predict(self.jacobian(scaling * change))
@@ -187,20 +191,25 @@ class NewtonSystem:
         move = self._solve_symmetric(force, known_dual, change, is_refined)
         return Pair(known_x + move.x, known_dual + self._curvature(move.prediction)), move.dropped
 
-    def transpose_solve(self, rhs: Pair, needs_each_coordinate: bool) -> Pair:
+    def transpose_solve(self, rhs: Pair, needs_each_coordinate: bool, needs_each_row: bool) -> Pair:
         """The same for the transpose.
 
         On wide data, rounding moves `x` along directions that only weak ridges hold. No derivative
-        feels that, but for one in a parameter that the penalty has for each coordinate.
+        feels that, but for one in a parameter that the penalty has for each coordinate. One in the
+        rows' weights feels each prediction by the size of its dual.
         """
         jacobian, units = self._symmetric.jacobian, self._units
         is_loose = self._symmetric.is_wide & (not needs_each_coordinate)
         floor = negligible(self._objective.predict(units**2 * rhs.x)) + negligible(rhs.dual)
+        sizes = jnp.abs(self._point.dual) if needs_each_row else jnp.zeros_like(rhs.dual)
+        row_units = divide(sizes, jnp.max(sizes), 1.0) + epsilon(sizes)
 
         def change(old: _Move, new: _Move) -> Array:
-            of_prediction = norm(new.prediction - old.prediction), norm(new.prediction) + floor
+            of_prediction = change_in_either_unit(
+                row_units * old.prediction, row_units * new.prediction, row_units, floor
+            )
             of_x = change_in_either_unit(old.x, new.x, units, negligible(units * rhs.x))
-            return jnp.maximum(relative(*of_prediction), jnp.where(is_loose, 0, of_x))
+            return jnp.maximum(of_prediction, jnp.where(is_loose, 0, of_x))
 
         def pull(dual: Array) -> Array:
             return self._objective.pull_back(self._curvature(dual))

@@ -21,12 +21,13 @@ def refine(
 
     `correct` returns a better answer and its relative change. It also gets the round's number,
     by which it has the old answer `shaken`. The changes then end at the level of rounding's effect.
-    One may be small by chance: it takes two in a row, or a tiny one.
+    One may be small by chance: it takes a tiny one, or two in a row, and smaller after many tries.
     """
 
     def is_settled(loop: tuple[Array, Tree, Array, Array]) -> Array:
         count, _, before, change = loop
-        return (count > 1) & (change <= jnp.where(before <= ACCURACY, ACCURACY, ACCURACY / 100))
+        small = 2 * ACCURACY / count.astype(change.dtype)
+        return (count > 1) & (change <= jnp.where(before <= small, small, ACCURACY / 100))
 
     def is_open(loop: tuple[Array, Tree, Array, Array]) -> Array:
         return (loop[0] < most_rounds) & ~jnp.isnan(loop[3]) & ~is_settled(loop)

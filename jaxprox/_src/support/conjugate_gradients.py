@@ -60,8 +60,8 @@ def _is_flat(apply: Operator, direction: Array, curvature: Array) -> Array:
     return run_if(jnp.abs(curvature) <= _ROUNDINGS * eps * square, is_noise, jnp.array(False))
 
 
-def conjugate_gradients(apply: Operator, rhs: Array) -> PseudoSolution:
-    """Solves to about half the digits, for an operator whose diagonal is near 1.
+def conjugate_gradients(apply: Operator, rhs: Array, tol: float | Array = 1e-5) -> PseudoSolution:
+    """Solves to a relative residual of `tol` or half the digits, for a diagonal near 1.
 
     A part of `rhs` outside the range turns the search into a flat direction, where the iterates
     blow up. Their mean does not, and its residual is that part.
@@ -69,7 +69,7 @@ def conjugate_gradients(apply: Operator, rhs: Array) -> PseudoSolution:
     scale = jnp.max(jnp.abs(rhs))
     unit = divide(rhs, scale)
     size, limit = dot(unit, unit), 100 + 20 * min(rhs.size, 1000)
-    enough = min(epsilon(rhs), 1e-10) * size
+    enough = jnp.minimum(epsilon(rhs), tol**2) * size
 
     def iterate(loop: tuple[Array, Array, _Search]) -> tuple[Array, Array, _Search]:
         count, _, old = loop
