@@ -52,28 +52,31 @@ def test_the_reference_agrees_with_differences():
     assert reverse == pytest.approx(slope @ cotangent, rel=1e-4)
 
 
-def test_a_wide_ridge_in_float32_however_weak():
+@pytest.mark.parametrize("largest_target", [0, 1])
+def test_a_wide_ridge_in_float32_however_weak(largest_target):
     rng = np.random.default_rng(0)
     A = np.maximum(rng.random((20, 6)) @ rng.normal(size=(6, 200)) + rng.normal(size=(20, 200)), 0)
     A, b, probe = (
         np.float32(A),
-        np.float32(rng.integers(0, 2, 20)),
+        np.float32(rng.integers(0, 2, 20) * largest_target),
         np.float32(rng.normal(size=200)),
     )
 
-    def slope(fit):
-        def outcome(A, lam):
-            x = fit(A, lam)
+    assert not A.any(axis=0).all()  # Only the ridge holds a dead feature.
+
+    def slopes(fit):
+        def outcome(A, b, lam):
+            x = fit(A, b, lam)
             return x @ x + x @ probe.astype(x.dtype)
 
-        return jax.jit(jax.grad(outcome))
+        return jax.jit(jax.grad(outcome, (0, 1)))
 
-    ours = slope(lambda A, lam: jp.minimize(jp.LeastSquares(A, b), jp.SquaredL2(lam)).x)
-    exact = slope(
-        lambda A, lam: jnp.linalg.solve(A @ A.T + 20 * lam * np.eye(20), np.float64(b)) @ A
-    )
+    ours = slopes(lambda A, b, lam: jp.minimize(jp.LeastSquares(A, b), jp.SquaredL2(lam)).x)
+    exact = slopes(lambda A, b, lam: jnp.linalg.solve(A @ A.T + 20 * lam * np.eye(20), b) @ A)
     for lam in np.float32(np.logspace(-1, -7, 7)):
-        assert error(ours(A, lam), exact(np.float64(A), float(lam))) < 0.01
+        rights = exact(np.float64(A), np.float64(b), float(lam))
+        for found, right in zip(ours(A, b, lam), rights, strict=True):
+            assert np.linalg.norm(found - right) <= 0.002 * np.linalg.norm(right)
 
 
 @pytest.mark.slow

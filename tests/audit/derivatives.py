@@ -131,6 +131,7 @@ def _trial(cell, seed):
     if not inputs.strengths.any():  # A negative strength is no problem to be differentiated in.
         changes = changes._replace(strengths=0 * changes.strengths)
     row = np.append(inputs.A[0] * rng.uniform(1, 1 + rng.choice([0, 1]), cell.shape[1]), 1)
+    row[:-1] += rng.choice([0, 1]) * rng.normal(size=cell.shape[1])  # It wakes a dead feature.
     cotangent = row[: cell.shape[1] + cell.intercept].astype(cell.dtype)  # As of a prediction.
     x, converged, forward, reverse = jax.device_get(
         _derivatives(cell, inputs, b, l1_ratio, changes, jnp.asarray(cotangent))

@@ -172,5 +172,5 @@ def _normalise(
     checks.positive("the sum of sample_weight", total).enforce()
     xp = np if checks.is_concrete(total) else jnp
     # A member with no weight is invalid, but must not put NaN into a derivative that it shares.
-    shares = xp.where(total > 0, weights / xp.where(total > 0, total, 1), np.nan)
+    shares = xp.where(total > 0, weights / xp.where(total > 0, total, 1), dtype.type(np.nan))
     return shares, checks.as_scalar("sample_weight", total)

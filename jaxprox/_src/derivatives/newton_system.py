@@ -266,9 +266,10 @@ def choose_steps(objective: Objective, point: Pair, diagonal: Array) -> Array:
     reach, longest = (100, eps**-2) if penalty.separable else (0.03, eps**-0.4)
     slopes = jax.grad(penalty)(point.x)
     pulls = jnp.abs(slopes) / reach + 1e4 * jnp.abs(slopes + objective.pull_back(point.dual))
-    lengths = divide(
-        penalty.max_over_blocks(jnp.abs(point.x)) * diagonal, penalty.max_over_blocks(pulls)
-    )
+    # A weak ridge shows only over a long step, also where it holds a coordinate at zero.
+    sizes = jnp.abs(point.x) * jnp.sqrt(diagonal)
+    sizes = penalty.max_over_blocks(sizes + eps**0.5 * jnp.mean(sizes)) * jnp.sqrt(diagonal)
+    lengths = divide(sizes, penalty.max_over_blocks(pulls), otherwise=longest)
     lengths = jnp.fmin(jnp.fmax(lengths, 1), longest)
     if (concavity := penalty.concavity_bound()) is None:
         return lengths / diagonal
