@@ -76,7 +76,7 @@ def test_a_wide_ridge_in_float32_however_weak(largest_target):
     for lam in np.float32(np.logspace(-1, -7, 7)):
         rights = exact(np.float64(A), np.float64(b), float(lam))
         for found, right in zip(ours(A, b, lam), rights, strict=True):
-            assert np.linalg.norm(found - right) <= 0.002 * np.linalg.norm(right)
+            assert np.linalg.norm(np.float64(found) - right) <= 0.002 * np.linalg.norm(right)
 
 
 @pytest.mark.slow

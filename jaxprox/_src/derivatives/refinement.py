@@ -21,13 +21,15 @@ def refine(
 
     `correct` returns a better answer and its relative change. It also gets the round's number,
     by which it has the old answer `shaken`. The changes then end at the level of rounding's effect.
-    One may be small by chance: it takes a tiny one, or two in a row, and smaller after many tries.
+    One may be small by chance: it takes two in a row, and smaller after many tries. Only
+    the first correction settles the answer alone, if it is tiny.
     """
 
     def is_settled(loop: tuple[Array, Tree, Array, Array]) -> Array:
         count, _, before, change = loop
         small = 2 * ACCURACY / count.astype(change.dtype)
-        return (count > 1) & (change <= jnp.where(before <= small, small, ACCURACY / 100))
+        is_tiny = (count == 2) & (change <= ACCURACY / 100)
+        return is_tiny | (count > 1) & (jnp.maximum(before, change) <= small)
 
     def is_open(loop: tuple[Array, Tree, Array, Array]) -> Array:
         return (loop[0] < most_rounds) & ~jnp.isnan(loop[3]) & ~is_settled(loop)

@@ -91,8 +91,9 @@ def _saddle_point_tangent(primals: _Operands, tangents: _Operands) -> tuple[Arra
     w, solver = closer + (found - fixed_found), SaddleSystem(fixed, closer, steps)
     x, scaling = cut(objective, w)[0], jnp.sqrt(steps)
     if changes_in(tangents[0].factors_of_dual.get("weights")):
-        rough = jax.grad(fixed.phi)(fixed.predict(lax.stop_gradient(x)))
-        is_settled &= norm(accurate - rough) <= ACCURACY * norm(accurate)
+        # That derivative is in proportion to the dual. Other steps round the multipliers otherwise.
+        again = _polish(fixed.for_polishing(), closer, 0.7 * steps)[1]
+        is_settled &= norm(accurate - again) <= ACCURACY / 4 * norm(accurate)
 
     def following(objective: Objective) -> Array:
         dual = objective.dual_near(x, accurate)
