@@ -101,9 +101,10 @@ def _polish(
         steps = choose_steps(objective, old, diagonal)
         system = NewtonSystem(objective, old, diagonal, steps, held)
         new, change = system.newton_step(floor, needs_dual)
-        return (new, jnp.zeros_like(held)), change
+        # Zeros are held while the dual is too rough to say which should go. A free step follows.
+        is_rough = (number < 2) & (norm(new.dual - old.dual) > 0.01 * norm(new.dual))
+        return (new, held & is_rough), jnp.where((number > 0) & held.any(), 1, change)
 
-    # The first dual may be too rough to say which zeros should go.
     first, zeros = Pair(x, start.dual), objective.penalty.max_over_blocks(jnp.abs(x)) == 0
     (last, _), is_settled = refine(step, (first, zeros), _MOST_NEWTON_STEPS)
     # From a wrong support the steps can run off, to where rounding hides what is left of them.
