@@ -29,6 +29,19 @@ def test_a_part_of_the_audit(cell):
     assert sum(outcome.verdict == "right" for outcome in outcomes) >= 42
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("cell", "seed"),
+    [
+        (WIDE._replace(loss="Poisson"), 2146635929297),  # A rough dual would let a column enter.
+        (TALL._replace(method="PrimalDual", shape=WIDE.shape), 175145996002),  # Moreau's rounding.
+    ],
+    ids=["native", "split"],
+)
+def test_a_lasso_that_nearly_interpolates(cell, seed):
+    assert derivatives.trial(cell, seed).verdict in ("right", "NaN")
+
+
 def test_the_audit_notices_a_wrong_derivative(monkeypatch):
     forward = Minimiser.forward
     monkeypatch.setattr(Minimiser, "forward", lambda *args: 1.02 * forward(*args))

@@ -120,7 +120,7 @@ def _error(found, right):
 
 
 @np.errstate(all="ignore")
-def _trial(cell, seed):
+def trial(cell, seed):
     (inputs, b, l1_ratio, traits), rng = _draw(cell, seed), np.random.default_rng(seed + 1)
     sizes = inputs._replace(A=inputs.A.std(axis=0), strengths=np.maximum(inputs.strengths, 1e-9))
     # Each of the four changes one input.
@@ -147,7 +147,7 @@ def _trial(cell, seed):
 
 
 def run(cell, count):
-    return [_trial(cell, seed) for seed in seeds(cell, count)]
+    return [trial(cell, seed) for seed in seeds(cell, count)]
 
 
 def audit(cell):
