@@ -267,8 +267,8 @@ def choose_steps(objective: Objective, point: Pair, diagonal: Array) -> Array:
     slopes = jax.grad(penalty)(point.x)
     pulls = jnp.abs(slopes) / reach + 1e4 * jnp.abs(slopes + objective.pull_back(point.dual))
     # A weak ridge shows only over a long step, also where it holds a coordinate at zero.
-    sizes = jnp.abs(point.x) * jnp.sqrt(diagonal)
-    sizes = penalty.max_over_blocks(sizes + eps**0.5 * jnp.mean(sizes)) * jnp.sqrt(diagonal)
+    least = jnp.sqrt(eps * diagonal) * jnp.mean(jnp.abs(point.x) * jnp.sqrt(diagonal))
+    sizes = penalty.max_over_blocks(jnp.maximum(jnp.abs(point.x) * diagonal, least))
     lengths = divide(sizes, penalty.max_over_blocks(pulls), otherwise=longest)
     lengths = jnp.fmin(jnp.fmax(lengths, 1), longest)
     if (concavity := penalty.concavity_bound()) is None:
