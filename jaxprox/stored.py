@@ -18,6 +18,7 @@ from jaxprox._src.operators.matrix import MatrixMap
 from jaxprox._src.penalties.sum import Sum
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.function import Function
+from jaxprox._src.staging.argument import Argument
 from jaxprox._src.steps.balance import Epoch
 from jaxprox._src.steps.coupling import Coupling
 from jaxprox._src.steps.curvature_bound import CurvatureBound
@@ -29,7 +30,6 @@ from jaxprox._src.steps.smooth_prox import Spectrum
 from jaxprox._src.steps.sr1_step import SR1Memory
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.term_scales import TermScales
-from jaxprox._src.support.argument import Argument
 from jaxprox._src.support.trees import Layout
 
 __all__ = [

@@ -17,7 +17,7 @@ struct Buffer {
 
 enum class Outcome : std::uint8_t { kDone, kRefused, kOutOfMemory, kInterrupted };
 
-// `jaxprox/_src/support/library.py` has the same fields.
+// `jaxprox/_src/native/library.py` has the same fields.
 struct Call {
   const char* task;
   const char* loss;

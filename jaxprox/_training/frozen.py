@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.linalg.conjugate_gradients import Operator, conjugate_gradients
 from jaxprox._src.problem.flat_penalty import FlatPenalty
-from jaxprox._src.support.conjugate_gradients import Operator, conjugate_gradients
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.types import PyTree

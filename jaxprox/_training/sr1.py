@@ -10,12 +10,12 @@ from jaxprox._src.penalties.traced import open_closures
 from jaxprox._src.problem.composite import Proximable
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import compiled
+from jaxprox._src.staging.traced import Traced, with_tested_derivatives
 from jaxprox._src.steps.secant import Secant
 from jaxprox._src.steps.sr1_step import FIRST_RHO, SR1Memory, sr1_step
 from jaxprox._src.steps.state import state_at
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.numerics import divide, dot, epsilon
-from jaxprox._src.support.traced import Traced, with_tested_derivatives
 from jaxprox._src.support.trees import Layout, cast, select
 from jaxprox._src.support.types import PyTree
 from jaxprox._training.chained_objective import ChainedObjective, Start

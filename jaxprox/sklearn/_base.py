@@ -18,7 +18,8 @@ from jaxprox._columns import Columns
 from jaxprox._src.loop.solution import warning_as
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.convert import MatrixLike
-from jaxprox._src.support import checks, library, misreads, platform
+from jaxprox._src.native import library
+from jaxprox._src.support import checks, misreads, platform
 from jaxprox._src.support.naming import Named
 from jaxprox._src.support.rounding import require_variation
 from jaxprox._src.support.transfer import results_in_numpy

@@ -18,6 +18,7 @@ from sklearn.utils.metadata_routing import (
 )
 
 import jaxprox as jp
+from jaxprox._src.engines.choice import choose_engine, with_compact_matrix
 from jaxprox._src.entry.cross_validation import advice_on_ends
 from jaxprox._src.entry.fold_paths import FoldPaths, Scores, joined
 from jaxprox._src.entry.folds import Splits, as_counts, row_numbers
@@ -25,7 +26,6 @@ from jaxprox._src.entry.grid import best_place, extended
 from jaxprox._src.entry.path import Names, choose_lams
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.matrices.convert import MatrixLike
-from jaxprox._src.native.choice import choose_engine, with_compact_matrix
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
 from jaxprox._src.support.types import HostOrDevice

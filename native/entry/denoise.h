@@ -1,4 +1,4 @@
-// Runs a batch of denoising solves, as `native/denoising.py` lays them out.
+// Runs a batch of denoising solves, as `engines/denoising.py` lays them out.
 #pragma once
 
 #include "entry/arguments.h"

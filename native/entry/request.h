@@ -1,4 +1,4 @@
-// A batch of solves, as `jaxprox/_src/native/request.py` lays it out.
+// A batch of solves, as `jaxprox/_src/engines/request.py` lays it out.
 #pragma once
 
 #include "entry/arguments.h"

@@ -1,4 +1,4 @@
-// Dual points, as in `loop/dual_point.py`.
+// Dual points, as in `certify/dual_point.py`.
 //
 // The gradient of `phi` is the best dual point at the optimum, and is feasible only there. Newton
 // steps in the dual bring it back: they change `dual` by `curvature * A move`, until `-A' dual` is

@@ -1,4 +1,4 @@
-// The duality gap as a certificate of accuracy, as in `loop/duality.py`.
+// The duality gap as a certificate of accuracy, as in `certify/duality.py`.
 //
 // For any `dual`, with `gradient = A' dual`, the objective at `x` exceeds the minimum by at most
 //

@@ -1,4 +1,4 @@
-// Finds out that there is no minimum, as `loop/recession.py` does.
+// Finds out that there is no minimum, as `certify/recession.py` does.
 //
 // The proof is a direction of recession: one that the penalty does not charge for, in which no
 // row's loss ever rises and some row's falls for ever. A solve runs off along it, so `x` is the

@@ -1,4 +1,4 @@
-// The measure of optimality of `loop/optimality.py`, which explains it.
+// The measure of optimality of `certify/optimality.py`, which explains it.
 #pragma once
 
 #include "problem/objective.h"

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy.optimize import approx_fprime
 
 import jaxprox as jp
-from jaxprox._src.support.recurrence import decayed_sums, running_maxima
+from jaxprox._src.linalg.recurrence import decayed_sums, running_maxima
 from tests.models.cases import NATIVE, SOLVES, cox_value
 
 

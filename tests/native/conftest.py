@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from jaxprox._src.support import library
+from jaxprox._src.native import library
 
 if folder := os.environ.get("JAXPROX_TEST_ENGINE"):
     library.find = lambda name: next(Path(folder).glob(f"**/lib{name}.so"), None)

@@ -12,8 +12,8 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxprox as jp
-from jaxprox._src.support import host_call
-from jaxprox._src.support.pointwise import slope_of_lines
+from jaxprox._src.native import host_call
+from jaxprox._src.staging.pointwise import slope_of_lines
 from tests.splitting.cases import (
     ALL,
     IN_JAX,

@@ -15,7 +15,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
 from jaxprox._src.matrices.dense import Dense
-from jaxprox._src.support import host_call
+from jaxprox._src.native import host_call
 from jaxprox._src.support.node import replace
 from tests.native.cases import FORMS, LOSSES, NATIVE, PENALTIES, Case, in_new_process, output_of
 from tests.problems import lasso, regression

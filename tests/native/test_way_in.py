@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import jaxprox as jp
 import jaxprox.sklearn
-from jaxprox._src.support import library
+from jaxprox._src.native import library
 from tests.native.cases import NATIVE, output_of
 
 rng = np.random.default_rng(0)
@@ -93,7 +93,7 @@ def test_a_loss_is_not_changed_with_the_users_matrix():
 
 FRESH = """
     import warnings
-    from jaxprox._src.support import library
+    from jaxprox._src.native import library
     library.load.cache_clear()
     {}
     loss = jp.LeastSquares([[1.0]], [3.0])
@@ -128,7 +128,7 @@ def test_without_a_matching_engine_jax_solves_and_one_warning_says_why(change, r
 @pytest.mark.slow
 def test_the_build_for_older_processors_gives_the_same_answers():
     code = """
-        from jaxprox._src.support import library
+        from jaxprox._src.native import library
         from tests.native.cases import *
         find = library.find
         library.find = lambda name: find(name) if name == "baseline" else None

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from jaxprox._src.support.minres import minres
+from jaxprox._src.linalg.minres import minres
 from tests.splitting.cases import (
     CLEAN,
     IN_JAX,

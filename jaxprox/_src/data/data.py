@@ -16,12 +16,12 @@ from jaxprox._src.matrices.complex import ComplexMatrix
 from jaxprox._src.matrices.convert import column_squares
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.matrices.transposable import transposable_matvec
+from jaxprox._src.staging.precision import Samples
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.complex_numbers import complex_dtype
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.precision import Samples
 from jaxprox._src.support.types import HostOrDevice
 
 

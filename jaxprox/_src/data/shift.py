@@ -16,8 +16,8 @@ from jax import Array
 from jaxprox._src.data.linear_model import LinearModel
 from jaxprox._src.matrices.base import HostMatrix
 from jaxprox._src.matrices.ingest import Measured, ingest
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support import rounding
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.numerics import matmul
 from jaxprox._src.support.types import HostOrDevice, PyTree
 

@@ -17,11 +17,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxprox._src.derivatives.tangents import changes_in
-from jaxprox._src.support import varying
+from jaxprox._src.staging import varying
+from jaxprox._src.staging.linear_map import is_change
+from jaxprox._src.staging.precision import in_working_precision
+from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.support.branching import in_any_member
-from jaxprox._src.support.linear_map import is_change
-from jaxprox._src.support.precision import in_working_precision
-from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 

@@ -15,9 +15,9 @@ from jaxprox._src.derivatives.newton_system import NewtonSystem, Pair, choose_st
 from jaxprox._src.derivatives.refinement import ACCURACY, refine, shaken
 from jaxprox._src.derivatives.tangents import changes_in, partial_tangent, solve_linear
 from jaxprox._src.problem.objective import Objective
+from jaxprox._src.staging.precision import in_working_precision
+from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.support.numerics import epsilon, norm
-from jaxprox._src.support.precision import in_working_precision
-from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.trees import select
 
 _MOST_NEWTON_STEPS = 12

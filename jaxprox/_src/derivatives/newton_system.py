@@ -32,15 +32,15 @@ from jaxprox._src.derivatives.refinement import (
     refine,
     shaken,
 )
-from jaxprox._src.problem.objective import Objective, Restriction
-from jaxprox._src.support.conjugate_gradients import (
+from jaxprox._src.linalg.conjugate_gradients import (
     Operator,
     conjugate_gradients,
     rescaled,
     rounded_otherwise,
 )
+from jaxprox._src.linalg.probing import probe
+from jaxprox._src.problem.objective import Objective, Restriction
 from jaxprox._src.support.numerics import divide, epsilon, norm, relative
-from jaxprox._src.support.probing import probe
 
 _MOST_ROUNDS = 7
 

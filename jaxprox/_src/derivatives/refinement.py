@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.linalg.probing import probe
 from jaxprox._src.support.numerics import divide, epsilon, norm, relative
-from jaxprox._src.support.probing import probe
 from jaxprox._src.support.trees import Tree
 
 ACCURACY = 2e-3

@@ -21,11 +21,11 @@ from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
+from jaxprox._src.staging.precision import in_working_precision
+from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.steps.saddle import SaddleMemory, with_duals
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.numerics import dot, epsilon, norm, relative
-from jaxprox._src.support.precision import in_working_precision
-from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.trees import select
 
 _Operands = tuple[Objective, Array, Array]

@@ -21,12 +21,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.derivatives.refinement import ACCURACY, nan_unless, negligible, refine, shaken
+from jaxprox._src.linalg.conjugate_gradients import Operator, rescaled
+from jaxprox._src.linalg.minres import LeastResidual, minres
 from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.curvature_bound import CurvatureBound
 from jaxprox._src.steps.term_scales import coupling, find_scales
-from jaxprox._src.support.conjugate_gradients import Operator, rescaled
-from jaxprox._src.support.minres import LeastResidual, minres
 from jaxprox._src.support.numerics import divide, epsilon, norm, relative, typical_size
 
 _MOST_ROUNDS = 8

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprox._src.support import varying
-from jaxprox._src.support.linear_map import is_change
+from jaxprox._src.staging import varying
+from jaxprox._src.staging.linear_map import is_change
 from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 

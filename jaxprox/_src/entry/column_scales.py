@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxprox._src.engines.host import can_read
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
-from jaxprox._src.native.host import can_read
 from jaxprox._src.penalties.group_lasso import GroupLasso
 from jaxprox._src.penalties.l1 import L1
 from jaxprox._src.problem.problem import Problem
-from jaxprox._src.support.compilation import compiled
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support.types import PyTree
 
 _ROUNDING_ULPS = 100

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxprox._src.engines.choice import with_compact_matrix
 from jaxprox._src.entry.fold_paths import FoldPaths, Scores
 from jaxprox._src.entry.folds import Folds, Splits, row_counts
 from jaxprox._src.entry.grid import best_place, extended, stretched
@@ -20,12 +21,11 @@ from jaxprox._src.entry.path import LAM_NAMES, Names, choose_lams
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.base import Method
-from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support import checks
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.progress import progress_bar
 from jaxprox._src.support.types import HostOrDevice, PyTree

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.loop import duality
+from jaxprox._src.certify import duality
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support import checks
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.types import PyTree
 

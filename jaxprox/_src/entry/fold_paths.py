@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._src.engines.host import HostSolve
 from jaxprox._src.entry.folds import Splits
 from jaxprox._src.entry.path import follow
 from jaxprox._src.entry.plan import Plan
@@ -16,10 +17,9 @@ from jaxprox._src.loop.solution import Solution
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.losses.deviance import deviances, may_have_outliers
 from jaxprox._src.losses.outliers import Bulk, held_out_constants
-from jaxprox._src.native.host import HostSolve
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support import checks, platform
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.node import Node, replace
 from jaxprox._src.support.progress import Bar
 from jaxprox._src.support.types import HostOrDevice, PyTree

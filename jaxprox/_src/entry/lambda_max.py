@@ -5,20 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._src.certify.dual_point import settle
 from jaxprox._src.data.linear_model import coef_of
+from jaxprox._src.engines.choice import with_compact_matrix
 from jaxprox._src.entry.minimize import minimize
 from jaxprox._src.entry.plan import Plan
-from jaxprox._src.loop.dual_point import settle
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
-from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.sparsifying import OVERWHELMING, is_sparsifying
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support import checks, forks
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.transfer import from_host

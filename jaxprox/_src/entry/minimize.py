@@ -2,17 +2,17 @@
 
 import chex
 
+from jaxprox._src.engines.choice import with_compact_matrix
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.entry.solve import explain_failure, solve
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.methods.base import Method
-from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.without_prox import has_prox
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import split_like
 from jaxprox._src.support import checks
-from jaxprox._src.support.compilation import split_like
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import progress_bar

@@ -10,24 +10,24 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from jaxprox._src.engines import regression
+from jaxprox._src.engines.choice import with_compact_matrix
 from jaxprox._src.entry.lambda_max import null_model
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.entry.solve import explain_failure, make_job, solve, with_derivatives
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.methods.base import Method
-from jaxprox._src.native import regression
-from jaxprox._src.native.choice import with_compact_matrix
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import compiled
+from jaxprox._src.staging.precision import no_wider_than
 from jaxprox._src.support import checks
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide
-from jaxprox._src.support.precision import no_wider_than
 from jaxprox._src.support.progress import Bar, progress_bar
 from jaxprox._src.support.transfer import from_host
 from jaxprox._src.support.trees import select

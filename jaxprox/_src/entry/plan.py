@@ -3,6 +3,9 @@
 import chex
 import numpy as np
 
+from jaxprox._src.engines.choice import choose_engine, refuse
+from jaxprox._src.engines.host import HostSolve, Limits, can_read
+from jaxprox._src.engines.request import lam_of
 from jaxprox._src.loop import stopping
 from jaxprox._src.loop.residual_referee import ResidualReferee
 from jaxprox._src.loop.run import Referee
@@ -14,9 +17,6 @@ from jaxprox._src.methods.fista import FISTA
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.methods.three_operator import ThreeOperator
-from jaxprox._src.native.choice import choose_engine, refuse
-from jaxprox._src.native.host import HostSolve, Limits, can_read
-from jaxprox._src.native.request import lam_of
 from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks

@@ -11,14 +11,14 @@ from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.traced import open_closures
 from jaxprox._src.penalties.without_prox import require_prox
 from jaxprox._src.problem.flat_penalty import FlatPenalty
+from jaxprox._src.staging.compilation import compiled, split_like
+from jaxprox._src.staging.precision import no_wider_than
+from jaxprox._src.staging.traced import with_tested_derivatives
 from jaxprox._src.steps.metrics import Diagonal, RankOne
 from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
-from jaxprox._src.support.compilation import compiled, split_like
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import dot, epsilon
-from jaxprox._src.support.precision import no_wider_than
-from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import Layout, broadcast_like, cast
 from jaxprox._src.support.types import PyTree
 

@@ -10,22 +10,22 @@ from jax import lax
 from jaxprox._src.derivatives import implicit, saddle_point
 from jaxprox._src.derivatives.failures import isolating_failure
 from jaxprox._src.derivatives.refinement import nan_unless
+from jaxprox._src.engines import denoising, regression
+from jaxprox._src.engines.request import lam_of
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop import batching, driver
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution, Status
-from jaxprox._src.native import denoising, regression
-from jaxprox._src.native.request import lam_of
 from jaxprox._src.penalties.without_prox import has_prox
 from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
 from jaxprox._src.problem.objective import Objective, to_user
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import compiled
+from jaxprox._src.staging.traced import with_tested_derivatives
 from jaxprox._src.support.checks import is_concrete, is_valid, on_host
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.complex_numbers import holds_complex
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import Bar
-from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import PyTree
 

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
+from jaxprox._src.staging.argument import as_operand
+from jaxprox._src.staging.compilation import compiled_as_given
+from jaxprox._src.staging.explicit import with_users_axes
+from jaxprox._src.staging.user_code import UserFunction
 from jaxprox._src.support import checks
-from jaxprox._src.support.argument import as_operand
-from jaxprox._src.support.compilation import compiled_as_given
-from jaxprox._src.support.explicit import with_users_axes
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import Node, is_node
 from jaxprox._src.support.types import HostOrDevice, PyTree
-from jaxprox._src.support.user_code import UserFunction
 
 
 class _Member(UserFunction):

@@ -10,8 +10,8 @@ from jaxprox._src.loop import driver, pool
 from jaxprox._src.loop.batch import Batch
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution
-from jaxprox._src.support.precision import in_working_precision
-from jaxprox._src.support.varying import names_an_axis
+from jaxprox._src.staging.precision import in_working_precision
+from jaxprox._src.staging.varying import names_an_axis
 
 
 def iterate(job: Job, history_length: int | None) -> Solution:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.loop import descent
-from jaxprox._src.loop.infeasibility import is_infeasible
+from jaxprox._src.certify import descent
+from jaxprox._src.certify.infeasibility import is_infeasible
+from jaxprox._src.certify.optimality import SLACK
+from jaxprox._src.certify.saddle_examination import Finding, examine, recedes
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
-from jaxprox._src.loop.saddle_examination import Finding, examine, recedes
 from jaxprox._src.loop.solution import Solution, Status
-from jaxprox._src.loop.stopping import SLACK
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.linear_objective import LinearObjective

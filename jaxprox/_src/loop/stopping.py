@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._src.loop import duality, optimality
+from jaxprox._src.certify import duality, optimality
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.problem.objective import Objective
@@ -19,8 +19,6 @@ from jaxprox._src.steps.state import State
 from jaxprox._src.support.checks import Checked, Rule, as_scalar, enforce, nonnegative
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide, epsilon
-
-SLACK = 3  # The default `tol` is a fifth of the promised accuracy, or less.
 
 
 class StoppingRule(Checked, abc.ABC):
@@ -63,7 +61,7 @@ class StoppingRule(Checked, abc.ABC):
     def allowed_error(self, objective: Objective, first: Point, last: Point) -> Array:
         """How far above the minimum a converged solve may end."""
         # No gap can be shown to be below the rounding of the user's value.
-        tol = SLACK * self.tol
+        tol = optimality.SLACK * self.tol
         return tol * objective.size_at(last, divide(8 * epsilon(last.x), jnp.asarray(tol)))
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.loop import optimality
-from jaxprox._src.loop.examination import Ending, examine
+from jaxprox._src.certify import optimality
+from jaxprox._src.certify.examination import Ending, examine
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds, is_finite
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.problem.composite import Point

@@ -14,8 +14,8 @@ from jaxprox._src.data.shift import to_shifted
 from jaxprox._src.losses.formula import Formula
 from jaxprox._src.losses.row_mean import constant_of, whole_loss
 from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support.checks import Rule, enforce
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.forks import require_xla
 from jaxprox._src.support.misreads import as_labels
 from jaxprox._src.support.naming import public

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.whole_loss import WholeLoss
+from jaxprox._src.staging.compilation import mark_users_methods
 from jaxprox._src.support.checks import Checked
-from jaxprox._src.support.compilation import mark_users_methods
 from jaxprox._src.support.hooks import reset_stale_hooks
 
 _HOOKS = (

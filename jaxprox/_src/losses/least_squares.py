@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support.checks import as_array
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.complex_numbers import squared_modulus
 from jaxprox._src.support.naming import public
 

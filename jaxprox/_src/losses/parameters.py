@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.formula import Formula, has_conjugate, is_built_in
-from jaxprox._src.support.traced import Traced
+from jaxprox._src.staging.traced import Traced
 
 
 def _example_rows(formula: Formula, data: Data, count: int) -> tuple[jax.ShapeDtypeStruct, ...]:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.linalg.recurrence import decayed_sums, running_maxima
 from jaxprox._src.support.numerics import matmul
-from jaxprox._src.support.recurrence import decayed_sums, running_maxima
 
 
 class RiskRuns(NamedTuple):

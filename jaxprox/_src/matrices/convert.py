@@ -14,8 +14,8 @@ from jaxprox._src.matrices.complex import ComplexMatrix
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.ingest import ingest, is_tall
 from jaxprox._src.matrices.sparse import Sparse
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support.checks import as_array, is_concrete, working_dtype
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.complex_numbers import is_complex
 from jaxprox._src.support.misreads import as_plain_sparse
 from jaxprox._src.support.types import HostOrDevice

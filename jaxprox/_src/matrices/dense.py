@@ -18,11 +18,11 @@ from jaxprox._src.matrices.base import (
     summing_dtype,
 )
 from jaxprox._src.matrices.sparse import Sparse
+from jaxprox._src.staging.precision import in_working_precision
 from jaxprox._src.support import platform
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Structure
 from jaxprox._src.support.numerics import matmul, round_up
-from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.types import HostOrDevice
 
 _NUM_BLOCKS = 256

@@ -11,7 +11,8 @@ import scipy.sparse
 from jaxprox._src.matrices.base import HostMatrix, aligned
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
-from jaxprox._src.support import host_call, library, platform
+from jaxprox._src.native import host_call, library
+from jaxprox._src.support import platform
 from jaxprox._src.support.numerics import round_up
 
 _RUN_LENGTHS = (1, 2, 4, 8)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._src.matrices.base import Columns, Matrix
-from jaxprox._src.support.explicit import check_same_mesh
+from jaxprox._src.staging.explicit import check_same_mesh
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.trees import Tree

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.matrices.base import Matrix
-from jaxprox._src.support.both_modes import BothModes
-from jaxprox._src.support.compilation import compiled
-from jaxprox._src.support.linear_map import linear_map
+from jaxprox._src.staging.both_modes import BothModes
+from jaxprox._src.staging.compilation import compiled
+from jaxprox._src.staging.linear_map import linear_map
 
 
 def transposable_matvec(matrix: Matrix, x: Array) -> Array:

@@ -10,11 +10,11 @@ from jax import Array
 from jaxprox._src.penalties.without_prox import require_prox
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.compilation import compiled
+from jaxprox._src.staging.traced import with_tested_derivatives
 from jaxprox._src.steps.state import Memory, State, state_at
 from jaxprox._src.support.checks import Checked
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import PyTree
 

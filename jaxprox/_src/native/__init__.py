@@ -1,1 +1,1 @@
-"""The CPU engine: `NewtonSR1` as one call into compiled C++."""
+"""The bridge to C++: loading the library, and calling it."""

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._src.linalg.probing import probe
 from jaxprox._src.operators.base import LinearMap
-from jaxprox._src.support.argument import held, released
+from jaxprox._src.staging.argument import held, released
+from jaxprox._src.staging.compilation import users_code
+from jaxprox._src.staging.full_precision import at_full_precision
+from jaxprox._src.staging.traced import Traced
+from jaxprox._src.staging.user_code import UserFunction
 from jaxprox._src.support.checks import Rule, as_numbers
-from jaxprox._src.support.compilation import users_code
-from jaxprox._src.support.full_precision import at_full_precision
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import dot, epsilon
-from jaxprox._src.support.probing import probe
-from jaxprox._src.support.traced import Traced
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.user_code import UserFunction
 from jaxprox._src.support.watched import watching
 
 _FAR = 2.0**20

@@ -13,8 +13,8 @@ import optax
 from jax import Array
 
 from jaxprox._src.operators.affine import Affine, Stage
+from jaxprox._src.staging.compilation import compiled_on_a_mesh, mark_users_methods
 from jaxprox._src.support.checks import Checked, Rule, as_numbers, as_scalar, enforce, nonnegative
-from jaxprox._src.support.compilation import compiled_on_a_mesh, mark_users_methods
 from jaxprox._src.support.complex_numbers import real_dtype
 from jaxprox._src.support.hooks import reset_stale_hooks
 from jaxprox._src.support.naming import public

@@ -15,10 +15,10 @@ import optax
 from jax import Array, lax
 
 from jaxprox._src.penalties.base import Regulariser, Step, scalar_step, times
+from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.support.checks import as_floats
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import divide, epsilon, matmul
-from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.types import PyTree
 
 _Pair = tuple[Array, Array]

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox._src.penalties.base import Penalty, Step, is_built_in
 from jaxprox._src.penalties.moduli import moduli
-from jaxprox._src.support.traced import Traced, TracedIteration, TracedProx, with_tested_derivatives
+from jaxprox._src.staging.traced import Traced, TracedIteration, TracedProx, with_tested_derivatives
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import PyTree
 

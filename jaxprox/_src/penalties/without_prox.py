@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxprox._src.linalg.probing import probe
 from jaxprox._src.penalties.base import Penalty, Term
 from jaxprox._src.support.checks import as_numbers
-from jaxprox._src.support.probing import probe
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import PyTree
 

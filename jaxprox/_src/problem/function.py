@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._src.support.argument import held, released
-from jaxprox._src.support.compilation import users_code
-from jaxprox._src.support.full_precision import at_full_precision
+from jaxprox._src.staging.argument import held, released
+from jaxprox._src.staging.compilation import users_code
+from jaxprox._src.staging.full_precision import at_full_precision
+from jaxprox._src.staging.user_code import UserFunction
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.user_code import UserFunction
 from jaxprox._src.support.watched import watching
 
 SmoothFunction = Callable[..., chex.Numeric]

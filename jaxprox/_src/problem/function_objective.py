@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.linalg.conjugate_gradients import rescaled
+from jaxprox._src.linalg.probing import probe
 from jaxprox._src.penalties import traced
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
+from jaxprox._src.staging.programs import takes_a_modulus
+from jaxprox._src.staging.traced import Traced
 from jaxprox._src.support.checks import as_numbers
-from jaxprox._src.support.conjugate_gradients import rescaled
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import epsilon, pseudo_random
-from jaxprox._src.support.probing import probe
-from jaxprox._src.support.programs import takes_a_modulus
-from jaxprox._src.support.traced import Traced
 from jaxprox._src.support.trees import Layout, cast
 from jaxprox._src.support.types import PyTree
 

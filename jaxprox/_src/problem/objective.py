@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.data.shift import from_shifted, to_shifted
+from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.flat_term import FlatTerm
 from jaxprox._src.problem.slope_record import SlopeRecord
-from jaxprox._src.support.conjugate_gradients import Operator
+from jaxprox._src.staging.traced import with_tested_derivatives
 from jaxprox._src.support.lockstep import Lockstep
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.traced import with_tested_derivatives
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import HostOrDevice, PyTree
 

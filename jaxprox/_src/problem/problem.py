@@ -16,8 +16,8 @@ from jaxprox._src.problem.function import Function, SmoothFunction
 from jaxprox._src.problem.function_objective import FunctionObjective
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
+from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support.checks import Checked, Rule, as_start
-from jaxprox._src.support.compilation import compiled
 from jaxprox._src.support.forks import require_xla
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace

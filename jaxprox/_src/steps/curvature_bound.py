@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.support.conjugate_gradients import Operator, rescaled
+from jaxprox._src.linalg.conjugate_gradients import Operator, rescaled
+from jaxprox._src.linalg.probing import probe, row_norms, spectral_radius
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import divide, dot, typical_size
-from jaxprox._src.support.probing import probe, row_norms, spectral_radius
 from jaxprox._src.support.reductions import anywhere
 
 _MOST_SWEEPS, _EVEN_ENOUGH = 8, 2.0

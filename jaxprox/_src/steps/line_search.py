@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.problem.composite import Composite, Point
+from jaxprox._src.staging.precision import in_working_precision
+from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.steps.metrics import ProxMetric
 from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.support.numerics import epsilon
-from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.reductions import sums
-from jaxprox._src.support.sealed import sealed
 from jaxprox._src.support.trees import select
 
 SUFFICIENT_SHARE = 1e-3

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.problem.composite import Proximable
+from jaxprox._src.staging.precision import in_working_precision
+from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.support.numerics import divide, dot, epsilon
-from jaxprox._src.support.precision import in_working_precision
 from jaxprox._src.support.reductions import sums
-from jaxprox._src.support.sealed import sealed
 
 _MOST_ROOT_STEPS = 100
 

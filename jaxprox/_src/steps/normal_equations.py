@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.losses.whole_loss import Curvature
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
 from jaxprox._src.support.reductions import anywhere
 

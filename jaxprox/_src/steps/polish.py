@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._src.linalg.cholesky import cholesky_solve
 from jaxprox._src.penalties.sparsifying import Piece
 from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, Trial
-from jaxprox._src.support.cholesky import cholesky_solve
 from jaxprox._src.support.numerics import divide
 from jaxprox._src.support.reductions import sums
 

@@ -7,7 +7,7 @@ convex problem and every feasible `v`,
     f(v) >= g(w) + h(w) + sum(h_i(z) + y'(K_i w - s_i - z)) + r'(v - w).
 
 The first terms make a duality gap. The last vanishes where the Hessian of `g` is diagonal and
-positive, as in denoising. Elsewhere it is estimated, as in `loop/optimality.py`.
+positive, as in denoising. Elsewhere it is estimated, as in `certify/optimality.py`.
 """
 
 from typing import NamedTuple

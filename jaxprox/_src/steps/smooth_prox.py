@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
+from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.problem.objective import LeastSquaresForm, Objective
 from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.steps.secant import Secant
 from jaxprox._src.steps.sr1_step import FIRST_RHO, SR1Memory, sr1_step
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.conjugate_gradients import Operator
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.numerics import dot, epsilon, matmul

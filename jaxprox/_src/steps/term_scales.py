@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.linalg.probing import probe, row_norms, spectral_radius
 from jaxprox._src.problem.flat_term import FlatTerm
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import divide, dot
-from jaxprox._src.support.probing import probe, row_norms, spectral_radius
 
 _SWEEPS = 2
 _MARGIN = 1.1  # The power method errs low. The steps stay stable up to a further 4/3.

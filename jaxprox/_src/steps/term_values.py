@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._src.linalg.probing import probe
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_term import Duals, FlatTerm
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.term_scales import TermScales
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.numerics import divide, dot, epsilon, relative
-from jaxprox._src.support.probing import probe
 
 # By the bits of a float: the least share of a row's terms that rounding lets it be measured by.
 _LEAST_SHARE = {64: 1e-7, 32: 0.1}

@@ -1,0 +1,1 @@
+"""The evidence that a solve has reached a minimum, or that there is none."""

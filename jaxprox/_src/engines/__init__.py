@@ -1,0 +1,1 @@
+"""The choice between the JAX engine and the native one, and the solves of the second."""

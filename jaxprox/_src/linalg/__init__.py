@@ -1,0 +1,1 @@
+"""Linear algebra that JAX lacks, or does too slowly."""

@@ -1,0 +1,1 @@
+"""How a call reaches compiled code: a user's code as a trace, meshes and precision."""

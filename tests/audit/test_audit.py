@@ -1,0 +1,116 @@
+"""A part of `make audit`, and proof that the audit can fail."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxprox as jp
+from tests import catalogue
+from tests.audit import trial
+from tests.audit.cases import LOSSES, Cell, draw
+from tests.audit.cells import CASES_A_CELL, all_cells, model_cells
+from tests.audit.reference import Reference
+
+CELLS = list(all_cells())
+NEWTON = [cell for cell in CELLS if cell.method == "NewtonSR1"]
+# One cell for each other method, and the losses and dtypes take turns.
+OTHERS = [
+    [cell for cell in CELLS if cell.method == method][3 * turn % 10]
+    for turn, method in enumerate(catalogue.METHODS)
+]
+MODELS = [cell for cell in model_cells() if cell.penalty == "ElasticNet" and not cell.in_jax]
+QUICK = [NEWTON[8], NEWTON[9], NEWTON[14], NEWTON[15], OTHERS[1], *MODELS[::4]]
+
+
+def test_the_whole_audit_covers_ten_thousand_problems():
+    assert len(set(CELLS)) * CASES_A_CELL >= 10_000
+    covered = {(cell.loss, cell.method, cell.dtype) for cell in CELLS if cell.method != "default"}
+    assert len(covered) == len(LOSSES) * len(trial.METHODS) * 2
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        pytest.param(c, marks=[] if c in QUICK else pytest.mark.slow)
+        for c in NEWTON + OTHERS + MODELS
+    ],
+    ids=str,
+)
+def test_no_status_is_false(cell):
+    outcomes = trial.run(cell, 30)
+    assert [outcome for outcome in outcomes if outcome.fault] == []
+    # Never claiming anything would be no merit.
+    decided = sum(o.status in (jp.Status.CONVERGED, jp.Status.NO_MINIMUM) for o in outcomes)
+    assert decided >= (2 if cell in OTHERS else 20)
+
+
+# Each has small residuals away from the minimum.
+DECEPTIVE = {
+    # Parallel columns in a group without a weight, and an outlier whose row fades.
+    Cell("Poisson", "ThreeOperator", "float64", "SparseGroupLasso"): [3219266283050],
+    Cell("Multinomial", "ThreeOperator", "float64", "SparseGroupLasso"): [3050022991248],
+    # An intercept that rounding spoils, parallel columns, and classes that an outlier ties.
+    Cell("Multinomial", "PrimalDual", "float32"): [2804258939020, 2804258939033, 2804258939099],
+    # An outlier in a plain function.
+    Cell("Logistic", "PrimalDual", "float32", form="function", intercept=False): [3592797288077],
+    # Under a tiny penalty, columns that differ by three roundings, and by far less than one.
+    Cell("Huber", "PrimalDual", "float32"): [2832159515069, 2832159515143],
+    # Free columns that differ by 15 roundings.
+    Cell("Logistic", "ThreeOperator", "float32", "SparseGroupLasso"): [2835796470029],
+    # Outliers fling `x` so far that its huge value passes for rounding.
+    Cell("Multinomial", "ThreeOperator", "float32", "SparseGroupLasso"): [3058255456766],
+    # A free coefficient that separates the labels.
+    Cell("Logistic", "PrimalDual", "float32"): [3622349074599],
+    Cell("Multinomial", "PrimalDual", "float32", form="function", intercept=False): [
+        972586538000,  # An outlier ties two classes.
+        972586538367,  # An outlier fades beside a kink.
+        972586538548,  # The flat directions of a softmax mask parallel columns.
+        972586538446,  # The loss vanishes, and only a term gives a minimum.
+    ],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", DECEPTIVE, ids=str)
+def test_small_residuals_are_not_taken_on_trust(cell):
+    outcomes = trial.run_seeds(cell, DECEPTIVE[cell] + trial.seeds(cell, 10))
+    assert not any(outcome.fault or outcome.limit for outcome in outcomes[:-10])
+    assert sum(o.status == jp.Status.CONVERGED and not o.fault for o in outcomes[-10:]) >= 2
+
+
+@pytest.mark.slow
+def test_an_outlier_flings_no_primal_dual_solve_away():
+    (outcome,) = trial.run_seeds(Cell("Multinomial", "PrimalDual", "float64"), [2810310591024])
+    assert outcome.error < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("users_compiler")
+def test_no_status_is_false_with_a_users_compiler():
+    """Its fused products round in ways that the compiler of the other tests never does."""
+    command = [sys.executable, "-m", "tests.audit", "Multinomial-default-float64-Zero"]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
+
+
+def test_the_audit_notices_a_loose_solve(monkeypatch):
+    solve = trial.solve
+    monkeypatch.setattr(trial, "solve", lambda cell, case: solve(cell, case, tol=0.05))
+    assert any(outcome.fault == "it is not at the minimum" for outcome in trial.run(QUICK[0], 10))
+
+
+def test_the_reference_agrees_with_a_closed_form():
+    cell = Cell("LeastSquares", "default", "float64", "SquaredL2", intercept=False)
+    cases = [draw(cell, seed) for seed in range(20)]
+    reference = Reference(cell, cases)
+
+    def ridge(case):
+        roots = np.sqrt(case.row_weights / case.row_weights.sum())
+        stacked = np.vstack([roots[:, None] * case.A, case.lam**0.5 * np.eye(6)])
+        lengths = np.linalg.norm(stacked, axis=0)
+        return np.linalg.lstsq(stacked / lengths, np.r_[roots * case.b, [0] * 6])[0] / lengths
+
+    exact = reference.value(np.array([ridge(case) for case in cases]))
+    np.testing.assert_allclose(reference.minimum().astype(float), exact.astype(float), rtol=1e-7)
