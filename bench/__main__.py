@@ -6,6 +6,7 @@ import sys
 NAMES = [
     "peers",
     "cold_start",
+    "first_call",
     "paths",
     "families",
     "survival",

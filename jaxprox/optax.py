@@ -18,17 +18,18 @@ import optax
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.traced import traced_penalty
 from jaxprox._src.penalties.without_prox import require_prox
 from jaxprox._src.penalties.zero import as_penalty
-from jaxprox._src.problem.function import SmoothFunction
-from jaxprox._src.problem.problem import Problem
+from jaxprox._src.problem.function import Function, SmoothFunction
 from jaxprox._src.steps.sr1_step import SR1Memory
 from jaxprox._src.support import checks
 from jaxprox._src.support.complex_numbers import holds_complex
+from jaxprox._src.support.trees import types_of
 from jaxprox._src.support.types import PyTree
 from jaxprox._training import proximal
 from jaxprox._training.frozen import replaced_leaves
-from jaxprox._training.parameters import move_from, placed_like, typed_like
+from jaxprox._training.parameters import move_from, placed_like, typed_like, wide_dtype
 from jaxprox._training.sr1 import advance, blank
 
 __all__ = ["proximal_adam", "proximal_sgd", "sr1"]
@@ -228,10 +229,15 @@ def sr1(penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs
             raise TypeError(
                 "sr1 needs real params; for complex ones, use minimize or proximal_adam"
             )
-        problem, grad = Problem(_with_keywords(value_fn, keywords), h), _masked_like(params, grad)
+        function, grad = (
+            Function(_with_keywords(value_fn, keywords), ()),
+            _masked_like(params, grad),
+        )
         replaced = replaced_leaves(updates, grad)
         with _explaining_masks(params):
-            new = advance(problem, state.memory, params, value, grad, updates, replaced)
+            loss = function.traced(types_of(params))
+            penalty = traced_penalty(h, types_of(params, wide_dtype(params)))
+            new = advance(loss, penalty, state.memory, params, value, grad, updates, replaced)
         move, grad = move_from(params, new.params), typed_like(params, new.grad)
         count, value = optax.safe_increment(state.count), new.value.astype(state.value.dtype)
         state = _SR1State(count, value, placed_like(params, grad), new.memory)

@@ -64,8 +64,8 @@ def users_compiler(monkeypatch):
 
 @pytest.fixture
 def compilations():
-    """A function that counts the traces and compilations in this process so far."""
-    return lambda: sum(name.startswith("/jax/core/compile") for name in _events)
+    """A function that counts the lowerings and compilations in this process so far."""
+    return lambda: sum(n.startswith("/jax/core/compile") and "trace" not in n for n in _events)
 
 
 @pytest.fixture(scope="session")

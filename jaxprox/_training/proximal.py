@@ -9,10 +9,10 @@ import optax
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty, is_built_in
-from jaxprox._src.penalties.traced import with_every_derivative
+from jaxprox._src.penalties.traced import traced_penalty, with_every_derivative
 from jaxprox._src.support.checks import is_concrete
 from jaxprox._src.support.numerics import divide, safe_sqrt
-from jaxprox._src.support.trees import cast
+from jaxprox._src.support.trees import cast, types_of
 from jaxprox._src.support.types import PyTree
 from jaxprox._training import parameters
 
@@ -88,6 +88,8 @@ def move(rule: Rule, h: Penalty, params: PyTree, rate: chex.Numeric, *rest: PyTr
     """The update that takes `params` to the target of `rule`."""
     if not jax.tree.leaves(params):  # `optax.masked` may leave none.
         return params
+    if parameters.has_explicit_mesh(params):
+        h = traced_penalty(h, types_of(params, parameters.wide_dtype(params)))
     # A user's penalty may read a state that a compiled program would keep as it was.
-    run = _compiled_move if is_built_in(h) or parameters.has_explicit_mesh(params) else _move
+    run = _compiled_move if is_built_in(h) else _move
     return parameters.placed_like(params, run(rule, h, params, rate, *rest))

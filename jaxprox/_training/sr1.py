@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.penalties.traced import open_closures
+from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.composite import Proximable
 from jaxprox._src.problem.flat_penalty import FlatPenalty
-from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.staging.traced import Traced, with_tested_derivatives
 from jaxprox._src.steps.secant import Secant
@@ -71,7 +70,8 @@ def _completed(secant: Secant, added: Array, frozen: Array) -> Secant:
 
 @compiled
 def advance(
-    problem: Problem,
+    loss: Traced[Array],
+    h: Penalty,
     memory: SR1Memory,
     params: PyTree,
     value: Array,
@@ -85,12 +85,8 @@ def advance(
     x, gradient = layout.flatten(params), layout.flatten(grad)
     start = Start(x, jnp.asarray(value, dtype), gradient, layout.flatten(updates))
     added = start.updates - gradient
-    # The line search has a derivative rule, which cannot see what a user's code closes over.
     narrow = Layout(params)
-    assert problem.loss is not None
-    loss = Traced(problem.loss, narrow.unflatten(x))
-    opened = open_closures(cast(problem.penalty, dtype), layout.unflatten(x))
-    whole = FlatPenalty(with_tested_derivatives(opened), layout)
+    whole = FlatPenalty(with_tested_derivatives(cast(h, dtype)), layout)
     penalty: Proximable
     if replaced is None:
         frozen, penalty = jnp.zeros_like(x, bool), whole

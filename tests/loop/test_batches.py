@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import jaxprox as jp
 from jaxprox._src.loop import pool
-from jaxprox._src.staging.user_code import equations
+from jaxprox._src.staging.program import equations
 from jaxprox._src.steps import hessian
 from jaxprox._src.support import platform
 from jaxprox._src.support.branching import run_if

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import jaxprox as jp
 from jaxprox._src.matrices.base import Columns
-from jaxprox._src.staging.user_code import equations
+from jaxprox._src.staging.program import equations
 from tests.catalogue import METHODS
 from tests.problems import lasso, regression
 

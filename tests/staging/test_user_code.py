@@ -271,7 +271,7 @@ def test_an_object_may_keep_its_results_and_count_its_calls(compilations):
     before = compilations()
     model.fit()
     assert compilations() == before
-    assert model.calls == 1
+    assert model.calls == 2
     model.target = 5.0
     model.fit()
     assert model.history == (1, 1, 5)
@@ -384,3 +384,109 @@ def test_a_problem_pickles_with_its_object():
     assert problem(0.0) == 1
     model.target = 3.0
     assert pickle.loads(pickle.dumps(problem))(0.0) == 9
+
+
+def test_a_global_of_an_installed_package_is_seen(monkeypatch):
+    def loss(x):
+        return (x - pd.TARGET) ** 2 / 2
+
+    for target in (1.0, 5.0):
+        monkeypatch.setattr(pd, "TARGET", target, raising=False)
+        assert solve(loss) == pytest.approx(target)
+
+
+def near(targets):
+    return lambda x: jnp.sum(jax.nn.relu(x - targets) ** 2 + jax.nn.relu(targets - x) ** 2) / 2
+
+
+def shrinking(weights):
+    class Ridge(jp.Penalty):
+        def __call__(self, x):
+            return jnp.sum(weights * x**2) / 2
+
+        def prox(self, v, step):
+            return v / (1 + step * weights)
+
+    return Ridge()
+
+
+def shifted(shifts):
+    class Shifted(jp.Loss):
+        def row_loss(self, prediction, target):
+            return (prediction - target - shifts) ** 2 / 2
+
+    return Shifted(np.eye(2), np.zeros(2))
+
+
+# Each builds new code around an array, and gives the answer with what it should be.
+DEFINED_AGAIN = {
+    "function": lambda a: (solve(near(a), x0=np.zeros(2)), a),
+    "penalty": lambda a: (solve(near(np.ones(2)), shrinking(a), np.zeros(2)), 1 / (1 + a)),
+    "loss": lambda a: (shifted(a)(np.zeros(2)), a @ a / 4),
+    "operator": lambda a: (jp.Problem(None, jp.Composed(jp.L1(1.0), lambda x: a * x))(a), a @ a),
+    "sweep": lambda a: (jp.sweep(lambda c: solve(near(c * a), x0=np.zeros(2)), [2.0])[0], 2 * a),
+}
+
+
+@pytest.mark.parametrize("name", DEFINED_AGAIN)
+def test_the_same_code_around_another_array_compiles_nothing(name, compilations):
+    np.testing.assert_allclose(*DEFINED_AGAIN[name](np.array([1.0, 2.0])), atol=1e-6)
+    before = compilations()
+    np.testing.assert_allclose(*DEFINED_AGAIN[name](np.array([3.0, 5.0])), atol=1e-6)
+    assert compilations() == before
+
+
+def with_forward_rule(slope):
+    function = jax.custom_jvp(lambda x: x)
+    function.defjvp(lambda point, change: (function(*point), slope * change[0]))
+    return function
+
+
+def with_reverse_rule(slope):
+    function = jax.custom_vjp(lambda x: x)
+    function.defvjp(lambda x: (function(x), None), lambda _, change: (slope * change,))
+    return function
+
+
+@pytest.mark.parametrize("with_rule", [with_forward_rule, with_reverse_rule])
+@pytest.mark.parametrize("kind", [float, np.array, lambda slope: np.full(1, slope)])
+def test_code_that_differs_only_in_a_derivative_rule(with_rule, kind, compilations):
+    def step(slope):
+        problem, method = jp.Problem(lambda x: with_rule(kind(slope))(x).sum()), jp.ISTA(1.0)
+        return method.step(problem, method.init(problem, np.zeros(1))).x.item()
+
+    assert [step(1.0), step(3.0)] == [-1, -3]
+    before = compilations()
+    assert step(1.0) == -1
+    assert compilations() == before
+
+
+def test_code_that_differs_only_in_a_callback(compilations):
+    def value(level):
+        return jp.Problem(lambda x: jax.pure_callback(lambda x: x + level, x, x))(0.0)
+
+    assert [value(1.0), value(2.0)] == [1, 2]
+    before = compilations()
+    assert value(1.0) == 1
+    assert compilations() == before
+
+
+def test_a_callback_reports_to_its_own_caller():
+    def listen():
+        seen, count = [], 0
+
+        def note(x):
+            nonlocal count
+            count += 1
+            seen.append(x)
+
+        jp.Problem(lambda x: jax.debug.callback(note, x) or x)(7.0).block_until_ready()
+        jax.effects_barrier()
+        return seen, count
+
+    assert listen() == listen() == ([7], 1)
+
+
+def test_literals_that_compare_equal_are_told_apart():
+    signs = [jp.Problem(lambda x, z=zero: jnp.copysign(x, z))(1.0) for zero in (0.0, -0.0)]
+    assert signs == [1, -1]

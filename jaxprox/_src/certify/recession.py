@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.losses.whole_loss import NUM_LIMITS, Curvature
-from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.normal_equations import NormalEquations
@@ -66,8 +65,8 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
 
 def _free_directions(objective: LinearObjective, toward: Array) -> Operator:
     """The projection on the directions that cost nothing, however far one goes `toward` a point."""
-    # A user's prox might not bear the extremes below, and no prox tells what the terms charge for.
-    if objective.terms or not is_built_in(objective.coef_penalty):
+    # No prox tells what the terms charge for.
+    if objective.terms:
         intercept = objective.flat(jnp.zeros_like(objective.coef(toward)), 1)
         return lambda d: intercept * d
     largest = float(jnp.finfo(toward.dtype).max)

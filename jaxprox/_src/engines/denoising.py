@@ -23,7 +23,7 @@ from jaxprox._src.problem.pixel_quadratic import PixelQuadratic
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.differences import Arrays
 from jaxprox._src.staging.pointwise import slope_of_lines
-from jaxprox._src.staging.varying import names_an_axis
+from jaxprox._src.staging.program import names_an_axis
 from jaxprox._src.steps.term_values import evaluate_whole
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
@@ -70,7 +70,7 @@ def _obstacle(problem: Problem, job: Job) -> str | None:
     if others or objective.layout.has_complex or len(parts[0].axes or shape) != 2:
         return "it needs x to be one real array, with differences along two axes"
     is_quadratic = slope_of_lines(objective.gradient, job.x0) is not None
-    if not is_quadratic or names_an_axis(lambda: objective.evaluate(job.x0)):
+    if not is_quadratic or names_an_axis(objective):
         return "the loss is not plainly a sum of quadratics, each in one entry of x"
     return None
 

@@ -19,8 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxprox._src.engines.choice import refuse
 from jaxprox._src.native import library
 from jaxprox._src.staging.differences import Arrays
-from jaxprox._src.staging.full_precision import at_full_precision
-from jaxprox._src.staging.precision import has_x64
+from jaxprox._src.staging.precision import at_full_precision, has_x64
 from jaxprox._src.support.types import PyTree
 
 

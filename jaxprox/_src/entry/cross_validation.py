@@ -100,6 +100,7 @@ def cross_validate(
     first_ratio = _FIRST_RATIO if min_ratio is None else min_ratio
     values, null = choose_lams(problem, plan, lams, num_lams, first_ratio)
     start = problem.start_from(None) if null is None else null
+    problem = problem.with_lam(1.0).traced(start)
     is_open = lams is None and min_ratio is None and len(values) > 1
     with progress_bar(progress, "fold", len(splits)) as bar:
         score = functools.partial(FoldPaths(plan, splits, start, bar).score, problem)

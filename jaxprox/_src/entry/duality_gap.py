@@ -37,7 +37,7 @@ def duality_gap(loss: Loss, penalty: Penalty, x: PyTree) -> Array:
         raise TypeError("x must hold real numbers, not None")
     x = checks.as_floats("x", x)
     checks.finite("x", x).enforce()
-    return _gap(problem, x)
+    return _gap(problem.traced(x), x)
 
 
 @compiled
@@ -45,7 +45,6 @@ def _gap(problem: Problem, x: PyTree) -> Array:
     problem, x = jax.lax.stop_gradient((problem, x))
     objective = as_linear(problem.objective(like=x))
     flat = objective.to_flat("x", x)
-    objective = jax.lax.stop_gradient(objective.open_closures(flat))
     point = objective.evaluate(flat)
     gap = duality.gap(objective, point, objective.gradient_at(point))
     return jnp.where(checks.is_valid(problem), gap, jnp.nan)

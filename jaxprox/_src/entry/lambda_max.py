@@ -80,9 +80,10 @@ def _traced_null_model(problem: Problem, method: Method) -> tuple[PyTree, Array]
         # Only a real loss has a certificate by which to correct a rough fit.
         tol = np.finfo(loss.prepared_data.dtype).eps ** 0.7 if problem.has_complex_data else None
         x = minimize(loss, penalty.overwhelming(coef_shape), method=method, tol=tol).x
+    problem = problem.with_lam(1.0).traced(None)
     if problem.has_complex_data:
-        return _complex_threshold(problem.with_lam(1.0), problem.start_from(x))
-    return _threshold(problem.with_lam(1.0), x)
+        return _complex_threshold(problem, problem.start_from(x))
+    return _threshold(problem, x)
 
 
 @compiled
@@ -100,7 +101,7 @@ def _threshold(problem: Problem, x: PyTree) -> tuple[PyTree, Array]:
     start = objective.to_flat("x", x)
     gradient = objective.gradient(start)
     if was_fitted:
-        gradient += _correction(*lax.stop_gradient((objective.open_closures(start), start)))
+        gradient += _correction(*lax.stop_gradient((objective, start)))
     norm = objective.sparsifying_penalty.penalised_dual_norm(-objective.coef(gradient))
     valid = checks.is_valid(problem) & jnp.isfinite(gradient).all()
     # Rounding up keeps the zeros exact at this very `lam`.

@@ -84,7 +84,8 @@ def path(
             result = from_host(Path(host.solve(bar), lams))
         else:
             values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
-            result = Path(follow(problem, plan, start, working, bar), values)
+            traced = problem.with_lam(1.0).traced(start)
+            result = Path(follow(traced, plan, start, working, bar), values)
             explain_failure(problem, result)
     plan.warn_if_unconverged(result)
     return result

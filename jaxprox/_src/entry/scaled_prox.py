@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxprox._src.entry.minimize import minimize
 from jaxprox._src.penalties.base import Penalty
-from jaxprox._src.penalties.traced import open_closures
+from jaxprox._src.penalties.traced import traced_penalty
 from jaxprox._src.penalties.without_prox import require_prox
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.staging.compilation import compiled, split_like
@@ -19,7 +19,7 @@ from jaxprox._src.support import checks
 from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import dot, epsilon
-from jaxprox._src.support.trees import Layout, broadcast_like, cast
+from jaxprox._src.support.trees import Layout, broadcast_like, cast, types_of
 from jaxprox._src.support.types import PyTree
 
 
@@ -52,7 +52,8 @@ def scaled_prox(penalty: Penalty, v: PyTree, diag: PyTree, u: PyTree, sign: chex
     sign = checks.as_scalar("sign", sign)
     for rule in _rules(v, diag, u, sign):
         rule.enforce()
-    x, ratio = _scaled_prox(penalty, v, *no_wider_than(v, (diag, u)), sign)
+    traced = traced_penalty(penalty, types_of(v))
+    x, ratio = _scaled_prox(traced, v, *no_wider_than(v, (diag, u)), sign)
     message = "V is not positive definite: 1 - sum(u ** 2 / diag) must be positive"
     Rule(message, ratio, lambda value: value > 0).enforce()
     return split_like(x, v)
@@ -80,7 +81,7 @@ def _scaled_prox(
     metric = RankOne(Diagonal(steps), direction, sign, ratio)
     centre = layout.flatten(v)
     if penalty.separable or is_scalar:
-        h = with_tested_derivatives(open_closures(cast(penalty, layout.dtype), v))
+        h = with_tested_derivatives(cast(penalty, layout.dtype))
         x = metric.scaled_prox_step(FlatPenalty(h, layout), centre, jnp.zeros_like(centre))
     else:
 

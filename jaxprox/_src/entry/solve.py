@@ -69,7 +69,7 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> 
     method, stop = cast(plan.method, start.dtype), plan.stop.in_dtype(start.dtype)
     duals = duals_to_flat(dual0, [term.layout for term in objective.terms])
     valid = is_valid(problem, method, stop) & jnp.isfinite(start).all()
-    objective = objective.open_closures(start).prepared()
+    objective = objective.prepared()
     for term, y in zip(objective.terms, duals, strict=True):
         valid &= lax.stop_gradient(term).is_valid() & jnp.isfinite(y).all()
     return Job(

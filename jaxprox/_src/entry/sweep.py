@@ -13,32 +13,12 @@ from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.staging.argument import as_operand
 from jaxprox._src.staging.compilation import compiled_as_given
-from jaxprox._src.staging.explicit import with_users_axes
-from jaxprox._src.staging.user_code import UserFunction
+from jaxprox._src.staging.traced import Traced
 from jaxprox._src.support import checks
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.node import Node, is_node
+from jaxprox._src.support.node import is_node
+from jaxprox._src.support.trees import types_of
 from jaxprox._src.support.types import HostOrDevice, PyTree
-
-
-class _Member(UserFunction):
-    """`function(value, *args)`, as a function of the value alone."""
-
-    _holds_user_code = True
-
-    def __init__(self, function: Callable[..., PyTree], args: tuple[object, ...]) -> None:
-        self.function = function
-        self.args: tuple[object, ...]
-        vars(self)["args"] = args  # Leaves, even if all are integers.
-
-    def __call__(self, value: PyTree) -> PyTree:
-        return with_users_axes(self.function, value, *self.args)
-
-
-class _Batches(Node):
-    def __init__(self, size: int, devices: RowMesh | None) -> None:
-        self.size = size
-        self.devices = devices
 
 
 @public
@@ -79,7 +59,8 @@ def sweep(
     share = -(-counts.pop()[0] // (1 if devices is None else devices.size))
     size = share if batch_size is None else min(checks.as_count("batch_size", batch_size), share)
     args = jax.tree.map(functools.partial(as_operand, "args"), args, is_leaf=is_node)
-    return _sweep(_Member(function, args), values, _Batches(size, devices))
+    run = functools.partial(_sweep, function, size, devices)
+    return _evaluate(Traced(run, types_of(values), held=(args,)), values)
 
 
 def _as_members(value: ArrayLike) -> HostOrDevice:
@@ -88,11 +69,21 @@ def _as_members(value: ArrayLike) -> HostOrDevice:
 
 
 @functools.partial(compiled_as_given, keep_unused=True)
-def _sweep(member: UserFunction, values: PyTree, batches: _Batches) -> PyTree:
-    def run(values: PyTree, member: UserFunction) -> PyTree:
-        return jax.lax.map(lambda value: member(value), values, batch_size=batches.size)
+def _evaluate(traced: Traced, values: PyTree) -> PyTree:
+    return traced(values)
 
-    count, unit, devices = len(jax.tree.leaves(values)[0]), batches.size, batches.devices
+
+def _sweep(
+    function: Callable[..., PyTree],
+    size: int,
+    devices: RowMesh | None,
+    args: PyTree,
+    values: PyTree,
+) -> PyTree:
+    def run(values: PyTree, args: PyTree) -> PyTree:
+        return jax.lax.map(lambda value: function(value, *args), values, batch_size=size)
+
+    count, unit = len(jax.tree.leaves(values)[0]), size
     if devices is not None:
         unit *= devices.size
         run = devices.map(run, (devices.split, PartitionSpec()), devices.split)
@@ -100,7 +91,7 @@ def _sweep(member: UserFunction, values: PyTree, batches: _Batches) -> PyTree:
     members = jnp.minimum(jnp.arange(count + -count % unit), count - 1)
     padded = jax.tree.map(lambda leaf: leaf[members], values) if count % unit else values
     try:
-        return jax.tree.map(lambda leaf: leaf[:count], run(padded, member))
+        return jax.tree.map(lambda leaf: leaf[:count], run(padded, args))
     except NotImplementedError as error:
         if "Closing over" not in str(error):
             raise

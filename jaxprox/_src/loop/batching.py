@@ -4,21 +4,21 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxprox._src.loop import driver, pool
 from jaxprox._src.loop.batch import Batch
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.staging.precision import in_working_precision
-from jaxprox._src.staging.varying import names_an_axis
+from jaxprox._src.staging.program import names_an_axis
 
 
 def iterate(job: Job, history_length: int | None) -> Solution:
     """`driver.iterate`, with that rule."""
     alone = functools.partial(driver.iterate, history_length=history_length)
     # Members that may depend on each other must stay in place.
-    if names_an_axis(functools.partial(_users_code, job)):
+    if names_an_axis(job):
         return alone(job)
     solve = jax.custom_batching.custom_vmap(alone)
 
@@ -28,13 +28,6 @@ def iterate(job: Job, history_length: int | None) -> Solution:
         return _all_batched(_iterate_batch(Batch(jobs, varies[0], size), history_length))
 
     return solve(job)
-
-
-def _users_code(job: Job) -> tuple[Array, ...]:
-    objective, x = job.objective, job.x0
-    prediction = jnp.zeros_like(jax.eval_shape(objective.predict, x))
-    images = (term.image(x) for term in objective.terms)
-    return objective.phi(prediction), objective.penalty(x), objective.penalty.prox(x, 1.0), *images
 
 
 def _iterate_batch(batch: Batch, history_length: int | None) -> Solution:

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -11,11 +12,12 @@ from jaxprox._src.data.inputs import RowForm, build_data, to_device
 from jaxprox._src.data.linear_model import Variable
 from jaxprox._src.data.sharding import without_lost_mesh
 from jaxprox._src.data.shift import to_shifted
-from jaxprox._src.losses.formula import Formula
+from jaxprox._src.losses.formula import Formula, is_built_in
 from jaxprox._src.losses.row_mean import constant_of, whole_loss
+from jaxprox._src.losses.traced import TracedFormula
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.staging.compilation import compiled
-from jaxprox._src.support.checks import Rule, enforce
+from jaxprox._src.support.checks import Rule, enforce, kept_rules, verdict
 from jaxprox._src.support.forks import require_xla
 from jaxprox._src.support.misreads import as_labels
 from jaxprox._src.support.naming import public
@@ -90,7 +92,9 @@ class Loss(Formula):
     def __call__(self, x: PyTree) -> Array:
         """Returns the loss at `x`."""
         require_xla()
-        return _value(self, self.prepared_data.model_shape(self.output_shape).check("x", x))
+        return _value(
+            traced_loss(self), self.prepared_data.model_shape(self.output_shape).check("x", x)
+        )
 
     def __repr__(self) -> str:
         rows, columns = self.prepared_data.matrix.shape
@@ -117,6 +121,23 @@ class Loss(Formula):
 
     def input_rules(self) -> Iterator[Rule]:
         yield from self.prepared_data.input_rules()
+
+
+def traced_loss(loss: Loss) -> Loss:
+    """The same loss, with a user's formula as its traces."""
+    return loss if is_built_in(loss) else _TracedLoss(loss)
+
+
+class _TracedLoss(TracedFormula, Loss):
+    def __init__(self, loss: Loss) -> None:
+        super().__init__(replace(loss, prepared_data=None), loss.prepared_data)
+        self.intercept, self.prepared_data = loss.intercept, loss.prepared_data
+        has_rules = type(loss).input_rules is not Loss.input_rules
+        self._is_valid = verdict(loss) if has_rules else np.asarray(True)
+
+    def input_rules(self) -> Iterator[Rule]:
+        yield from super().input_rules()
+        yield kept_rules(self._is_valid)
 
 
 def is_as_built(loss: Loss) -> bool:

@@ -22,7 +22,6 @@ from jaxprox._src.losses.huber import Huber
 from jaxprox._src.losses.least_squares import LeastSquares
 from jaxprox._src.losses.logistic import Logistic
 from jaxprox._src.losses.multinomial import Multinomial
-from jaxprox._src.losses.parameters import open_closures
 from jaxprox._src.losses.row_mean import RowMean
 from jaxprox._src.losses.whole_loss import like
 from jaxprox._src.support.node import replace
@@ -79,7 +78,7 @@ def _measures(loss: Loss, parts: tuple[Data, Data], near: Variable) -> list[Meas
         excess, train = formula_of(loss).prepared_with(parts[0])
         parts = train, replace(train, weights=parts[1].weights)
     else:
-        formula = open_closures(formula_of(loss), data)
+        formula = formula_of(loss)
         rows = RowMean(formula, data)
         excess = _Excess(formula, rows.with_offset(predict(near)), rows.targets)
     return [lambda x, part=part: RowMean(excess, part)(predict(x)) for part in parts]  # type: ignore[misc]

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.whole_loss import WholeLoss
-from jaxprox._src.staging.compilation import mark_users_methods
 from jaxprox._src.support.checks import Checked
 from jaxprox._src.support.hooks import reset_stale_hooks
 
@@ -33,7 +32,6 @@ class Formula(Checked, abc.ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         reset_stale_hooks(cls, Formula, "row_loss", _HOOKS)
-        mark_users_methods(cls, ("row_loss", *_HOOKS))
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "row_loss":  # The hooks, which belong to the class, would not match it.
@@ -59,6 +57,10 @@ class Formula(Checked, abc.ABC):
         `duality_gap` and `stop="gap"` work.
         """
         raise NotImplementedError
+
+    def has_own_hook(self, hook: str) -> bool:
+        """Whether it has a hook of its own by this name. Internal."""
+        return getattr(type(self), hook) is not getattr(Formula, hook)
 
     def row_duality_gap(self, prediction: Array, target: Array, slope: Array) -> Array | None:
         """`row_loss + row_conjugate - slope * prediction`, if that sum would cancel. Internal."""
@@ -146,4 +148,4 @@ def is_built_in(formula: Formula) -> bool:
 
 
 def has_conjugate(formula: Formula) -> bool:
-    return formula.couples_rows or type(formula).row_conjugate is not Formula.row_conjugate
+    return formula.couples_rows or formula.has_own_hook("row_conjugate")

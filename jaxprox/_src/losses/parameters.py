@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxprox._src.data.data import Data
-from jaxprox._src.losses.formula import Formula, has_conjugate, is_built_in
-from jaxprox._src.staging.traced import Traced
+from jaxprox._src.losses.formula import Formula
 
 
-def _example_rows(formula: Formula, data: Data, count: int) -> tuple[jax.ShapeDtypeStruct, ...]:
+def example_rows(formula: Formula, data: Data, count: int) -> tuple[jax.ShapeDtypeStruct, ...]:
     """The types of a prediction and of the targets, for this many rows."""
     prediction = jax.ShapeDtypeStruct((count, *formula.output_shape), data.matrix.dtype)
     return prediction, jax.ShapeDtypeStruct((count, *data.targets.shape[1:]), data.targets.dtype)
@@ -40,7 +39,7 @@ def is_per_row(formula: Formula, data: Data) -> Formula:
             for i, leaf in enumerate(leaves)
         )
         try:
-            jax.eval_shape(_row_loss, grown, *_example_rows(formula, data, count + 1))
+            jax.eval_shape(_row_loss, grown, *example_rows(formula, data, count + 1))
         except (TypeError, ValueError):
             return True
         return False
@@ -53,7 +52,7 @@ def check_rows_are_independent(formula: Formula, data: Data) -> None:
     half = slice(-(-len(data.weights) // 2))
     by_row = is_per_row(formula, data)
     part = jax.tree.map(lambda cut, leaf: leaf[half] if cut else leaf, by_row, formula)
-    rows = _example_rows(formula, data, len(data.weights))[0]
+    rows = example_rows(formula, data, len(data.weights))[0]
     values = np.linspace(0.1, 0.9, math.prod(rows.shape), dtype=rows.dtype).reshape(rows.shape)
     prediction, targets = jnp.asarray(values), jnp.asarray(data.targets)
     among_all = formula.row_loss(prediction, targets)[half]
@@ -65,56 +64,3 @@ def check_rows_are_independent(formula: Formula, data: Data) -> None:
         raise ValueError(f"{message}: {advice}") from error
     if not np.allclose(alone, among_all, rtol=1e-4, atol=0, equal_nan=True):
         raise ValueError(f"{message}: {advice}")
-
-
-class _TracedFormula(Formula):
-    """The formula by its traced `row_loss`.
-
-    If that closes over traced values, so may the closed forms, which give way to the defaults.
-    """
-
-    def __init__(self, formula: Formula, loss: Traced[Array]) -> None:
-        self.formula = formula
-        self.margin_based, self.always_finite = formula.margin_based, formula.always_finite
-        self.loss = loss if loss.closes_over_tracer else None
-
-    @property
-    def output_shape(self) -> tuple[int, ...]:
-        return self.formula.output_shape
-
-    def row_loss(self, prediction: Array, target: Array) -> Array:
-        arguments = self.formula, prediction, target
-        # Where it can be, it is traced at each call, since one device sees fewer rows than all.
-        return (self.loss or Traced(_row_loss, *arguments))(*arguments)
-
-    def row_curvature(self, prediction: Array, target: Array, slope: Array) -> Array:
-        if self.loss or type(self.formula).row_curvature is Formula.row_curvature:
-            return super().row_curvature(prediction, target, slope)
-        return self.formula.row_curvature(prediction, target, slope)
-
-    def prediction_scale(self, value: Array) -> Array | None:
-        return None if self.loss else self.formula.prediction_scale(value)
-
-
-class _TracedWithConjugate(_TracedFormula):
-    def __init__(
-        self, formula: Formula, loss: Traced[Array], rows: tuple[jax.ShapeDtypeStruct, ...]
-    ) -> None:
-        super().__init__(formula, loss)
-        self.conjugate = Traced(formula.row_conjugate, *rows) if self.loss else None
-
-    def row_conjugate(self, slope: Array, target: Array) -> Array:
-        return (self.conjugate or self.formula.row_conjugate)(slope, target)
-
-
-def open_closures(formula: Formula, data: Data) -> Formula:
-    """Returns a formula with every derivative, that depends on no traced value but its leaves."""
-    if is_built_in(formula):
-        return formula
-    rows = _example_rows(formula, data, len(data.weights))
-    loss = Traced(_row_loss, formula, *rows)
-    if not (loss.closes_over_tracer or loss.needs_help):
-        return formula
-    if has_conjugate(formula):
-        return _TracedWithConjugate(formula, loss, rows)
-    return _TracedFormula(formula, loss)

@@ -42,12 +42,13 @@ class Method(Checked, abc.ABC, Generic[Memory]):
     def init(self, problem: Problem, x0: PyTree = None) -> State[Memory]:
         """Returns the state at `x0`, which is projected first if it is infeasible."""
         self.check(problem)
-        return _init(self, problem, problem.start_from(x0))
+        start = problem.start_from(x0)
+        return _init(self, problem.traced(start), start)
 
     def step(self, problem: Problem, state: State[Memory]) -> State[Memory]:
         """Returns the state one step later."""
         self.check(problem)
-        return _step(self, problem, state)
+        return _step(self, problem.traced(state.layout.types), state)
 
     @property
     def can_unroll(self) -> bool:
@@ -91,7 +92,7 @@ class Method(Checked, abc.ABC, Generic[Memory]):
 def _init(method: Method[Memory], problem: Problem, x0: PyTree) -> State[Memory]:
     objective = problem.objective(like=x0)
     start = objective.to_flat("x0", x0)
-    objective = with_tested_derivatives(objective.open_closures(start))
+    objective = with_tested_derivatives(objective)
     state = cast(method, objective.layout.dtype).first_state(objective, start)
     return _raised(state, objective)._replace(offsets=objective.shift)
 
@@ -103,7 +104,7 @@ def _step(method: Method[Memory], problem: Problem, state: State[Memory]) -> Sta
     chex.assert_size(
         state.point.x, objective.layout.size, custom_message=message, exception_type=ValueError
     )
-    objective = with_tested_derivatives(objective.open_closures(state.point.x))
+    objective = with_tested_derivatives(objective)
     old = state._replace(offsets=None)
     if objective.constant is not None:  # Subtracting it would not bring the digits back.
         old = old._replace(point=old.point._replace(smooth=objective.phi(old.point.prediction)))

@@ -1,7 +1,7 @@
 """Linear maps with shifts, one after another."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,11 +62,6 @@ class Affine(NamedTuple):
 
     def rules_at(self, x: PyTree) -> list[Rule]:
         return [r for stage, point in self._with_points(x) for r in stage.operator.rules_at(point)]
-
-    def open_closures(self, x: PyTree) -> Self:
-        pairs = self._with_points(x)
-        opened = (Stage(stage.operator.open_closures(point), stage.shift) for stage, point in pairs)
-        return self._replace(stages=tuple(opened))
 
     def _with_points(self, x: PyTree) -> Iterator[tuple[Stage, PyTree]]:
         """Each stage, with its argument."""

@@ -23,8 +23,8 @@ class LinearMap(Checked, abc.ABC):
         """The demands that only a point like `x` can test."""
         return []
 
-    def open_closures(self, x: PyTree) -> Self:
-        """The same map, for points like `x`, that depends on nothing but its leaves."""
+    def traced(self, x: PyTree) -> Self:
+        """The same map, for points like `x`, with a user's code as its trace."""
         return self
 
 

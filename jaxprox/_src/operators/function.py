@@ -10,35 +10,27 @@ from jax import Array
 from jaxprox._src.linalg.probing import probe
 from jaxprox._src.operators.base import LinearMap
 from jaxprox._src.staging.argument import held, released
-from jaxprox._src.staging.compilation import users_code
-from jaxprox._src.staging.full_precision import at_full_precision
 from jaxprox._src.staging.traced import Traced
-from jaxprox._src.staging.user_code import UserFunction
 from jaxprox._src.support.checks import Rule, as_numbers
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.node import replace
+from jaxprox._src.support.node import Node, replace
 from jaxprox._src.support.numerics import dot, epsilon
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.watched import watching
 
 _FAR = 2.0**20
 _ROUNDING = 1e-4  # A function may compute in float32, whatever its argument.
 
 
 @storable
-class HeldOperator(UserFunction):
+class HeldOperator(Node):
     """The user's function, as a pytree."""
 
-    _holds_user_code = True
+    holds_user_code = True
 
     def __init__(self, function: Callable[[PyTree], PyTree]) -> None:
         self._parts = held("operator", function)
 
-    @users_code
-    @watching()
-    @jax.jit  # Its cache keeps the user's function from being traced again and again.
-    @at_full_precision
     def __call__(self, x: PyTree) -> PyTree:
         try:
             image = released(self._parts)(x)
@@ -69,8 +61,10 @@ class FunctionMap(LinearMap):
         )
         return [Rule(message, self._seems_linear(Layout(x)), lambda holds: holds.all())]
 
-    def open_closures(self, x: PyTree) -> Self:
-        return replace(self, _function=Traced(self._function, x))
+    def traced(self, x: PyTree) -> Self:
+        if isinstance(self._function, Traced):
+            return self
+        return replace(self, _function=Traced(HeldOperator.__call__, x, held=(self._function,)))
 
     def _seems_linear(self, layout: Layout) -> Array:
         """Tests the images of zero, of a sum and of a far negative multiple, and the adjoint."""

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from jaxprox._src.operators.affine import Affine, Stage
-from jaxprox._src.staging.compilation import compiled_on_a_mesh, mark_users_methods
+from jaxprox._src.staging.compilation import compiled_on_a_mesh
 from jaxprox._src.support.checks import Checked, Rule, as_numbers, as_scalar, enforce, nonnegative
 from jaxprox._src.support.complex_numbers import real_dtype
 from jaxprox._src.support.hooks import reset_stale_hooks
@@ -59,7 +59,6 @@ class Penalty(Checked, abc.ABC):
         super().__init_subclass__()
         reset_stale_hooks(cls, Penalty, "prox", _HOOKS_OF_PROX)
         reset_stale_hooks(cls, Penalty, "__call__", ("may_be_infinite",))
-        mark_users_methods(cls, ("__call__", "prox", "max_over_blocks", "prox_by_blocks"))
         for name, sharded_like in (("__call__", None), ("prox", 1)):
             if name in vars(cls) and cls.__module__.startswith(f"{__package__}."):
                 setattr(cls, name, compiled_on_a_mesh(vars(cls)[name], sharded_like))

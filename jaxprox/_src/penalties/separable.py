@@ -37,25 +37,25 @@ class Separable(Penalty):
                 raise TypeError(f"penalties must hold only penalties, but holds {part!r}")
 
     def __call__(self, x: PyTree) -> Array:
-        return optax.tree.sum(self._map(lambda h, part: h(part), x))
+        return optax.tree.sum(self.map_parts(lambda h, part: h(part), x))
 
     def prox(self, v: PyTree, step: Step) -> PyTree:
         if jax.tree_util.all_leaves([step]):
-            return self._map(lambda h, part: h.prox(part, step), v)
-        return self._map(lambda h, part, step: h.prox(part, step), v, step)
+            return self.map_parts(lambda h, part: h.prox(part, step), v)
+        return self.map_parts(lambda h, part, step: h.prox(part, step), v, step)
 
     def max_over_blocks(self, values: chex.ArrayTree) -> chex.ArrayTree:
-        return self._map(lambda h, part: h.max_over_blocks(part), values)
+        return self.map_parts(lambda h, part: h.max_over_blocks(part), values)
 
     def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> chex.ArrayTree:
-        return self._map(lambda h, part, steps: h.prox_by_blocks(part, steps), v, steps)
+        return self.map_parts(lambda h, part, steps: h.prox_by_blocks(part, steps), v, steps)
 
     def concavity_bound(self) -> float | Array | None:
         bounds = [c for part in self._parts() if (c := part.concavity_bound()) is not None]
         return functools.reduce(jnp.maximum, bounds) if bounds else None
 
     def convex_majorant_at(self, x: PyTree) -> "Separable":
-        return Separable(self._map(lambda h, part: h.convex_majorant_at(part), x))
+        return Separable(self.map_parts(lambda h, part: h.convex_majorant_at(part), x))
 
     def as_prox_and_terms(self) -> Split:
         splits = [h.as_prox_and_terms() for h in self._parts()]
@@ -78,7 +78,7 @@ class Separable(Penalty):
     def _structure(self) -> chex.PyTreeDef:
         return jax.tree.structure(self.penalties, is_leaf=is_penalty)
 
-    def _map(self, function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+    def map_parts(self, function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
         structure = self._structure()
         try:
             parts = [structure.flatten_up_to(tree) for tree in trees]

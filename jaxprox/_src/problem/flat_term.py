@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxprox._src.penalties import traced
 from jaxprox._src.penalties.base import Term
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.support.checks import as_numbers
@@ -75,11 +74,6 @@ class FlatTerm(Node):
             return self
         image = self.layout.unflatten(self.image(x))
         return replace(self, _penalty=self._penalty.convex_majorant_at(image))
-
-    def open_closures(self, x: Array) -> Self:
-        penalty = traced.open_closures(self._penalty, self.layout.unflatten(self.layout.zeros()))
-        affine = self._affine.open_closures(self._domain.unflatten(x))
-        return replace(self, _penalty=penalty, _affine=affine)
 
     def _origin(self) -> PyTree:
         return self._domain.unflatten(self._domain.zeros())

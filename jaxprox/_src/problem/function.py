@@ -9,29 +9,26 @@ import numpy as np
 from jax import Array
 
 from jaxprox._src.staging.argument import held, released
-from jaxprox._src.staging.compilation import users_code
-from jaxprox._src.staging.full_precision import at_full_precision
-from jaxprox._src.staging.user_code import UserFunction
+from jaxprox._src.staging.traced import Traced
 from jaxprox._src.support.naming import storable
+from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.watched import watching
 
 SmoothFunction = Callable[..., chex.Numeric]
 
 
 @storable
-class Function(UserFunction):
+class Function(Node):
     """`fn(x, *args)`, as a pytree and as a function of `x` alone."""
 
-    _holds_user_code = True
+    holds_user_code = True
 
     def __init__(self, fn: SmoothFunction, args: tuple[object, ...]) -> None:
         self._parts = held("loss", fn), held("args", args)
 
-    @users_code
-    @watching()
-    @jax.jit  # Its cache keeps the user's function from being traced again and again.
-    @at_full_precision
+    def traced(self, x: PyTree) -> Traced[Array]:
+        return Traced(Function.__call__, x, held=(self,))
+
     def __call__(self, x: PyTree) -> Array:
         fn, args = released(self._parts)
         value = fn(x, *args)

@@ -9,13 +9,12 @@ from jax import Array, lax
 
 from jaxprox._src.linalg.conjugate_gradients import rescaled
 from jaxprox._src.linalg.probing import probe
-from jaxprox._src.penalties import traced
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
-from jaxprox._src.staging.programs import takes_a_modulus
+from jaxprox._src.staging.operations import takes_a_modulus
 from jaxprox._src.staging.traced import Traced
 from jaxprox._src.support.checks import as_numbers
 from jaxprox._src.support.node import replace
@@ -33,8 +32,6 @@ class FunctionObjective(Objective):
     _nudge: Array | None = None
 
     def __init__(self, function: Callable[[PyTree], Array], penalty: Penalty, x0: PyTree) -> None:
-        if x0 is None:
-            raise ValueError("x0 is required when loss is a function")
         self.layout = Layout(self.as_variable("x0", x0))
         self._function = function
         self._penalty = cast(penalty, self.layout.dtype)
@@ -62,15 +59,10 @@ class FunctionObjective(Objective):
     def _with_majorant(self, x: Array) -> Self:
         return replace(self, _penalty=self._penalty.convex_majorant_at(self.layout.unflatten(x)))
 
-    def _with_open_closures(self, x: Array) -> Self:
-        tree = self.layout.unflatten(x)
-        penalty = traced.open_closures(self._penalty, tree)
-        return replace(self, _function=Traced(self._function, tree), _penalty=penalty)
-
     def for_derivatives(self, x: Array) -> Self:
         """A few roundings away from `x`, no residual under a modulus is exactly zero."""
         objective, function = super().for_derivatives(x), self._function
-        if not (isinstance(function, Traced) and takes_a_modulus(function.program)):
+        if not (isinstance(function, Traced) and takes_a_modulus(function.program.jaxpr)):
             return objective
         sizes = jnp.abs(lax.stop_gradient(x))
         sizes += jnp.mean(sizes) + jnp.finfo(x.dtype).tiny ** 0.2

@@ -12,14 +12,14 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxprox._src.data.linear_model import ModelShape, Variable, coef_of
-from jaxprox._src.losses import parameters
 from jaxprox._src.losses.base import Loss, formula_of
 from jaxprox._src.losses.least_squares import LeastSquares
+from jaxprox._src.losses.parameters import is_per_row
 from jaxprox._src.losses.row_mean import constant_of, whole_loss
+from jaxprox._src.losses.traced import TracedFormula
 from jaxprox._src.losses.whole_loss import Curvature, WholeLoss, like
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import union_if_shared, with_best_columns
-from jaxprox._src.penalties import traced
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.equivalent import as_sparsifying
 from jaxprox._src.penalties.except_intercept import ExceptIntercept
@@ -201,11 +201,6 @@ class LinearObjective(Objective):
         )
         return like(divide(weights, fixed, 1.0), dual) * (dual + lax.stop_gradient(accurate - dual))
 
-    def _with_open_closures(self, x: Array) -> Self:
-        formula = parameters.open_closures(self.formula, self.data)
-        penalty = traced.open_closures(self.coef_penalty, self.coef(x))
-        return replace(self, formula=formula, coef_penalty=penalty)
-
     def mean_squares(self) -> Array:
         """For each coordinate, the mean square of the data that it multiplies."""
         return self.flat(self.model_shape.for_each_output(self.data.column_squares), 1)
@@ -271,7 +266,8 @@ class LinearObjective(Objective):
             return work(local, functools.partial(lax.psum, axis_name=mesh.axes), own, shared)
 
         whole = PartitionSpec()
-        by_row = parameters.is_per_row(self.formula, self.data)
+        is_traced = isinstance(self.formula, TracedFormula)
+        by_row = self.formula.leaves_by_row() if is_traced else is_per_row(self.formula, self.data)
         formula = jax.tree.map(lambda is_split: mesh.split if is_split else whole, by_row)
         specs = jax.tree.map(lambda _: whole, self)
         specs = replace(specs, data=self.data.specs(mesh), formula=formula)

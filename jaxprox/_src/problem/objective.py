@@ -134,18 +134,8 @@ class Objective(Composite):
         """The gradient of `phi`, whose derivatives use an `accurate` value of it where they can."""
         return jax.grad(self.phi)(self.predict(x))
 
-    def open_closures(self, x: Array) -> Self:
-        """Returns an objective, for points like `x`, that depends on nothing but its leaves.
-
-        Derivative rules cannot see what a user's code closes over.
-        """
-        return self._with_open_closures(x).with_terms(term.open_closures(x) for term in self.terms)
-
-    @abc.abstractmethod
-    def _with_open_closures(self, x: Array) -> Self: ...
-
     def for_derivatives(self, x: Array) -> Self:
-        """The objective with open closures, as the rules for derivatives at `x` need it."""
+        """The objective as the rules for derivatives at `x` need it."""
         return with_tested_derivatives(self)
 
     def for_polishing(self) -> Self:

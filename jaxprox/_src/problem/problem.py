@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.data.linear_model import Variable
-from jaxprox._src.losses.base import Loss
+from jaxprox._src.losses.base import Loss, traced_loss
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.except_intercept import ExceptIntercept, on_coef
 from jaxprox._src.penalties.sparsifying import is_sparsifying
+from jaxprox._src.penalties.traced import traced_penalty
 from jaxprox._src.penalties.zero import Zero, as_penalty
 from jaxprox._src.problem.flat_term import FlatTerm
 from jaxprox._src.problem.function import Function, SmoothFunction
@@ -17,11 +19,12 @@ from jaxprox._src.problem.function_objective import FunctionObjective
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.staging.compilation import compiled
+from jaxprox._src.staging.traced import Traced
 from jaxprox._src.support.checks import Checked, Rule, as_start
 from jaxprox._src.support.forks import require_xla
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.node import replace
-from jaxprox._src.support.trees import Layout, cast
+from jaxprox._src.support.node import holds_user_code, replace
+from jaxprox._src.support.trees import Layout, cast, types_of
 from jaxprox._src.support.types import PyTree
 
 
@@ -32,8 +35,7 @@ class Problem(Checked):
     Args:
         loss: A `Loss`, any smooth JAX function that returns a scalar, or None for none.
         penalty: A `Penalty`, or None for none.
-        args: Further arguments of a function. Arrays passed here can change without a new
-            compilation, unlike arrays that the function closes over.
+        args: Further arguments of a function.
     """
 
     def __init__(
@@ -57,7 +59,7 @@ class Problem(Checked):
             raise TypeError(f"{type(loss).__name__}.__init__ must call super().__init__(A, b)")
         self.loss = (
             loss
-            if loss is None or isinstance(loss, (Loss, Function))
+            if loss is None or isinstance(loss, (Loss, Function, Traced))
             else Function(loss, tuple(args))
         )
         self.penalty = as_penalty(penalty)
@@ -68,10 +70,11 @@ class Problem(Checked):
             raise TypeError("x must hold real numbers, not None")
         require_xla()
         x = self._as_complex_model("x", x) if self.has_complex_data else x
-        return _value(self, self._without_terms(Zero(), x).as_variable("x", x))
+        x = self._without_terms(Zero(), x).as_variable("x", x)
+        return _value(self.traced(x), x)
 
     def input_rules(self) -> Iterator[Rule]:
-        yield from () if self.loss is None else self.loss.input_rules()
+        yield from self.loss.input_rules() if isinstance(self.loss, Loss) else ()
         yield from self.penalty.input_rules()
 
     def start_from(self, x0: PyTree) -> PyTree:
@@ -79,12 +82,29 @@ class Problem(Checked):
         start = as_start(x0)
         if self.has_complex_data:
             return self._as_complex_model("x0", start)
-        if start is not None or self.loss is not None:
+        if start is not None or isinstance(self.loss, Loss):
             return start
+        if self.loss is not None:
+            raise ValueError("x0 is required when loss is a function")
         for term in self.penalty.as_prox_and_terms().terms:
             if (zeros := term.affine.implied_start()) is not None:
                 return zeros
         raise ValueError("x0 is required, since no loss or matrix gives the shape of x")
+
+    def traced(self, like: PyTree) -> "Problem":
+        """The same problem for a variable `like` this one, with a user's code as its trace."""
+        if not holds_user_code(self):
+            return self
+        loss = self.loss
+        if isinstance(loss, Loss):
+            data = loss.prepared_data
+            shape = data.model_shape(loss.output_shape).coef_shape
+            variable, loss = jax.ShapeDtypeStruct(shape, data.matrix.dtype), traced_loss(loss)
+        else:
+            variable = types_of(like)
+        if isinstance(loss, Function):
+            loss = loss.traced(variable)
+        return replace(self, loss=loss, penalty=traced_penalty(self.penalty, variable))
 
     def objective(self, like: PyTree) -> Objective:
         """The problem as methods see it. A function takes the form of its variable from `like`."""

@@ -7,24 +7,19 @@ from jax.experimental.sparse import BCOO
 
 from jaxprox._src.support.misreads import as_plain_numbers, as_plain_sparse
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.narrowed_copies import without_copy
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.rounding import require_operand, require_range
 from jaxprox._src.support.types import PyTree
-from jaxprox._src.support.watched import Attributes, Watched
 
 
 @storable
 class Argument(Node):
     """One value, as a leaf if it is numeric and as structure if not."""
 
-    _holds_user_code = True
+    holds_user_code = True
 
     def __init__(self, value: object) -> None:
         self.value = value
-
-    def _watch(self, fixed: Attributes, children: list[object]) -> Watched:
-        return Watched(fixed, None)  # Only the whole function shows what is read of a part.
 
 
 def as_operand(name: str, value: object) -> object:
@@ -37,7 +32,7 @@ def as_operand(name: str, value: object) -> object:
         return value
     array = as_plain_numbers(name, value)
     (require_range if array.dtype.kind in "iu" else require_operand)(name, array)
-    return without_copy(array)
+    return array
 
 
 def held(name: str, tree: PyTree) -> PyTree:

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.staging import programs
+from jaxprox._src.staging import operations
 from jaxprox._src.staging.differences import Arrays, Quotients, quotients, scale
-from jaxprox._src.staging.full_precision import at_full_precision
 from jaxprox._src.staging.linear_map import is_change, linear_map
+from jaxprox._src.staging.precision import at_full_precision
 from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.support.numerics import pseudo_random
 
@@ -150,7 +150,7 @@ class BothModes:
             return self._quotients(places, point, probe).refute(claimed)
 
         def either(point: Arrays, vector: Arrays) -> Arrays:
-            if not programs.searches(jax.make_jaxpr(self)(*point).jaxpr):
+            if not operations.searches(jax.make_jaxpr(self)(*point).jaxpr):
                 return exact(point, vector)
             return lax.cond(is_refuted(lax.stop_gradient(point)), numeric, exact, point, vector)
 
@@ -203,7 +203,7 @@ def _first_that_traces(*ways: _Way) -> _Way:
                 continue
             # The tangent of a `custom_vjp` can be traced, and fails only when it is compiled.
             if all(
-                operation.name != "custom_lin" for operation in programs.operations(traced.jaxpr)
+                operation.name != "custom_lin" for operation in operations.operations(traced.jaxpr)
             ):
                 return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *point, *vector)
         return ways[-1](point, vector)

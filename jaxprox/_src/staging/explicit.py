@@ -6,56 +6,19 @@ a user's code that needs it, because it closes over an array on the mesh or name
 """
 
 import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 from jax import Array
-from jax.extend.core import set_current_trace, take_current_trace
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.extend.core import ClosedJaxpr
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
-from jaxprox._src.staging.user_code import UserFunction, is_user_function, traced_with_closure
+from jaxprox._src.staging.program import Program
 from jaxprox._src.support.types import PyTree
 
 Result = TypeVar("Result")
-
-_is_looking = jax.make_user_context(False)
-
-
-class _MeshFound(Exception):
-    """A user's code closes over an array on this mesh, which no argument showed."""
-
-
-class _Entrance:
-    """The place in a program where the axes of `mesh` have just turned automatic."""
-
-    def __init__(self, mesh: AbstractMesh) -> None:
-        self.mesh = mesh
-        with take_current_trace() as trace:
-            self._trace = trace
-
-    def admit(self, value: Array) -> Array:
-        """Converts an array here, so that no loop further in holds one of an explicit type."""
-        with set_current_trace(self._trace):
-            return jax.sharding.reshard(value, PartitionSpec())
-
-
-_entrance: contextvars.ContextVar[_Entrance | None] = contextvars.ContextVar("mesh", default=None)
-
-
-@contextlib.contextmanager
-def _behind(entrance: _Entrance | None) -> Iterator[None]:
-    token = _entrance.set(entrance)
-    try:
-        yield
-    finally:
-        _entrance.reset(token)
-
-
-def is_inside() -> bool:
-    """Whether a compiled call further out has made the axes automatic."""
-    return _entrance.get() is not None
+Trace = tuple[ClosedJaxpr, PyTree]
 
 
 def mesh_of(tree: PyTree) -> AbstractMesh | None:
@@ -78,91 +41,49 @@ def check_same_mesh(mesh: AbstractMesh, other: AbstractMesh | jax.sharding.Mesh)
         )
 
 
-def _specs(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, tree)
-
-
-def with_users_axes(
-    code: Callable[..., Result], *args: PyTree, specs: PyTree | None = None
-) -> Result:
-    """Returns `code(*args)`. If that needs explicit axes, `args` are whole or split by `specs`."""
-    entrance = _entrance.get()
-    if entrance is None:
-        result = code(*args)
-        if _is_looking.value and (mesh := mesh_of(result)):
-            raise _MeshFound(mesh)
-        return result
-    with _behind(None):
-        if set(entrance.mesh.explicit_axes) & set(jax.sharding.get_abstract_mesh().manual_axes):
-            return code(*args)
-        with contextlib.suppress(ValueError):  # An error of any other cause comes again.
-            program, evaluate = traced_with_closure(lambda: code(*args))
-            kinds = [*map(jax.typeof, program.consts), *program.out_avals]
-            if not any(kind.sharding.mesh.explicit_axes for kind in kinds):
-                return evaluate(program.consts)
-        return _with_explicit_axes(code, args, specs or PartitionSpec(), entrance)
-
-
-def _with_explicit_axes(
-    code: Callable[..., Result], args: tuple[PyTree, ...], specs: PyTree, entrance: _Entrance
-) -> Result:
-    automatic = jax.sharding.get_abstract_mesh()
-
-    def run(*args: PyTree) -> Result:
-        program, evaluate = traced_with_closure(lambda: code(*args))
-
-        def by_the_entrance(value: Array) -> Array:
-            is_local = any(value is leaf for leaf in jax.tree.leaves(args))
-            if is_local or not jax.typeof(value).sharding.mesh.explicit_axes:
-                return value
-            with jax.sharding.use_abstract_mesh(automatic):
-                admitted = entrance.admit(value)
-            return jax.sharding.reshard(admitted, _specs(value))
-
-        return evaluate(list(map(by_the_entrance, program.consts)))
-
-    axes = entrance.mesh.explicit_axes
-    return jax.sharding.explicit_axes(run, axes=axes, in_sharding=specs)(*args)
-
-
-class _Sharded(UserFunction):
-    """A user's function, with the way in which its arguments were split."""
-
-    def __init__(self, function: UserFunction) -> None:
-        self.function = function
-        self.specs = tuple(jax.tree.leaves(_specs(function)))
-
-    def __call__(self, x: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(self.function)
-
-        def run(x: PyTree, *leaves: Array) -> PyTree:
-            return jax.tree.unflatten(structure, leaves)(x)
-
-        return with_users_axes(run, x, *leaves, specs=(PartitionSpec(), *self.specs))
-
-
 def on_any_mesh(
     function: Callable[..., Result], args: tuple[PyTree, ...], sharded_like: int | None
 ) -> Result:
     """Returns `function(*args)`: replicated, or else `sharded_like` the argument at that place."""
     mesh = mesh_of(args)
     if mesh is None:
-        if _is_looking.value or not jax.sharding.get_abstract_mesh().empty:
-            return function(*args)
-        try:
-            with _is_looking(True):
-                return function(*args)
-        except _MeshFound as found:
-            (mesh,) = found.args
+        return function(*args)
+    specs = PartitionSpec()
+    if sharded_like is not None:
+        specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, args[sharded_like])
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)(*args)
 
-    def enter(*args: PyTree) -> Result:
-        with _behind(_Entrance(mesh)):
-            return function(*args)
 
-    def keep_specs(part: PyTree) -> PyTree:
-        return _Sharded(part) if is_user_function(part) else part
+def traced_on_its_mesh(trace: Callable[[PyTree], Trace], held: PyTree) -> Trace:
+    """Returns `trace(held)`, with automatic axes unless the code needs them explicit."""
+    mesh = mesh_of(held)
+    if mesh is None:
+        found = trace(held)
+        if (mesh := mesh_of(found[0].consts)) is None:
+            return found
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    # An error of any other cause comes again.
+    with contextlib.suppress(ValueError), jax.sharding.use_abstract_mesh(automatic):
+        found = trace(jax.tree.map(_without_mesh, held))
+        kinds = [*map(jax.typeof, found[0].consts), *found[0].out_avals]
+        if not any(kind.sharding.mesh.explicit_axes for kind in kinds):
+            return found
+    with jax.sharding.use_abstract_mesh(mesh):
+        return trace(held)
 
-    specs = PartitionSpec() if sharded_like is None else _specs(args[sharded_like])
-    run = jax.sharding.auto_axes(enter, axes=mesh.explicit_axes, out_sharding=specs)
-    with jax.sharding.use_abstract_mesh(mesh), _is_looking(False):
-        return run(*jax.tree.map(keep_specs, args, is_leaf=is_user_function))
+
+def _without_mesh(leaf: Array) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def evaluate(program: Program, *arrays: Array) -> list[Array]:
+    """Runs a user's code with the axes that it was traced for."""
+    kinds = [*program.inputs, *(result.aval for result in program.jaxpr.outvars)]
+    axes = {axis for kind in kinds for axis in kind.sharding.mesh.explicit_axes}
+    axes = tuple(axis for axis in jax.sharding.get_abstract_mesh().auto_axes if axis in axes)
+    if not axes:
+        return program(*arrays)
+    specs = tuple(kind.sharding.spec for kind in program.inputs)
+    return jax.sharding.explicit_axes(program, axes=axes, in_sharding=specs)(*arrays)

@@ -1,22 +1,19 @@
-"""Keeps float64, which a TPU lacks, out of a float32 solve even where JAX allows it.
+"""The precision of a solve: no wider than its data, and no narrower in its matrix products.
 
-With x64 on, Python's floats reach compiled code as float64, both as options and as literals. So the
-options are converted on the host, and the solve is traced with x64 off. Only if a user's code
+With x64 on, Python's floats reach compiled code as float64, which a TPU lacks. So the options of a
+float32 solve are converted on the host, and it is traced with x64 off. Only if a user's code
 computes in 64 bits does x64 stay on.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from jaxprox._src.staging.full_precision import at_full_precision
-from jaxprox._src.staging.traced import Traced
-from jaxprox._src.staging.user_code import UserFunction, equations, is_user_function
+from jaxprox._src.staging.program import equations, is_staged, programs_in
 from jaxprox._src.support.checks import Checked
 from jaxprox._src.support.complex_numbers import holds_complex
 from jaxprox._src.support.trees import Tree
@@ -27,7 +24,6 @@ Result = TypeVar("Result")
 
 _WIDE = ("float64", "complex128", "int64", "uint64")
 _DOUBLE = (np.float64, np.complex128)
-_is_narrowed = jax.make_user_context(False)
 
 
 class Samples(Checked):
@@ -36,10 +32,6 @@ class Samples(Checked):
     @property
     def dtype(self) -> np.dtype:
         raise NotImplementedError
-
-
-class _NeedsX64(Exception):
-    """A user's code would compute something else with x64 off."""
 
 
 def has_x64() -> bool:
@@ -67,7 +59,7 @@ def _to_single(tree: Tree) -> Tree:
         return leaf.astype(single) if isinstance(leaf, jax.Array) else np.asarray(leaf, single)
 
     with np.errstate(over="ignore"):  # The rules report what must be finite.
-        return jax.tree.map(convert, tree, is_leaf=is_user_function)
+        return jax.tree.map(convert, tree, is_leaf=is_staged)
 
 
 def no_wider_than(reference: PyTree, tree: Tree) -> Tree:
@@ -80,8 +72,7 @@ def _first_samples(values: Iterable[object]) -> Samples | None:
     for value in values:
         if isinstance(value, Samples):
             return value
-        is_open = isinstance(value, Checked) and not isinstance(value, UserFunction)
-        if is_open and (found := _first_samples(vars(value).values())):
+        if isinstance(value, Checked) and (found := _first_samples(vars(value).values())):
             return found
     return None
 
@@ -110,22 +101,36 @@ def _wide_values(program: Jaxpr) -> list[jax.core.ShapedArray]:
 
 
 def _fits_32_bits(args: PyTree) -> bool:
-    if not _is_single(args):
-        return False
-    if any(str(getattr(leaf, "dtype", None)) in _WIDE for leaf in jax.tree.leaves(args)):
-        return False
-    parts = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Traced))
-    return not any(_wide_values(part.program) for part in parts if isinstance(part, Traced))
+    is_wide = any(str(getattr(leaf, "dtype", None)) in _WIDE for leaf in jax.tree.leaves(args))
+    programs = programs_in(args)
+    return _is_single(args) and not (is_wide or any(_wide_values(p.jaxpr) for p in programs))
 
 
-def report_64_bits(code: Callable[[], object]) -> None:
-    """Starts the solve again with x64 on, if this code of a user's has more use for it than
-    its literals."""
-    if _is_narrowed.value:
-        with jax.enable_x64(True), _is_narrowed(False):
-            program = jax.make_jaxpr(code)().jaxpr
-        if not all(kind.weak_type for kind in _wide_values(program)):
-            raise _NeedsX64
+def at_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keeps accelerators from rounding matrix products, unless the user has chosen otherwise."""
+
+    @functools.wraps(function)
+    def precise(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(chosen or "highest"):
+            return function(*args, **keywords)
+
+    return precise
+
+
+@at_full_precision
+def traced_narrowly(
+    trace: Callable[[], tuple[ClosedJaxpr, PyTree]], example: PyTree
+) -> tuple[ClosedJaxpr, PyTree]:
+    """Traces a user's code on float32 with x64 off, if only its literals would use 64 bits."""
+    traced, output = trace()
+    wide = _wide_values(traced.jaxpr) if has_x64() and _is_single(example) else []
+    inputs = [*traced.in_avals, *map(jax.typeof, traced.consts)]
+    has_wide_input = any(str(kind.dtype) in _WIDE for kind in inputs)
+    if not wide or has_wide_input or not all(kind.weak_type for kind in wide):
+        return traced, output
+    with jax.enable_x64(False):
+        return trace()
 
 
 def in_working_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -136,9 +141,7 @@ def in_working_precision(function: Callable[Arguments, Result]) -> Callable[Argu
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if has_x64() and _fits_32_bits((args, keywords)):
-            with contextlib.suppress(_NeedsX64), jax.enable_x64(False), _is_narrowed(True):
-                return function(*args, **keywords)
-        return function(*args, **keywords)
+        with jax.enable_x64(has_x64() and not _fits_32_bits((args, keywords))):
+            return function(*args, **keywords)
 
     return at_full_precision(call)

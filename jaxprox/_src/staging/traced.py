@@ -1,4 +1,8 @@
-"""A user's code, made fit for derivative rules: it hides no values, and has both modes."""
+"""A user's code as data: its trace, with all that it closes over as leaves.
+
+Every call traces the code once, on its way in. So a solve reads the state that the code has now,
+finds compiled code by the `Structure` of the trace, and never meets a Python callable.
+"""
 
 import functools
 import math
@@ -7,51 +11,59 @@ from typing import Generic, TypeVar
 
 import chex
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr
 
-from jaxprox._src.staging import programs
+from jaxprox._src.staging import explicit, operations, precision, varying
 from jaxprox._src.staging.both_modes import BothModes
-from jaxprox._src.support.node import Node, replace
+from jaxprox._src.staging.program import Program, Staged
+from jaxprox._src.support.node import replace
 from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 
 Result = TypeVar("Result")
 
 
-class Traced(Node, Generic[Result]):
-    """A function traced for one shape of arguments, with all that it closes over as leaves.
+class Traced(Staged, Generic[Result]):
+    """`function(*held, *args)`, as a function of `args` with the types of `example`.
 
-    `jax.closure_convert` would leave integers and batched values behind, to leak later.
-
-    Attributes:
-        needs_help: Whether JAX needs help to differentiate it in every way.
+    Args:
+        held: Pytrees whose leaves are traced too, so that even a Python float is no literal.
     """
 
-    def __init__(self, function: Callable[..., Result], *example: PyTree) -> None:
-        trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
-        traced, output = trace(*example)
-        self.program = traced.jaxpr
-        self.output: chex.PyTreeDef = jax.tree.structure(output)
-        self.closes_over_tracer = any(isinstance(c, jax.core.Tracer) for c in traced.consts)
-        self.constants = [jnp.asarray(constant) for constant in traced.consts]
-        self.dtypes = tuple(constant.dtype for constant in self.constants)
-        self.needs_help = self._needs_help()
+    def __init__(
+        self, function: Callable[..., Result], *example: PyTree, held: tuple[PyTree, ...] = ()
+    ) -> None:
+        def trace(held: tuple[PyTree, ...]) -> tuple[ClosedJaxpr, PyTree]:
+            # A new function, since JAX keeps the trace of each that it has seen.
+            def call(held: tuple[PyTree, ...], args: tuple[PyTree, ...]) -> Result:
+                return varying.with_true_types(functools.partial(function, *held), args)
+
+            run = jax.make_jaxpr(call, return_shape=True)
+            return precision.traced_narrowly(lambda: run(held, example), example)
+
+        traced, output = explicit.traced_on_its_mesh(trace, held)
+        structure: chex.PyTreeDef = jax.tree.structure(output)
+        super().__init__(Program(traced.jaxpr, structure), [*traced.consts, *jax.tree.leaves(held)])
 
     def __call__(self, *args: PyTree) -> Result:
-        # A solve casts the leaves of its penalty, but the program's types are fixed.
-        pairs = zip(self.constants, self.dtypes, strict=True)
-        arrays = [value if value.dtype == dtype else value.astype(dtype) for value, dtype in pairs]
-        arrays += jax.tree.leaves(args)
-        run = functools.partial(_run, self.program, len(self.constants))
-        if not self.needs_help:
-            return jax.tree.unflatten(self.output, run(*arrays))
-        helped = BothModes(run, len(arrays), self._symmetric_places(), self._trusted_orders())
-        return jax.tree.unflatten(self.output, helped.apply(*arrays))
+        arrays = [*self.constants, *jax.tree.leaves(args)]
+        run = functools.partial(explicit.evaluate, self.program)
+        if self.needs_help:
+            run = BothModes(
+                run, len(arrays), self._symmetric_places(), self._trusted_orders()
+            ).apply
+        return jax.tree.unflatten(self.program.output, run(*self.program.converted(arrays)))
 
-    def _needs_help(self) -> bool:
-        return programs.has_only_a_gradient(self.program)
+    def accepts(self, *args: Array) -> bool:
+        """Whether it was traced for these shapes."""
+        kinds = self.program.inputs[len(self.constants) :]
+        return [kind.shape for kind in kinds] == [leaf.shape for leaf in jax.tree.leaves(args)]
+
+    @property
+    def needs_help(self) -> bool:
+        """Whether JAX needs help to differentiate it in every way."""
+        return operations.has_only_a_gradient(self.program.jaxpr)
 
     def _symmetric_places(self) -> tuple[int, ...]:
         return ()
@@ -67,11 +79,13 @@ class TracedIteration(Traced[Result]):
         super().__init__(function, *example)
         self.is_doubted = False
 
+    @property
+    def needs_help(self) -> bool:
+        lacks_a_gradient = operations.lacks_a_gradient(self.program.jaxpr)
+        return self.is_doubted or lacks_a_gradient or super().needs_help
+
     def _trusted_orders(self) -> float:
         return 0 if self.is_doubted else math.inf
-
-    def _needs_help(self) -> bool:
-        return super()._needs_help() or programs.lacks_a_gradient(self.program)
 
 
 class TracedProx(TracedIteration[PyTree]):
@@ -79,11 +93,7 @@ class TracedProx(TracedIteration[PyTree]):
 
     def _symmetric_places(self) -> tuple[int, ...]:
         first = len(self.constants)
-        return tuple(range(first, first + self.output.num_leaves))
-
-
-def _run(program: Jaxpr, num_constants: int, *arrays: Array) -> list[Array]:
-    return jax.core.eval_jaxpr(program, arrays[:num_constants], *arrays[num_constants:])
+        return tuple(range(first, first + self.program.output.num_leaves))
 
 
 def with_tested_derivatives(tree: Tree) -> Tree:
@@ -93,8 +103,8 @@ def with_tested_derivatives(tree: Tree) -> Tree:
         return isinstance(node, TracedIteration)
 
     def doubt(node: object) -> object:
-        if isinstance(node, TracedIteration) and programs.searches(node.program):
-            return replace(node, needs_help=True, is_doubted=True)
+        if isinstance(node, TracedIteration) and operations.searches(node.program.jaxpr):
+            return replace(node, is_doubted=True)
         return node
 
     return jax.tree.map(doubt, tree, is_leaf=is_iteration)

@@ -13,15 +13,10 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
+from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxprox._src.staging.user_code import (
-    UserFunction,
-    equations,
-    is_user_function,
-    traced_with_closure,
-)
+from jaxprox._src.staging.program import Program, is_staged, programs_in
 from jaxprox._src.support.trees import Tree
 from jaxprox._src.support.types import PyTree
 
@@ -29,11 +24,8 @@ Result = TypeVar("Result")
 Axes = frozenset[Hashable]
 
 _NONE: Axes = frozenset()
-_COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 
 _is_hidden = jax.make_user_context(False)
-# A user's code may call us again, as for the value of a loss. What it hides is its own affair.
-_depth = jax.make_user_context(0)
 
 # `factors[0] * x`, in a type that varies along `shown` and not along `hidden`. Unlike `pcast`, its
 # transpose sums nothing: it swaps the two sets, and the two factors.
@@ -55,9 +47,9 @@ def _lower(context: mlir.LoweringRuleContext, x: mlir.ir.Value, **params: PyTree
 
 
 def _transpose(
-    x: Array, _: object, *, shown: Axes, hidden: Axes, factors: tuple[float, float], depth: int
+    x: Array, _: object, *, shown: Axes, hidden: Axes, factors: tuple[float, float]
 ) -> list[Array]:
-    return [_retype.bind(x, shown=hidden, hidden=shown, factors=factors[::-1], depth=depth)]
+    return [_retype.bind(x, shown=hidden, hidden=shown, factors=factors[::-1])]
 
 
 mlir.register_lowering(_retype, _lower)
@@ -74,17 +66,11 @@ def varies(tree: PyTree) -> bool:
     return any(_axes(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
 
 
-def names_an_axis(code: Callable[[], object]) -> bool:
-    """Whether the code communicates along a named axis, or asks for its place on one."""
-    names = (step.primitive.name for step in equations(jax.make_jaxpr(code)().jaxpr))
-    return any(name.startswith((*_COLLECTIVES, "axis_index")) for name in names)
-
-
 def _change(x: Array, shown: Axes = _NONE, hidden: Axes = _NONE) -> Array:
     shown, hidden = shown - _axes(x), hidden & _axes(x)
     if not (shown or hidden):
         return x
-    return _retype.bind(x, shown=shown, hidden=hidden, factors=(1, 1), depth=_depth.value)
+    return _retype.bind(x, shown=shown, hidden=hidden, factors=(1, 1))
 
 
 def _missing(x: Array, axes: Axes) -> Axes:
@@ -104,57 +90,33 @@ def _shared_again(x: Array, axes: Axes) -> Array:
     count = math.prod(map(lax.axis_size, _missing(x, axes)))
     if count == 1:
         return x
-    return _retype.bind(x, shown=_NONE, hidden=_NONE, factors=(1, 1 / count), depth=_depth.value)
+    return _retype.bind(x, shown=_NONE, hidden=_NONE, factors=(1, 1 / count))
 
 
-def _hidden_axes(program: Jaxpr) -> Axes:
-    """The axes along which devices have problems of their own."""
-    hidden: set[Hashable] = set()
-    awaited: set[Hashable] = set()
-    for equation in equations(program):
-        if equation.primitive is _retype and equation.params["depth"] == _depth.value:
-            hidden |= equation.params["hidden"]
-        elif equation.primitive.name.startswith(_COLLECTIVES):
-            awaited.update(jax.tree.leaves([equation.params.get(k) for k in ("axes", "axis_name")]))
-    if hidden & awaited:
-        raise ValueError(
-            f"the objective communicates along the mesh axes {sorted(map(str, hidden & awaited))}, "
-            "so its value, x0, the penalty and the options must be the same on all devices along "
-            "them; otherwise one device would wait for another that has finished"
-        )
-    return frozenset(hidden)
-
-
-def with_true_types(function: Callable[..., Result], axes: Axes = _NONE) -> Callable[..., Result]:
+def with_true_types(function: Callable[..., Result], args: tuple[PyTree, ...]) -> Result:
     """Fits a user's code into a solve, though it may close over values that vary.
 
-    Its arguments are shown to vary along `axes`, and along any others that its result does.
+    Its arguments are shown to vary along the axes that its result does, and that is hidden.
     """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*args)
 
-    def call(*args: PyTree) -> Result:
-        def trace(axes: Axes) -> tuple[ClosedJaxpr, Callable[[list], Result]]:
-            shown = jax.tree.map(lambda leaf: _change(leaf, shown=axes), args)
-            with _is_hidden(False):
-                return traced_with_closure(lambda: function(*shown))
+    def trace(axes: Axes) -> tuple[ClosedJaxpr, PyTree]:
+        shown = jax.tree.map(lambda leaf: _change(leaf, shown=axes), args)
+        return jax.make_jaxpr(lambda: function(*shown), return_shape=True)()
 
-        program, run = trace(axes)
-        every = axes.union(*(out.manual_axis_type.varying for out in program.out_avals))
-        if every != axes:
-            program, run = trace(every)
-        result = run([_shared_again(value, every) for value in program.consts])
-        return jax.tree.map(lambda leaf: _change(_change(leaf, shown=every), hidden=every), result)
-
-    return call if axes or _is_hidden.value else function
+    program, output = trace(_NONE)
+    if axes := _NONE.union(*(out.manual_axis_type.varying for out in program.out_avals)):
+        program, output = trace(axes)
+    results = jax.core.eval_jaxpr(program.jaxpr, [_shared_again(c, axes) for c in program.consts])
+    results = [_change(_change(result, shown=axes), hidden=axes) for result in results]
+    return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
-class _TrulyTyped(UserFunction):
-    def __init__(self, function: UserFunction, axes: Axes) -> None:
-        self.function = function
-        self.axes = axes
-
-    def __call__(self, x: PyTree) -> Array:
-        with _is_hidden(True):  # A derivative rule may be traced after the solve has returned.
-            return with_true_types(self.function, self.axes)(x)
+def _hidden_by(program: Program) -> Axes:
+    """The axes along which the result of a user's code varies."""
+    retypes = (step for step in program.jaxpr.eqns if step.primitive is _retype)
+    return _NONE.union(*(step.params["hidden"] for step in retypes))
 
 
 def hidden(x: Array) -> Array:
@@ -195,18 +157,16 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
     """Returns `function(*args)`, where `function` need not mind how its arguments vary."""
     if _is_hidden.value or not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*args)
-    parts, structure = jax.tree.flatten(args, is_leaf=is_user_function)
-    ours = _NONE.union(*(_axes(part) for part in parts if not is_user_function(part)))
-
-    def hide(part: PyTree) -> PyTree:
-        return _TrulyTyped(part, ours) if is_user_function(part) else _change(part, hidden=ours)
-
-    def with_hidden_types() -> Result:
-        with _is_hidden(True):
-            return function(*jax.tree.unflatten(structure, map(hide, parts)))
-
-    with _depth(_depth.value + 1):
-        program, run = traced_with_closure(with_hidden_types)
-        every = _hidden_axes(program.jaxpr)
-        result = run([_copy_for_each_device(value, every) for value in program.consts])
-        return jax.tree.map(lambda leaf: _change(leaf, shown=every), result)
+    programs = programs_in(args)
+    ours = [part for part in jax.tree.leaves(args, is_staged) if not is_staged(part)]
+    apart = _NONE.union(*map(_axes, ours), *map(_hidden_by, programs))
+    if awaited := apart & _NONE.union(*(program.named_axes() for program in programs)):
+        raise ValueError(
+            f"the objective communicates along the mesh axes {sorted(map(str, awaited))}, "
+            "so its value, x0, the penalty and the options must be the same on all devices along "
+            "them; otherwise one device would wait for another that has finished"
+        )
+    args = jax.tree.map(lambda leaf: _copy_for_each_device(leaf, apart), args)
+    args = jax.tree.map(lambda p: p if is_staged(p) else hidden(p), args, is_leaf=is_staged)
+    with _is_hidden(True):
+        return jax.tree.map(lambda leaf: _change(leaf, shown=apart), function(*args))

@@ -217,3 +217,13 @@ def is_valid_on_host(node: Checked) -> bool:
 def is_valid(*nodes: Checked) -> Array:
     """Whether every rule holds, as a flag that can be traced."""
     return jnp.array([rule.holds() for node in nodes for rule in node.input_rules()], bool).all()
+
+
+def verdict(node: Checked) -> HostOrDevice:
+    """`is_valid`, for a node that cannot enter compiled code. It is in NumPy if it can be."""
+    is_known = all(map(is_concrete, jax.tree.leaves([rule.value for rule in node.input_rules()])))
+    return np.asarray(is_valid_on_host(node)) if is_known else is_valid(node)
+
+
+def kept_rules(verdict: HostOrDevice) -> Rule:
+    return Rule("the rules of the base class must hold", verdict, lambda holds: holds)

@@ -8,12 +8,25 @@ import numpy as np
 from jax.tree_util import GetAttrKey
 
 from jaxprox._src.support.misreads import as_plain, is_unusual
-from jaxprox._src.support.watched import Attributes, Watched
 
 _STATIC_NAMES = "_static_names"
 _NUMERIC = (float, np.ndarray, np.floating, jax.Array)
 
-Structure = tuple[tuple[str, ...], Attributes | Watched]
+
+class _Attributes(tuple[tuple[str, object], ...]):
+    """The names and values of a user's static attributes, on which `==` and `hash` may fail."""
+
+    def __hash__(self) -> int:
+        return len(self)
+
+    def __eq__(self, other: object) -> bool:
+        try:
+            return super().__eq__(other) is True
+        except (TypeError, ValueError):
+            return False
+
+
+Structure = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
 """The names of the children, and the names and values of the other attributes."""
 
 
@@ -43,17 +56,16 @@ class Node:
     """Base class whose subclasses are pytrees, with attributes that are set once.
 
     Floats, arrays and containers of them are leaves, so changing them compiles nothing.
-    Anything else (an int, a flag, a string, a function) is part of the structure. In a node
-    that holds a user's code, so is all that the code can read.
+    Anything else (an int, a flag, a string, a function) is part of the structure.
     """
 
     _static_names: frozenset[str] = frozenset()
-    _holds_user_code: ClassVar[bool] = False
+    holds_user_code: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.__module__.partition(".")[0] != "jaxprox":
-            cls._holds_user_code = True
+            cls.holds_user_code = True
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
@@ -64,7 +76,7 @@ class Node:
             raise AttributeError(
                 f"{type(self).__name__} is immutable, and {name} is set already: build a new one"
             )
-        fields[name] = value = _fit_for_jax(name, value) if self._holds_user_code else value
+        fields[name] = value = _fit_for_jax(name, value) if self.holds_user_code else value
         if _is_static(value):
             fields[_STATIC_NAMES] = self._static_names | {name}
 
@@ -77,10 +89,7 @@ class Node:
         names = tuple(sorted(fields.keys() - static - {_STATIC_NAMES}))
         fixed = tuple((name, fields[name]) for name in sorted(static))
         children = [fields[name] for name in names]
-        return children, (names, self._watch(fixed, children) if self._holds_user_code else fixed)
-
-    def _watch(self, fixed: Attributes, children: list[object]) -> Watched:
-        return Watched(fixed, (type(self), jax.tree.structure(children)))
+        return children, (names, _Attributes(fixed) if self.holds_user_code else fixed)
 
     def _flatten_with_keys(self) -> tuple[list[tuple[GetAttrKey, object]], Structure]:
         children, structure = self._flatten()
@@ -94,6 +103,23 @@ class Node:
         vars(node).update(fixed)
         vars(node)[_STATIC_NAMES] = frozenset(name for name, _ in fixed)
         return node
+
+
+class Typed(Node):
+    """A node whose leaves keep their types, whatever those of the solve around it."""
+
+
+def is_typed(value: object) -> bool:
+    return isinstance(value, Typed)
+
+
+def holds_user_code(tree: object) -> bool:
+    """Whether a pytree has a node of a user's class, or one that holds a user's function."""
+
+    def is_users(node: object) -> bool:
+        return isinstance(node, Node) and node.holds_user_code
+
+    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
 
 
 SomeNode = TypeVar("SomeNode", bound=Node)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxprox._src.support.complex_numbers import complex_dtype, is_complex, real_dtype
 from jaxprox._src.support.misreads import refuse_masked
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.node import Node
+from jaxprox._src.support.node import Node, is_typed
 from jaxprox._src.support.types import PyTree
 
 Tree = TypeVar("Tree")
@@ -27,11 +27,26 @@ def cast(tree: Tree, dtype: chex.ArrayDType) -> Tree:
     """Gives every floating-point leaf the dtype `dtype`, and every complex one its precision."""
 
     def convert(leaf: chex.Numeric) -> chex.Numeric:
+        if is_typed(leaf):
+            return leaf
         if is_complex(jax.typeof(leaf).dtype):
             return jnp.asarray(leaf, complex_dtype(dtype))
         return jnp.asarray(leaf, dtype) if is_float(leaf) else leaf
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, tree, is_leaf=is_typed)
+
+
+def types_of(tree: PyTree, dtype: chex.ArrayDType | None = None) -> PyTree:
+    """The shapes and dtypes of the leaves, after any `cast` to `dtype`."""
+
+    def type_of(leaf: chex.Numeric | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf)
+        if dtype is None or not jnp.issubdtype(kind.dtype, jnp.inexact):
+            return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
+        wanted = complex_dtype(dtype) if is_complex(kind.dtype) else dtype
+        return jax.ShapeDtypeStruct(kind.shape, wanted)
+
+    return jax.tree.map(type_of, tree)
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
@@ -80,6 +95,10 @@ class Layout(Node):
     @property
     def has_complex(self) -> bool:
         return any(is_complex(dtype) for _, dtype in self.leaves)
+
+    @property
+    def types(self) -> PyTree:
+        return self.structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in self.leaves)
 
     def zeros(self) -> Array:
         return jnp.zeros(self.size, self.dtype)
