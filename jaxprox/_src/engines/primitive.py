@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxprox._src.engines.choice import refuse
 from jaxprox._src.native import library
 from jaxprox._src.staging.differences import Arrays
-from jaxprox._src.staging.precision import at_full_precision, has_x64
+from jaxprox._src.staging.precision import full_products, has_x64
 from jaxprox._src.support.types import PyTree
 
 
@@ -42,7 +42,7 @@ Run = Callable[[Batch, Sequence[Array]], Arrays]
 def for_each_member(solve: Callable[..., Arrays], first: int = 0) -> Run:
     """An engine, from a function of one member's operands from place `first` on."""
 
-    @at_full_precision
+    @full_products()
     def run(batch: Batch, operands: Sequence[Array]) -> Arrays:
         mapped = solve
         for axis, size in reversed(list(enumerate(batch.sizes))):

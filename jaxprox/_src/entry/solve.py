@@ -13,7 +13,7 @@ from jaxprox._src.derivatives.refinement import nan_unless
 from jaxprox._src.engines import denoising, regression
 from jaxprox._src.engines.request import lam_of
 from jaxprox._src.entry.plan import Plan
-from jaxprox._src.loop import batching, driver
+from jaxprox._src.loop import batching, unrolled
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.penalties.without_prox import has_prox
@@ -80,10 +80,7 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> 
 def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> Solution:
     """Runs the loop, which no derivative passes through."""
     job = lax.stop_gradient(job)
-    if bar is None:
-        solution = batching.iterate(job, history_length)
-    else:
-        solution = driver.iterate(job, history_length, bar)
+    solution = batching.iterate(job, history_length, bar)
     return lax.stop_gradient(solution.raised_by(job.objective.constant))
 
 
@@ -111,7 +108,7 @@ def _implicit(objective: Objective, solution: Solution) -> Solution:
 def _unrolled(job: Job, num_steps: int, keeps_history: bool) -> Solution:
     @jax.jit  # The two calls share a trace.
     def unroll(job: Job) -> Solution:
-        solution = driver.unroll(with_tested_derivatives(job), num_steps)
+        solution = unrolled.unroll(with_tested_derivatives(job), num_steps)
         history = solution.history if keeps_history else None
         solution = replace(solution, history=history).raised_by(job.objective.constant)
         return _for_user(job.objective, solution)

@@ -68,7 +68,7 @@ def _as_members(value: ArrayLike) -> HostOrDevice:
     return value if isinstance(value, jax.Array) else checks.as_array("values", value)
 
 
-@functools.partial(compiled_as_given, keep_unused=True)
+@compiled_as_given
 def _evaluate(traced: Traced, values: PyTree) -> PyTree:
     return traced(values)
 

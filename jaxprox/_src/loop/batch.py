@@ -1,6 +1,5 @@
 """A batch of jobs: what its members share, and how many of them may step at once."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -14,15 +13,13 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.support import platform
 from jaxprox._src.support.lockstep import LANES, Lockstep
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.types import PyTree
 
 Result = TypeVar("Result")
 
 
 _VECTORS_A_LANE = 24  # About what a step holds at its peak.
 _LEAST_LANES, _MEMBERS_A_LANE = 8, 8
-_FEW_MEMBERS = 4  # So few cannot waste enough to repay compiling another width.
-_NARROWING, _NARROWING_OF_LONG_STEPS = 32, 256  # At most, from one width to the next.
+_CPU_LANES, _CPU_LANES_OF_LONG_STEPS = 8, 16
 
 
 class Batch(NamedTuple):
@@ -36,15 +33,15 @@ class Batch(NamedTuple):
         """One job for a scalar index. For a vector, the `jobs` of a smaller batch."""
         return jax.tree.map(lambda x, own: x[indices] if own else x, self.jobs, self.varies)
 
-    def map(self, function: Callable[..., Result], jobs: Job, *operands: PyTree) -> Result:
-        """Applies `function(job, *operands)` to some of the members, side by side."""
+    def side_by_side(self, function: Callable[[Job], Result], jobs: Job, count: int) -> Result:
+        """Applies `function` to the `count` members of `jobs`, by one `vmap`."""
         leaves, structure = jax.tree.flatten(jobs)
         axes = [0 if own else None for own in jax.tree.leaves(self.varies)]
 
-        def of_leaves(leaves: list[Array], *operands: PyTree) -> Result:
-            return function(jax.tree.unflatten(structure, leaves), *operands)
+        def of_leaves(leaves: list[Array]) -> Result:
+            return function(jax.tree.unflatten(structure, leaves))
 
-        return jax.vmap(of_leaves, (axes, *[0] * len(operands)), axis_name=LANES)(leaves, *operands)
+        return jax.vmap(of_leaves, (axes,), axis_name=LANES, axis_size=count)(leaves)
 
     def within(self, outer: "Batch") -> "Batch | None":
         """One flat batch, where each job of `outer` is a batch like this one.
@@ -79,38 +76,34 @@ class Batch(NamedTuple):
         meshes = [kind.sharding.mesh for kind in self._types(own=True)]
         return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
 
-    def widths(self) -> list[int]:
-        """The numbers of lanes that the batch narrows through, as its members finish."""
-        widest = 1 if self._is_faster_in_turn() else min(self._affordable_lanes(), self.size)
-        narrowing = _NARROWING
-        if self.jobs.method.has_long_steps:
-            # Some members need far fewer steps, and leave their lanes to the rest.
-            widest = min(widest, max(self.size // 2, 2 * _LEAST_LANES))
-            narrowing = _NARROWING_OF_LONG_STEPS
-        if widest <= _FEW_MEMBERS:
-            return [widest]
-        count = next(n for n in itertools.count(1) if narrowing**n >= widest)
-        return [round(widest ** (1 - stage / count)) for stage in range(count + 1)]
+    def most_lanes(self) -> int:
+        """How many members may step side by side. All of them wait for the hardest.
 
-    def in_lockstep(self, job: Job, num_lanes: int, is_last: bool) -> Job:
-        """Tells a member that it has company."""
-        shares_matrix, shares_weights = self._shares("matrix"), self._shares("matrix", "weights")
-        lockstep = Lockstep(num_lanes, shares_matrix, shares_weights, is_last)
-        return job._replace(objective=replace(job.objective, lockstep=lockstep))
-
-    def _types(self, own: bool) -> list[jax.core.ShapedArray]:
-        pairs = zip(jax.tree.leaves(self.jobs), jax.tree.leaves(self.varies), strict=True)
-        return [jax.typeof(leaf) for leaf, varies in pairs if varies == own]
-
-    def _affordable_lanes(self) -> int:
-        """Lanes may take twice the memory of what is shared, and a little for each member."""
+        That costs an accelerator nothing. A CPU pays for each lane, and gains only by reading the
+        shared data once for all.
+        """
         shared, own = (
             sum(kind.size * kind.dtype.itemsize for kind in self._types(own))
             for own in (False, True)
         )
         each = own // self.size + self.jobs.x0.dtype.itemsize * self._lane_entries
-        count = max(2 * shared, platform.LANE_BYTES) // each + self.size // _MEMBERS_A_LANE
-        return max(count, _LEAST_LANES)
+        # Lanes may take twice the memory of what is shared, and a little for each member.
+        affordable = max(2 * shared, platform.LANE_BYTES) // each + self.size // _MEMBERS_A_LANE
+        affordable = max(affordable, _LEAST_LANES)
+        if not platform.pays_for_each_lane():
+            return affordable
+        if self.jobs.method.has_long_steps:
+            return 1 if self._is_faster_in_turn() else min(affordable, _CPU_LANES_OF_LONG_STEPS)
+        return _CPU_LANES if shared > 2 * each else 1
+
+    def in_lockstep(self, job: Job, num_lanes: int) -> Job:
+        """Tells a member that it has company."""
+        lockstep = Lockstep(num_lanes, self._shares("matrix"), self._shares("matrix", "weights"))
+        return job._replace(objective=replace(job.objective, lockstep=lockstep))
+
+    def _types(self, own: bool) -> list[jax.core.ShapedArray]:
+        pairs = zip(jax.tree.leaves(self.jobs), jax.tree.leaves(self.varies), strict=True)
+        return [jax.typeof(leaf) for leaf, varies in pairs if varies == own]
 
     def _shares(self, *fields: str) -> bool:
         """Whether this is a `Loss`, and all members have these fields of its data in common."""
@@ -121,7 +114,7 @@ class Batch(NamedTuple):
 
     def _is_faster_in_turn(self) -> bool:
         """Members that have few columns in common gain nothing from a CPU's products."""
-        if not (self.jobs.method.has_long_steps and platform.batches_in_turn()):
+        if not platform.batches_in_turn():
             return False
         objective = self.jobs.objective
         if not (isinstance(objective, LinearObjective) and self._shares("matrix")):

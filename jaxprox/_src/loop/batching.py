@@ -1,4 +1,8 @@
-"""The rule by which a solve answers `vmap`: it takes the whole batch, and runs it in a pool."""
+"""The rule by which a solve answers `vmap`: it takes the whole batch, a few lanes at a time.
+
+A plain `vmap` would make every member take as many steps as the hardest, and would hold the
+vectors of all of them at once.
+"""
 
 import functools
 
@@ -6,24 +10,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._src.loop import driver, pool
+from jaxprox._src.loop import driver
 from jaxprox._src.loop.batch import Batch
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution
-from jaxprox._src.staging.precision import in_working_precision
+from jaxprox._src.staging.precision import working_precision
 from jaxprox._src.staging.program import names_an_axis
 
 
-def iterate(job: Job, history_length: int | None) -> Solution:
+def iterate(job: Job, history_length: int | None, report: driver.Report | None = None) -> Solution:
     """`driver.iterate`, with that rule."""
-    alone = functools.partial(driver.iterate, history_length=history_length)
-    # Members that may depend on each other must stay in place.
-    if names_an_axis(job):
-        return alone(job)
-    solve = jax.custom_batching.custom_vmap(alone)
+    # Members that may depend on each other, or share a progress bar, must stay in place.
+    if report is not None or names_an_axis(job):
+        return driver.iterate(job, history_length, report)
+    solve = jax.custom_batching.custom_vmap(
+        functools.partial(driver.iterate, history_length=history_length)
+    )
 
     @solve.def_vmap
-    @in_working_precision
     def batched(size: int, varies: list[Job], jobs: Job) -> tuple[Solution, Solution]:
         return _all_batched(_iterate_batch(Batch(jobs, varies[0], size), history_length))
 
@@ -33,22 +37,44 @@ def iterate(job: Job, history_length: int | None) -> Solution:
 def _iterate_batch(batch: Batch, history_length: int | None) -> Solution:
     """A further `vmap` adds to the members, so that folds by `lam` are one batch too."""
 
-    def run(jobs: Job) -> Solution:
-        return pool.iterate(batch._replace(jobs=jobs), history_length)
-
-    solve = jax.custom_batching.custom_vmap(run)
+    @jax.custom_batching.custom_vmap
+    def solve(jobs: Job) -> Solution:
+        return _in_lanes(batch._replace(jobs=jobs), history_length)
 
     @solve.def_vmap
-    @in_working_precision
     def batched(size: int, varies: list[Job], jobs: Job) -> tuple[Solution, Solution]:
         outer = Batch(jobs, varies[0], size)
         merged = batch.within(outer)
         if merged is None:
-            return _all_batched(lax.map(lambda i: solve(outer.members(i)), jnp.arange(size)))
+            members = jnp.arange(size, dtype=jnp.int32)
+            return _all_batched(lax.map(lambda i: solve(outer.members(i)), members))
         flat = _iterate_batch(merged, history_length)
         return _all_batched(jax.tree.map(lambda x: x.reshape(size, batch.size, *x.shape[1:]), flat))
 
-    return solve(batch.jobs)
+    with working_precision(batch.jobs):
+        return solve(batch.jobs)
+
+
+def _in_lanes(batch: Batch, history_length: int | None) -> Solution:
+    solve = functools.partial(driver.iterate, history_length=history_length)
+    if batch.size == 0 or batch.is_spread:
+        return batch.side_by_side(solve, batch.jobs, batch.size)
+    num_turns = -(-batch.size // batch.most_lanes())
+    num_lanes = -(-batch.size // num_turns)
+    if num_lanes == 1:
+        return lax.map(lambda i: solve(batch.members(i)), jnp.arange(batch.size))
+
+    def in_lockstep(jobs: Job) -> Solution:
+        return batch.side_by_side(
+            lambda job: solve(batch.in_lockstep(job, num_lanes)), jobs, num_lanes
+        )
+
+    if num_turns == 1:
+        return in_lockstep(batch.jobs)
+    # Spare lanes repeat the last member.
+    turns = jnp.minimum(jnp.arange(num_turns * num_lanes), batch.size - 1).reshape(num_turns, -1)
+    solutions = lax.map(lambda members: in_lockstep(batch.members(members)), turns)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: batch.size], solutions)
 
 
 def _all_batched(solutions: Solution) -> tuple[Solution, Solution]:

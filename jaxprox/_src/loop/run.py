@@ -3,10 +3,11 @@
 import abc
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxprox._src.loop.solution import Solution, Status
+from jaxprox._src.loop.solution import History, Solution
 from jaxprox._src.loop.stopping import StoppingRule
 from jaxprox._src.methods.base import Method
 from jaxprox._src.problem.composite import Point
@@ -14,8 +15,7 @@ from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.node import Node
-from jaxprox._src.support.reductions import runs_often, sums
-from jaxprox._src.support.trees import select
+from jaxprox._src.support.reductions import sums
 
 RUNNING = -1
 
@@ -83,36 +83,9 @@ class Referee(Node, abc.ABC, Generic[Notes]):
         return run
 
 
-def first_state(job: Job) -> State:
-    return job.referee.first_state(job)
-
-
-def begin(job: Job, state: State) -> Run:
-    return job.referee.begin(job, state)
-
-
-def step(job: Job, run: Run) -> Run:
-    """Takes one step of the method, and judges it."""
-    with runs_often(not job.method.has_long_steps):
-        return job.referee.judge(job, run, job.method.next_state(job.objective, run.state))
-
-
-def differentiable_step(job: Job, run: Run, stay: Array) -> Run:
-    """`step`, which is dropped if it is not finite or if `stay` holds. It is its own best."""
-    state = job.method.next_state(job.objective, run.state)
-    finite = is_finite(state)
-    state = select(finite & ~stay, state, run.state)
-    new = job.referee.without_fallback(job.referee.judge(*lax.stop_gradient((job, run, state))))
-    status = jnp.where(finite, new.status, jnp.int32(Status.NONFINITE))
-    return new._replace(state=state, status=status)
-
-
-def review(job: Job, first: Point, run: Run) -> Run:
-    return job.referee.review(job, first, run)
-
-
-def finish(job: Job, run: Run) -> Solution:
-    return job.referee.finish(job, run)
+def history_entry(run: Run, has_stepped: Array) -> History:
+    entry = History(run.state.value, run.residual, run.state.step_size)
+    return jax.tree.map(lambda figure: jnp.where(has_stepped, figure, jnp.nan), entry)
 
 
 def is_finite(state: State[object]) -> Array:

@@ -83,10 +83,6 @@ class Method(Checked, abc.ABC, Generic[Memory]):
         new = self.advance(objective.majorised_at(state.point.x), state)
         return new._replace(point=objective.repriced(new.point))
 
-    def must_go_alone(self, objective: Objective, state: State[Memory]) -> Array:
-        """After a step in lockstep: whether this member now needs what would hold up the others."""
-        return jnp.array(False)
-
 
 @compiled
 def _init(method: Method[Memory], problem: Problem, x0: PyTree) -> State[Memory]:

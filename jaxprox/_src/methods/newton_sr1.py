@@ -11,7 +11,7 @@ from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.support_step import solve_on_support
-from jaxprox._src.steps.working_set import is_outsized, prox_move, working_set_step
+from jaxprox._src.steps.working_set import prox_move, working_set_step
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
@@ -75,13 +75,6 @@ class NewtonSR1(TwoEngineMethod[Array]):
         sparsified = objective.with_sparsifying_penalty()
         return new if sparsified is None else _hasten_if_creeping(sparsified, state, new)
 
-    def must_go_alone(self, objective: Objective, state: State[Array]) -> Array:
-        return _is_creeping(state) | is_outsized(as_linear(objective), state)
-
-
-def _is_creeping(state: State[Array]) -> Array:
-    return state.memory <= 2.0**-_SLOW_STEPS
-
 
 def _continuation_step(objective: LinearObjective, state: State[Array]) -> State[Array]:
     h = objective.sparsifying_penalty
@@ -109,9 +102,10 @@ def _hasten_if_creeping(
     is_slow |= fall <= 4 * epsilon(fall) * magnitude
     count = jnp.where(is_level & is_slow & (old.memory <= 1), new.memory / 2, new.memory)
 
-    def hasten(state: State[Array]) -> State[Array]:
-        return solve_on_support(objective, state).with_memory(jnp.ones_like(count))
+    is_creeping = (count <= 2.0**-_SLOW_STEPS) & objective.lockstep.is_active
 
-    new = new.with_memory(count)
-    # That is dear, and other lanes would have to wait for it.
-    return run_if(_is_creeping(new), hasten, new) if objective.lockstep.is_last else new
+    def hasten(state: State[Array]) -> State[Array]:
+        faster = solve_on_support(objective.only_if(is_creeping), state)
+        return faster.with_memory(jnp.ones_like(count))
+
+    return run_if(is_creeping, hasten, new.with_memory(count))

@@ -7,6 +7,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._src.support.lockstep import Lockstep
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 
@@ -49,7 +50,13 @@ class Proximable(Protocol):
 
 
 class Composite(Node, abc.ABC):
-    """A whole problem, or a subproblem that a step solves."""
+    """A whole problem, or a subproblem that a step solves.
+
+    Attributes:
+        lockstep: The other members of a batch, if they take each step beside this one.
+    """
+
+    lockstep = Lockstep()
 
     @property
     @abc.abstractmethod

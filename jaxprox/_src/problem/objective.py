@@ -20,7 +20,6 @@ from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.flat_term import FlatTerm
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.staging.traced import with_tested_derivatives
-from jaxprox._src.support.lockstep import Lockstep
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import HostOrDevice, PyTree
@@ -48,18 +47,21 @@ class Objective(Composite):
 
     Attributes:
         layout: How a flat vector maps to the user's pytree.
-        lockstep: The other members of a batch, if they take each step beside this one.
         terms: The parts of the user's penalty that `penalty` and the points leave out, since the
             whole has no prox. Only a primal-dual method meets any.
     """
 
     layout: Layout
-    lockstep = Lockstep()
     terms: tuple[FlatTerm, ...] = ()
 
     def with_terms(self, terms: Iterable[FlatTerm]) -> Self:
         terms = tuple(terms)
         return replace(self, terms=terms) if terms else self
+
+    def only_if(self, is_wanted: Array) -> Self:
+        """For a step whose result is discarded in the lanes where it is not wanted."""
+        lockstep = self.lockstep
+        return replace(self, lockstep=replace(lockstep, is_active=is_wanted & lockstep.is_active))
 
     # The variable.
 

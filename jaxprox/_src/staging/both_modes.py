@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxprox._src.staging import operations
 from jaxprox._src.staging.differences import Arrays, Quotients, quotients, scale
 from jaxprox._src.staging.linear_map import is_change, linear_map
-from jaxprox._src.staging.precision import at_full_precision
+from jaxprox._src.staging.precision import full_products
 from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.support.numerics import pseudo_random
 
@@ -50,7 +50,7 @@ class BothModes:
         self.symmetric = symmetric
         self.trusted_orders = trusted_orders
 
-    @at_full_precision
+    @full_products()
     def __call__(self, *arguments: Array) -> Arrays:
         return list(self.function(*arguments))
 

@@ -32,36 +32,37 @@ def compiled(
     float32 solve holds no float64. One that may ignore an argument must `keep_unused`, since that
     argument alone may name the devices of the mesh.
     """
-    on_each_device = functools.wraps(function)(functools.partial(varying.on_each_device, function))
-    inner = precision.in_working_precision(on_each_device)
-    run: Callable[..., Result] = compiled_as_given(inner, sharded_like, keep_unused)
+
+    @functools.partial(jax.jit, keep_unused=keep_unused)
+    @functools.wraps(function)
+    def run(*args: PyTree) -> Result:
+        with precision.working_precision(args):
+            return explicit.on_any_mesh(varying.on_each_device(function), args, sharded_like)(*args)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return run(*precision.narrowed(args), **keywords)
+        return run(*_admitted(precision.narrowed(args)), **keywords)
 
     return call
 
 
 def compiled_as_given(
-    function: Callable[Arguments, Result],
-    sharded_like: int | None = None,
-    keep_unused: bool = False,
-) -> Callable[Arguments, Result]:
+    function: Callable[..., Result], sharded_like: int | None = None
+) -> Callable[..., Result]:
     """`compiled`, for a function that must keep the dtypes and the varying axes of its values."""
 
-    @functools.partial(jax.jit, keep_unused=keep_unused)
+    @functools.partial(jax.jit, keep_unused=True)
     @functools.wraps(function)
     def run(*args: PyTree) -> Result:
-        return explicit.on_any_mesh(function, args, sharded_like)
+        return explicit.on_any_mesh(function, args, sharded_like)(*args)
 
-    @functools.wraps(function)
-    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        forks.require_xla()
-        # Options are Python numbers, and a transfer guard allows only explicit transfers.
-        return run(*(jax.device_put(args) if is_guarded() else args), **keywords)
+    return lambda *args: run(*_admitted(args))
 
-    return call
+
+def _admitted(args: Tree) -> Tree:
+    forks.require_xla()
+    # Options are Python numbers, and a transfer guard allows only explicit transfers.
+    return jax.device_put(args) if is_guarded() else args
 
 
 def compiled_on_a_mesh(

@@ -43,16 +43,22 @@ def check_same_mesh(mesh: AbstractMesh, other: AbstractMesh | jax.sharding.Mesh)
 
 def on_any_mesh(
     function: Callable[..., Result], args: tuple[PyTree, ...], sharded_like: int | None
-) -> Result:
-    """Returns `function(*args)`: replicated, or else `sharded_like` the argument at that place."""
+) -> Callable[..., Result]:
+    """`function` for these `args`. Its result is replicated, or `sharded_like` one of them."""
     mesh = mesh_of(args)
     if mesh is None:
-        return function(*args)
+        return function
     specs = PartitionSpec()
     if sharded_like is not None:
         specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, args[sharded_like])
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)(*args)
+
+    def run(*args: PyTree) -> Result:
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)(
+                *args
+            )
+
+    return run
 
 
 def traced_on_its_mesh(trace: Callable[[PyTree], Trace], held: PyTree) -> Trace:

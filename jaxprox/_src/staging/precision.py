@@ -5,8 +5,9 @@ float32 solve are converted on the host, and it is traced with x64 off. Only if 
 computes in 64 bits does x64 stay on.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -106,19 +107,15 @@ def _fits_32_bits(args: PyTree) -> bool:
     return _is_single(args) and not (is_wide or any(_wide_values(p.jaxpr) for p in programs))
 
 
-def at_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+@contextlib.contextmanager
+def full_products() -> Iterator[None]:
     """Keeps accelerators from rounding matrix products, unless the user has chosen otherwise."""
-
-    @functools.wraps(function)
-    def precise(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-        with jax.default_matmul_precision(chosen or "highest"):
-            return function(*args, **keywords)
-
-    return precise
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
 
 
-@at_full_precision
+@full_products()
 def traced_narrowly(
     trace: Callable[[], tuple[ClosedJaxpr, PyTree]], example: PyTree
 ) -> tuple[ClosedJaxpr, PyTree]:
@@ -133,15 +130,19 @@ def traced_narrowly(
         return trace()
 
 
-def in_working_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Traces `function` with full products, and with x64 off if it needs no more.
+@contextlib.contextmanager
+def working_precision(args: PyTree) -> Iterator[None]:
+    """Full products, and x64 off if these arguments need no more."""
+    with full_products(), jax.enable_x64(has_x64() and not _fits_32_bits(args)):
+        yield
 
-    `compiled` does this. A rule for derivatives or batches needs it too: JAX traces that later.
-    """
 
-    @functools.wraps(function)
+def in_working_precision(rule: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a derivative rule, which JAX traces after the solve has returned."""
+
+    @functools.wraps(rule)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with jax.enable_x64(has_x64() and not _fits_32_bits((args, keywords))):
-            return function(*args, **keywords)
+        with working_precision((args, keywords)):
+            return rule(*args, **keywords)
 
-    return at_full_precision(call)
+    return call

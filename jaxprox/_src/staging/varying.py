@@ -6,6 +6,7 @@ runs on each device as it would on a single one, and declares the variation agai
 Only a user's code, which may hold a `psum`, is shown the true types.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable
 from typing import TypeVar
@@ -153,10 +154,13 @@ def custom_linear_solve(
     )
 
 
-def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
-    """Returns `function(*args)`, where `function` need not mind how its arguments vary."""
-    if _is_hidden.value or not jax.sharding.get_abstract_mesh().manual_axes:
-        return function(*args)
+def on_each_device(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The same function, which need not mind how its arguments vary."""
+    is_manual = jax.sharding.get_abstract_mesh().manual_axes and not _is_hidden.value
+    return functools.partial(_with_hidden_types, function) if is_manual else function
+
+
+def _with_hidden_types(function: Callable[..., Result], *args: PyTree) -> Result:
     programs = programs_in(args)
     ours = [part for part in jax.tree.leaves(args, is_staged) if not is_staged(part)]
     apart = _NONE.union(*map(_axes, ours), *map(_hidden_by, programs))

@@ -31,28 +31,31 @@ class _Search(NamedTuple):
 
 
 def backtrack(
-    attempt: Callable[..., tuple[Array, Point]], beta: Array, *operands: object
+    attempt: Callable[..., tuple[Array, Point]],
+    beta: Array,
+    objective: Composite,
+    *operands: object,
 ) -> tuple[Array, Point]:
     """Returns the first `t` of `1, beta, beta^2, ...` that is accepted, and its point.
 
-    `attempt(t, *operands)` returns how many times to shrink `t`, and a point. Zero or False
+    `attempt(t, objective, *operands)` returns how many times to shrink `t`, and a point. Zero or False
     accepts `t`, and True counts as one. If none is accepted, `t` is zero. Derivatives treat `t`
     as a constant, so reverse mode passes through the loop.
     """
 
     @jax.custom_jvp
-    def search(beta: Array, *operands: object) -> tuple[Array, Point]:
+    def search(beta: Array, objective: Composite, *operands: object) -> tuple[Array, Point]:
         def retry(loop: _Search) -> _Search:
             t = loop.next_t
-            num_shrinks, point = attempt(t, *operands)
+            num_shrinks, point = attempt(t, objective, *operands)
             num_shrinks = num_shrinks.astype(t.dtype)
             # XLA may compute the count twice, and round a tie both ways. So `t` always shrinks.
             next_t, accepted = t * beta ** jnp.maximum(num_shrinks, 1), num_shrinks == 0
-            going = ~accepted & (next_t >= _SHORTEST)
+            going = ~accepted & (next_t >= _SHORTEST) & objective.lockstep.is_active
             return _Search(going, next_t, jnp.where(accepted, t, 0), point)
 
         one = jnp.ones_like(beta)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, one, *operands)[1])
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, one, objective, *operands)[1])
         last = lax.while_loop(
             lambda loop: loop.going, retry, _Search(jnp.array(True), one, one, blank)
         )
@@ -69,7 +72,7 @@ def backtrack(
         point = sealed(lambda point: point)(point)
         return (t, point), (jnp.zeros_like(t), tangent)
 
-    return search(beta, *operands)
+    return search(beta, objective, *operands)
 
 
 def _noise(point: Point) -> Array:

@@ -100,7 +100,8 @@ class NormalEquations(NamedTuple):
 
         is_solved = ~anywhere(~(jnp.abs(rhs) <= floor))
         zeros = jnp.zeros_like(rhs), jnp.zeros_like(curvature.diagonal), jnp.zeros_like(size)
-        limit = jnp.where(is_solved, jnp.int32(0), min(100 + 20 * rhs.size, most_steps))
+        is_due = ~is_solved & objective.lockstep.is_active
+        limit = jnp.where(is_due, min(100 + 20 * rhs.size, most_steps), jnp.int32(0))
         start = _Iterate(limit, rhs, rhs, NewtonMove(*zeros, is_solved, jnp.array(False)))
         last = lax.while_loop(lambda loop: loop.steps_left > 0, iterate, start).result
         return last._replace(move=size * last.move, prediction=size * last.prediction)

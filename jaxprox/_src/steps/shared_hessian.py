@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxprox._src.data.data import Data
 from jaxprox._src.matrices.base import Matrix
 from jaxprox._src.steps.gram import DAMPING, Gram, weighted_means
-from jaxprox._src.support.lockstep import Lockstep
+from jaxprox._src.support.lockstep import LANES, Lockstep
 from jaxprox._src.support.numerics import divide, dot, epsilon, matmul
 from jaxprox._src.support.reductions import sums
 
@@ -28,7 +28,7 @@ class Blend(NamedTuple):
     def of(cls, data: Data, row_weights: Array, lockstep: Lockstep) -> "Blend":
         """Each anchor is the lane whose rows' curvatures are least like those before."""
         total = jnp.sum(row_weights)
-        shares = lockstep.gather(jnp.nan_to_num(divide(row_weights, total)))  # Others read it.
+        shares = lax.all_gather(jnp.nan_to_num(divide(row_weights, total)), LANES)
         squares = lockstep.max(jnp.asarray(data.column_squares))
 
         def add_anchor(nearest: Array, _: None) -> tuple[Array, tuple[Gram, Array]]:
@@ -37,9 +37,9 @@ class Blend(NamedTuple):
             gram = Gram.of(data, anchor, weighted_means(data, anchor), squares)
             return jnp.minimum(nearest, distances), (gram, distances)
 
-        far = jnp.full(len(shares), jnp.inf, total.dtype)
+        far = jnp.where(lax.all_gather(lockstep.is_active, LANES), jnp.inf, -jnp.ones_like(total))
         anchors, distances = lax.scan(add_anchor, far, length=min(_NUM_ANCHORS, len(shares)))[1]
-        own = distances[:, lockstep.lane]
+        own = distances[:, lax.axis_index(LANES)]
         # Between its two nearest anchors, a lane's Hessian is right to first order.
         is_near = own <= jnp.sort(own)[1]
         closeness = jnp.where(is_near, 1 / (own + epsilon(own)), 0)

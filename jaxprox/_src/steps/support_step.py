@@ -37,7 +37,9 @@ def solve_on_support(objective: LinearObjective, state: State[Memory]) -> State[
         x, count = loop.state.point.x, loop.num_steps + 1
         new = _step(objective, loop.state)
         has_changed = anywhere(jnp.abs(new.point.x - x) > _LEAST_CHANGE * jnp.abs(x))
-        return InnerLoop(has_changed & (count < _MOST_STEPS), count, new)
+        return InnerLoop(
+            has_changed & (count < _MOST_STEPS) & objective.lockstep.is_active, count, new
+        )
 
     return run_inner_loop(advance, state)
 

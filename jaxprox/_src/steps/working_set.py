@@ -38,16 +38,6 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
     return with_best_columns(_capacities(objective), scores, needed, wanted, update, state)
 
 
-def is_outsized(objective: LinearObjective, state: State[object]) -> Array:
-    """Whether this is one of a few lanes that would make all the others step on every column."""
-    sizes = _capacities(objective)
-    if not (sizes and objective.lockstep.shares_matrix):
-        return jnp.array(False)
-    used = jnp.sum(objective.model_shape.max_by_column(state.point.x != 0), dtype=jnp.int32)
-    is_large = used > int(sizes[-1] / _ROOM)
-    return is_large & ~objective.lockstep.many(is_large)
-
-
 def _capacities(objective: LinearObjective) -> list[int]:
     """The sizes of set to compile. A union of several members' columns outgrows a small one."""
     sizes = objective.data.matrix.capacities()

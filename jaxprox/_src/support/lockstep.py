@@ -21,35 +21,29 @@ class Lockstep(Node):
         num_lanes: How many there are.
         shares_matrix: Whether several lanes read the same matrix.
         shares_weights: Whether they also give its rows the same weights.
-        is_last: False if a member can leave, to go on alone.
+        is_active: False in a lane whose step will be discarded. It has no say, and must hold no
+            loop open.
     """
 
+    is_active: bool | Array = True
+
     def __init__(
-        self,
-        num_lanes: int = 1,
-        shares_matrix: bool = False,
-        shares_weights: bool = False,
-        is_last: bool = True,
+        self, num_lanes: int = 1, shares_matrix: bool = False, shares_weights: bool = False
     ) -> None:
         self.num_lanes = num_lanes
         self.shares_matrix = shares_matrix
         self.shares_weights = shares_weights
-        self.is_last = is_last
-
-    @property
-    def lane(self) -> Array:
-        return jnp.int32(0) if self.num_lanes == 1 else lax.axis_index(LANES)
 
     def max(self, values: Array) -> Array:
-        return values if self.num_lanes == 1 else lax.pmax(values, LANES)
+        if self.num_lanes == 1:
+            return values
+        return lax.pmax(jnp.where(self.is_active, values, -jnp.inf), LANES)
 
     def many(self, holds: Array) -> Array:
         """Whether it holds in so many lanes that an inner loop should go on for their sake.
 
         A few hard members thus make less progress in a step, and do not hold up the rest.
         """
-        return holds if self.num_lanes == 1 else lax.pmean(holds.astype(jnp.float32), LANES) > _FEW
-
-    def gather(self, values: Array) -> Array:
-        """Those of every lane, along a new first axis."""
-        return values[None] if self.num_lanes == 1 else lax.all_gather(values, LANES)
+        if self.num_lanes == 1:
+            return holds & self.is_active
+        return lax.psum(jnp.where(self.is_active, holds.astype(jnp.float32) - _FEW, 0), LANES) > 0

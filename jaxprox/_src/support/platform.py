@@ -61,6 +61,11 @@ def is_eager_on_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
 
 
+def pays_for_each_lane() -> bool:
+    """Whether a step takes longer for each member of a batch that takes it side by side."""
+    return jax.default_backend() == "cpu"
+
+
 def batches_in_turn() -> bool:
     """Whether the members of a batch may be solved one by one."""
     return is_one_cpu()
