@@ -8,6 +8,7 @@ import pytest
 
 import jaxprox as jp
 from jaxprox import plot
+from jaxprox._src.support.node import replace
 from tests.catalogue import A, b
 
 LOSS = jp.LeastSquares(A, b)
@@ -25,7 +26,7 @@ def test_convergence(ax):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), values / 0.25 - 1)
     assert ax.get_legend().texts[0].get_text() == "ISTA"
     with pytest.raises(ValueError, match="history=True"):
-        plot.convergence(solution._replace(history=None), ax)
+        plot.convergence(replace(solution, history=None), ax)
 
 
 def test_a_sweep_marks_the_unconverged(ax):

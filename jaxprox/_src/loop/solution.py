@@ -127,10 +127,6 @@ class Solution(Node):
         """Whether the status is `Status.CONVERGED`."""
         return ~self.status.astype(bool)
 
-    def _replace(self, **changes: object) -> Self:
-        """Returns a copy with other values, as the results that are named tuples do."""
-        return replace(self, **changes)
-
     def raised_by(self, constant: float | Array | None) -> Self:
         """The solution for an objective that is higher by this much. Internal."""
         if constant is None:
