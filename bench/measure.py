@@ -5,7 +5,7 @@ import os
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -46,9 +46,18 @@ def best_time(call: Callable[[], Any], budget: float = 1.0) -> float:
 
 def in_turns(*calls: Callable[[], Any], rounds: int = 5, budget: float = 0.3) -> list[float]:
     """The least time of each. They alternate, so that a slow spell of the machine hits all."""
-    return list(
-        np.min([[best_time(call, budget) for call in calls] for _ in range(rounds)], axis=0)
-    )
+    return least_in_turns([functools.partial(best_time, call, budget) for call in calls], rounds)
+
+
+def least_in_turns(timers: Sequence[Callable[[], float]], rounds: int) -> list[float]:
+    """`in_turns` for functions that report a time, such as one taken in another process."""
+    return list(np.min([[timer() for timer in timers] for _ in range(rounds)], axis=0))
+
+
+def cold_and_warm(call: Callable[[], object]) -> tuple[float, float]:
+    """The time of a call with nothing compiled, and the least time after it."""
+    jax.clear_caches()
+    return once(call)[0], best_time(call)
 
 
 def loosest(
@@ -76,11 +85,7 @@ def first_and_warm(
 ) -> tuple[float, float]:
     """Like `loosest`, but the first call is at the accurate tolerance, with nothing compiled."""
     tol = sufficient(solve, error)
-    if tol is None:
-        return np.inf, np.inf
-    call = functools.partial(solve, tol)
-    jax.clear_caches()
-    return once(call)[0], best_time(call)
+    return (np.inf, np.inf) if tol is None else cold_and_warm(functools.partial(solve, tol))
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -3,13 +3,23 @@
 import functools
 from typing import Any
 
-import jax
 import matplotlib.figure
 import numpy as np
 
 import jaxprox as jp
 from bench.data import Case, cases, paper_cases
-from bench.measure import begin, best_time, geometric_mean, header, ms, once, row, save, sufficient
+from bench.measure import (
+    begin,
+    best_time,
+    cold_and_warm,
+    geometric_mean,
+    header,
+    least_in_turns,
+    ms,
+    row,
+    save,
+    sufficient,
+)
 from bench.peer_solvers import GLUM_COLUMNS, LONGEST_CALL, PEERS, Peer
 
 TURNS = 5
@@ -24,15 +34,16 @@ def compare(case: Case, peers: list[Peer]) -> tuple[float, float, float, list[fl
     tol = sufficient(functools.partial(solve, case), case.error)
     assert tol is not None, f"jaxprox is not accurate on {case}"
     loose, default = (functools.partial(solve, case, given) for given in (tol, None))
-    jax.clear_caches()
-    first, ours = once(loose)[0], [(best_time(loose), best_time(default))]
+    first, warm = cold_and_warm(loose)
+    ours = [warm, best_time(default)]
     theirs = [peer.time(case) for peer in peers]
     fastest = int(np.nanargmin(theirs))
     # The machine's speed drifts within seconds, so the two whose times make the ratio take turns.
-    for _ in range(TURNS - 1 if theirs[fastest] < 0.1 else 0):
-        ours.append((best_time(loose), best_time(default)))
-        theirs[fastest] = min(theirs[fastest], peers[fastest].time(case))
-    return first, *np.min(ours, axis=0), theirs
+    if theirs[fastest] < 0.1:
+        timers = [functools.partial(best_time, call) for call in (loose, default)]
+        again = least_in_turns([*timers, functools.partial(peers[fastest].time, case)], TURNS - 1)
+        *ours, theirs[fastest] = np.minimum([*ours, theirs[fastest]], again)
+    return first, *ours, theirs
 
 
 def chart(ratios: dict[Case, float]) -> None:
