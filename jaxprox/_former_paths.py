@@ -1,7 +1,7 @@
-"""Keeps alive the private paths that version 1 of the pickles names.
+"""Keeps alive the private paths by which version 1 of the pickles names classes.
 
 Later pickles name only `jaxprox`, `jaxprox.sklearn`, `jaxprox.optax` and `jaxprox.stored`. So the
-table grows only when something that it does not yet list leaves its place in version 1.
+table grows only when a class that it does not yet list leaves its place in version 1.
 """
 
 import functools
@@ -13,10 +13,7 @@ from types import ModuleType
 
 # Each former path below `jaxprox._src`, and the public path below `jaxprox` of what it named.
 _MOVED = {
-    "bounds.duality_gap": "duality_gap",
-    "bounds.lambda_max": "lambda_max",
     "cross_validation.CrossValidation": "CrossValidation",
-    "cross_validation.cross_validate": "cross_validate",
     "function.Function": "stored.Function",
     "function._Held": "stored.Argument",
     "losses.base.LinearModel": "LinearModel",
@@ -30,18 +27,13 @@ _MOVED = {
     "methods.proximal_lbfgs._Pairs": "stored.SecantPairs",
     "methods.secant.Secant": "stored.Secant",
     "methods.smooth_prox.Spectrum": "stored.Spectrum",
-    "minimize.minimize": "minimize",
     "objective.Trial": "stored.Point",
     "path.Path": "Path",
-    "path.path": "path",
     "problem.Problem": "Problem",
-    "scaled_prox.scaled_prox": "scaled_prox",
-    "shard.shard": "shard",
     "solution.ConvergenceWarning": "ConvergenceWarning",
     "solution.History": "History",
     "solution.Solution": "Solution",
     "solution.Status": "Status",
-    "sweep.sweep": "sweep",
     "trees.Layout": "stored.Layout",
 }
 
