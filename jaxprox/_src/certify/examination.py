@@ -6,8 +6,8 @@ solve, and uses the best evidence that the problem offers:
 | problem | accuracy | existence of a minimum |
 | --- | --- | --- |
 | A `Loss` with a known dual | `duality` | `recession` |
-| Any other `Loss` | `optimality` by the curvature at the point, and `weak_penalty` | `recession` |
-| A plain function | `descent` | `descent` |
+| Any other `Loss` | `probe` | `recession` |
+| A plain function | `probe` | `probe` |
 
 A concave penalty is examined as the convex one that touches it at the last point.
 """
@@ -17,16 +17,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.certify import descent, duality, optimality, recession, weak_penalty
+from jaxprox._src.certify import duality, optimality, probe, recession
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.branching import run_if
-from jaxprox._src.support.numerics import divide, epsilon, typical_size
-
-_FADED = 1e-2  # Of the mean slope.
+from jaxprox._src.support.numerics import epsilon, typical_size
 
 
 class Ending(NamedTuple):
@@ -62,21 +60,18 @@ def examine(objective: Objective, ending: Ending, allowed: Array, accepts_stall:
     The error is infinite unless the rule was met or, if it `accepts_stall`, the solve stalled.
     """
     is_claimed = ending.met | (ending.stalled & accepts_stall)
-    unknown = jnp.full_like(allowed, jnp.inf)
-    if not isinstance(objective, LinearObjective):
-        error, fades = run_if(
-            is_claimed,
-            lambda _: _by_descent(objective, ending, allowed),
-            (unknown, jnp.array(False)),
-        )
-        vanishes = descent.only_tends_to_zero(objective, ending.first, ending.last.point)
-        return Finding(error, fades | vanishes)
-    dual = duality.with_known_dual(objective)
-    if dual is None:
-        error = run_if(is_claimed, lambda _: _by_curvature(objective, ending, allowed), unknown)
+    error, fades = jnp.full_like(allowed, jnp.inf), jnp.array(False)
+    if dual := duality.with_known_dual(objective):
+        error = run_if(is_claimed, lambda _: _by_duality(dual, ending, allowed), error)
     else:
-        error = run_if(is_claimed, lambda _: _by_duality(dual, ending, allowed), unknown)
-    return Finding(error, recession.recedes(objective, ending.last.point, error <= allowed))
+        error, fades = run_if(
+            is_claimed, lambda _: _by_probe(objective, ending, allowed), (error, fades)
+        )
+    if isinstance(objective, LinearObjective):
+        return Finding(error, recession.recedes(objective, ending.last.point, error <= allowed))
+    return Finding(
+        error, fades | probe.only_tends_to_zero(objective, ending.first, ending.last.point)
+    )
 
 
 def _by_duality(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
@@ -100,46 +95,15 @@ def _fits_exactly(objective: LinearObjective, point: Point) -> Array:
     return jnp.all(is_exact) & (point.penalty == 0)
 
 
-def lengths_on_live_rows(objective: LinearObjective, point: Point) -> Array:
-    """Length scales, with each column measured on the rows that still have slope or curvature."""
-    scale, curvature = objective.prediction_scale(point), objective.curvature(point).diagonal
-    faded = objective.whole_loss.has_faded(point.dual, curvature, scale, _FADED)
-    influence = jnp.where(faded, 0, jnp.abs(point.dual) + scale * curvature)
-    squares = objective.weighted_squares(divide(influence, jnp.sum(influence, axis=0)[None]))
-    usual = optimality.length_scales(objective, point, None)
-    return jnp.maximum(usual, divide(scale, jnp.sqrt(squares)))
-
-
-def _by_curvature(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
-    lengths = lengths_on_live_rows(objective, ending.last.point)
-    remainder, slopes = _remainder(objective, ending, lengths)
-    enough = _visible(ending, allowed)
-
-    def try_to_refute(remainder: Array) -> Array:
-        fall = weak_penalty.newton_fall(objective, ending.last, slopes, lengths, enough)
-        return jnp.where(fall > enough, fall, remainder)
-
-    return run_if(remainder <= allowed, try_to_refute, remainder)
-
-
-def _visible(ending: Ending, allowed: Array) -> Array:
-    """The least fall of the objective that refutes an ending."""
-    # Values are too rough to show less, and near a minimum of zero they are all rounding.
-    rough = optimality.default_tolerance(allowed.dtype) * ending.last.point.magnitude
-    return jnp.maximum(allowed, rough + epsilon(allowed) * ending.first.magnitude)
-
-
-def _remainder(objective: Objective, ending: Ending, lengths: Array) -> tuple[Array, Array]:
-    """The bound of `optimality` and its slopes. After a stall, the rounding of `x` is excused."""
-    noise = optimality.gradient_noise(objective, ending.last, ending.first.x, ending.stalled)
-    return optimality.first_order_bound(objective, ending.last, lengths, noise)
-
-
-def _by_descent(objective: Objective, ending: Ending, allowed: Array) -> tuple[Array, Array]:
-    last = ending.last
+def _by_probe(objective: Objective, ending: Ending, allowed: Array) -> tuple[Array, Array]:
+    """The error, and whether a slope only tends to zero."""
+    first, last = ending.first, ending.last
     lengths = optimality.length_scales(objective, last.point, ending.slope_record)
-    remainder, slopes = _remainder(objective, ending, lengths)
-    strides = optimality.default_tolerance(lengths.dtype) ** 0.5 * lengths
-    enough = _visible(ending, allowed)
-    fall, fades = descent.walk_downhill(objective, last, slopes, strides, enough)
+    # After a stall, the rounding of `x` is excused.
+    noise = optimality.gradient_noise(objective, last, first.x, ending.stalled)
+    remainder, slopes = optimality.first_order_bound(objective, last, lengths, noise)
+    # Values are too rough to show less, and near a minimum of zero they are all rounding.
+    rough = optimality.default_tolerance(allowed.dtype) * last.point.magnitude
+    enough = jnp.maximum(allowed, rough + epsilon(allowed) * first.magnitude)
+    fall, fades = probe.seek_lower_point(objective, last, slopes, lengths, enough)
     return jnp.where(fall > enough, fall, jnp.where(ending.met, 0, remainder)), fades

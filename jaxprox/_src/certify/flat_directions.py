@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.certify import optimality, weak_penalty
+from jaxprox._src.certify import looseness, optimality
 from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.linalg.probing import probe
 from jaxprox._src.problem.flat_term import pull_back
@@ -54,11 +54,11 @@ def weak_coordinates(objective: Objective, bound: Bound) -> tuple[Array, Array]:
     hidden_slopes = 2 * (_FLOOR_ULPS * eps * rough**1.25) ** 0.5 * bound.slopes
     far = divide(rough * size, hidden_slopes)
     is_loose, is_free = lax.map(
-        lambda budget: weak_penalty.can_go(objective, x, bound.duals, far, budget),
+        lambda budget: looseness.can_go(objective, x, bound.duals, far, budget),
         jnp.stack([rough * size, eps**2 * size]),
     )
     if isinstance(objective, LinearObjective):
-        is_loose &= ~weak_penalty.reference_outputs(objective, is_loose)
+        is_loose &= ~looseness.reference_outputs(objective, is_loose)
     return is_loose, is_free
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.certify import descent, optimality, recession, weak_penalty
-from jaxprox._src.certify.examination import lengths_on_live_rows
+from jaxprox._src.certify import optimality, recession
 from jaxprox._src.certify.flat_directions import hides_a_fall, weak_coordinates
 from jaxprox._src.certify.optimality import SLACK
+from jaxprox._src.certify.probe import seek_lower_point
 from jaxprox._src.linalg.probing import probe
 from jaxprox._src.penalties.l1 import L1
 from jaxprox._src.problem.composite import Point
@@ -57,13 +57,18 @@ def examine(
     # So far out, even a huge value can pass for one that has cancelled, and inflate `enough`.
     is_flung = (bound.size > point.magnitude) & (origin != 0) & (point.value > 2 * jnp.abs(origin))
     falls = [point.value - nearer, jnp.where(is_flung, jnp.inf, 0)]
-    weak = weak_coordinates(objective, bound)
+    fall, fades = seek_lower_point(
+        objective, state, slopes, divide(bound.size, bound.slopes), enough, bound.duals
+    )
+    falls.append(fall)
     if isinstance(objective, LinearObjective):
-        falls += _by_the_data(objective, state, slopes, bound, enough)
-        fades = jnp.array(False)
-    else:
-        fall, fades = _by_descent(objective, state, slopes, bound, enough, weak[0])
-        falls.append(fall)
+        diagonal = objective.weighted_squares(objective.curvature(point).diagonal)
+        falls.append(objective.cost_of_rounding(point.x, diagonal))
+        if (
+            objective.formula.output_shape
+        ):  # An outlier can hide a shift that only the penalty sees.
+            falls.append(point.value - _value_at(objective, objective.contrasts(point.x), bound))
+    weak = weak_coordinates(objective, bound)
     is_hidden = hides_a_fall(objective, bound, memory.scales, weak, tol)
     return Finding(~(is_hidden | (jnp.stack(falls) > enough).any()), fades, weak[1])
 
@@ -106,43 +111,3 @@ def _free_coefficients(objective: LinearObjective, seems_free: Array) -> Array:
 
 def _value_at(objective: Objective, trial: Array, bound: Bound) -> Array:
     return with_exact_penalty(objective, objective.penalty.project(trial), bound.duals).value
-
-
-def _by_descent(
-    objective: Objective,
-    state: State[object],
-    slopes: Array,
-    bound: Bound,
-    enough: Array,
-    is_loose: Array,
-) -> tuple[Array, Array]:
-    """The fall on two walks downhill, and whether a slope only tends to zero.
-
-    An outlier makes the coordinates that it reads loose. If it fades, their multipliers prove
-    wrong, but one that is pushed off a kink of a term can hide that in the objective. So the loose
-    coordinates also walk alone, on the Lagrangian.
-    """
-    strides = divide(optimality.default_tolerance(slopes.dtype) ** 0.5 * bound.size, bound.slopes)
-
-    def walk(is_alone: Array) -> tuple[Array, Array]:
-        own = jnp.where(is_alone & ~is_loose, jnp.inf, strides)
-        return descent.walk_downhill(objective, state, slopes, own, enough, bound.duals, is_alone)
-
-    falls, fades = lax.map(walk, jnp.array([False, True]))
-    return falls.max(), fades[0]
-
-
-def _by_the_data(
-    objective: LinearObjective, state: State[object], slopes: Array, bound: Bound, enough: Array
-) -> list[Array]:
-    """What a fading outlier, nearly parallel columns, and the rounding of `x` may each conceal."""
-    point, lengths = state.point, lengths_on_live_rows(objective, state.point)
-    diagonal = objective.weighted_squares(objective.curvature(point).diagonal)
-    falls = [
-        bound.size * divide(jnp.max(jnp.abs(bound.r) * lengths), bound.size) ** 2,
-        weak_penalty.newton_fall(objective, state, slopes, lengths, enough, bound.duals),
-        objective.cost_of_rounding(point.x, diagonal),
-    ]
-    if objective.formula.output_shape:  # An outlier can hide a shift that only the penalty sees.
-        falls.append(point.value - _value_at(objective, objective.contrasts(point.x), bound))
-    return falls

@@ -13,11 +13,11 @@ from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.staging.argument import as_operand
 from jaxprox._src.staging.compilation import compiled_as_given
+from jaxprox._src.staging.explicit import on_any_mesh
 from jaxprox._src.staging.traced import Traced
 from jaxprox._src.support import checks
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import is_node
-from jaxprox._src.support.trees import types_of
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
 
@@ -60,7 +60,7 @@ def sweep(
     size = share if batch_size is None else min(checks.as_count("batch_size", batch_size), share)
     args = jax.tree.map(functools.partial(as_operand, "args"), args, is_leaf=is_node)
     run = functools.partial(_sweep, function, size, devices)
-    return _evaluate(Traced(run, types_of(values), held=(args,)), values)
+    return _evaluate(Traced(run, held=(args, values)))
 
 
 def _as_members(value: ArrayLike) -> HostOrDevice:
@@ -69,8 +69,8 @@ def _as_members(value: ArrayLike) -> HostOrDevice:
 
 
 @compiled_as_given
-def _evaluate(traced: Traced, values: PyTree) -> PyTree:
-    return traced(values)
+def _evaluate(traced: Traced) -> PyTree:
+    return traced()
 
 
 def _sweep(
@@ -80,13 +80,20 @@ def _sweep(
     args: PyTree,
     values: PyTree,
 ) -> PyTree:
-    def run(values: PyTree, args: PyTree) -> PyTree:
+    def in_batches(values: PyTree, args: PyTree) -> PyTree:
         return jax.lax.map(lambda value: function(value, *args), values, batch_size=size)
 
-    count, unit = len(jax.tree.leaves(values)[0]), size
+    def run(values: PyTree, args: PyTree) -> PyTree:
+        if devices is None:
+            return in_batches(values, args)
+        return devices.map(in_batches, (devices.split, PartitionSpec()), devices.split)(
+            values, args
+        )
+
+    count, unit = len(jax.tree.leaves(values)[0]), size * (1 if devices is None else devices.size)
+    values = on_any_mesh(lambda values: values, (values,), None)(values)  # Whole, in their type.
     if devices is not None:
-        unit *= devices.size
-        run = devices.map(run, (devices.split, PartitionSpec()), devices.split)
+        run = on_any_mesh(run, (values, args), None)
     # Repeating the last member fills the last batch, which would otherwise compile apart.
     members = jnp.minimum(jnp.arange(count + -count % unit), count - 1)
     padded = jax.tree.map(lambda leaf: leaf[members], values) if count % unit else values

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.certify import descent
+from jaxprox._src.certify import probe
 from jaxprox._src.certify.infeasibility import is_infeasible
 from jaxprox._src.certify.optimality import SLACK
 from jaxprox._src.certify.saddle_examination import Finding, examine, recedes
@@ -127,7 +127,7 @@ class ResidualReferee(Referee[_Notes]):
         if isinstance(objective, LinearObjective):
             has_no_minimum, may_have_none = recedes(objective, last, finding)
         else:
-            has_no_minimum = finding.fades | descent.only_tends_to_zero(objective, first, last)
+            has_no_minimum = finding.fades | probe.only_tends_to_zero(objective, first, last)
             may_have_none = no
         status = first_that_holds(
             (has_no_minimum, Status.NO_MINIMUM),

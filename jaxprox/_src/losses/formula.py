@@ -58,6 +58,10 @@ class Formula(Checked, abc.ABC):
         """
         raise NotImplementedError
 
+    def name_in_messages(self) -> str:
+        """Internal."""
+        return type(self).__name__
+
     def has_own_hook(self, hook: str) -> bool:
         """Whether it has a hook of its own by this name. Internal."""
         return getattr(type(self), hook) is not getattr(Formula, hook)

@@ -130,7 +130,7 @@ class RowMean(WholeLoss):
         return self._checked("row_conjugate", result, self.weights.shape, _A_ROW)
 
     def _checked(self, hook: str, result: Array, shape: tuple[int, ...], meaning: str) -> Array:
-        name = f"{type(self._formula).__name__}.{hook}"
+        name = f"{self._formula.name_in_messages()}.{hook}"
         expect_shape(name, result, shape, meaning)
         if jnp.iscomplexobj(result):
             raise TypeError(f"{name} must return real numbers, not complex ones")

@@ -11,6 +11,7 @@ from jaxprox._src.data.data import Data
 from jaxprox._src.losses.formula import Formula
 from jaxprox._src.losses.parameters import example_rows, is_per_row
 from jaxprox._src.staging.traced import Traced
+from jaxprox._src.staging.varying import with_true_types
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.trees import types_of
 
@@ -24,6 +25,7 @@ class TracedFormula(Formula):
 
     def __init__(self, formula: Formula, data: Data) -> None:
         self.margin_based, self.always_finite = formula.margin_based, formula.always_finite
+        self._name = formula.name_in_messages()
         self._output_shape = tuple(formula.output_shape)
         vars(self)["_parameters"] = jax.tree.leaves(formula)  # Leaves, even if all are integers.
         kinds, count = types_of(formula, data.matrix.dtype), len(data.weights)
@@ -40,6 +42,9 @@ class TracedFormula(Formula):
     @property
     def output_shape(self) -> tuple[int, ...]:
         return self._output_shape
+
+    def name_in_messages(self) -> str:
+        return self._name
 
     def has_own_hook(self, hook: str) -> bool:
         return hook in self._traces[0]
@@ -64,7 +69,7 @@ class TracedFormula(Formula):
         for traces in self._traces:
             if traces[hook].accepts(self._parameters, *args):
                 return traces[hook](self._parameters, *args)
-        raise ValueError(f"{hook} must treat each row by itself to be sharded")
+        raise ValueError(f"{self._name}.{hook} must treat each row by itself to be sharded")
 
     def leaves_by_row(self) -> Self:
         """`is_per_row`, which was found while the formula could still be traced."""
@@ -84,7 +89,7 @@ def _traces(formula: Formula, data: Data, count: int) -> _Traces:
         return getattr(formula, hook)(*args)
 
     return {
-        hook: Traced(functools.partial(call, hook), formula, *example)
+        hook: Traced(with_true_types(functools.partial(call, hook)), formula, *example)
         for hook, example in examples.items()
         if formula.has_own_hook(hook)
     }

@@ -11,6 +11,7 @@ from jaxprox._src.linalg.probing import probe
 from jaxprox._src.operators.base import LinearMap
 from jaxprox._src.staging.argument import held, released
 from jaxprox._src.staging.traced import Traced
+from jaxprox._src.staging.varying import with_true_types
 from jaxprox._src.support.checks import Rule, as_numbers
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node, replace
@@ -64,7 +65,8 @@ class FunctionMap(LinearMap):
     def traced(self, x: PyTree) -> Self:
         if isinstance(self._function, Traced):
             return self
-        return replace(self, _function=Traced(HeldOperator.__call__, x, held=(self._function,)))
+        traced = Traced(with_true_types(HeldOperator.__call__), x, held=(self._function,))
+        return replace(self, _function=traced)
 
     def _seems_linear(self, layout: Layout) -> Array:
         """Tests the images of zero, of a sum and of a far negative multiple, and the adjoint."""

@@ -15,6 +15,7 @@ from jaxprox._src.penalties.composed import Composed
 from jaxprox._src.penalties.separable import Separable
 from jaxprox._src.penalties.sum import Sum
 from jaxprox._src.staging.traced import Traced, TracedIteration, TracedProx, with_tested_derivatives
+from jaxprox._src.staging.varying import with_true_types
 from jaxprox._src.support.checks import Rule, kept_rules, verdict
 from jaxprox._src.support.complex_numbers import real_dtype
 from jaxprox._src.support.node import holds_user_code, replace
@@ -49,7 +50,10 @@ class _TracedPenalty(Penalty):
         steps = jax.tree.map(lambda leaf: leaf.update(dtype=real_dtype(leaf.dtype)), x)
 
         def method(name: str) -> Callable[..., PyTree]:
-            return lambda *args: getattr(jax.tree.unflatten(structure, args[-1]), name)(*args[:-1])
+            def call(*args: PyTree) -> PyTree:
+                return getattr(jax.tree.unflatten(structure, args[-1]), name)(*args[:-1])
+
+            return with_true_types(call)
 
         self.separable = bool(penalty.separable)
         self._value = TracedIteration(method("__call__"), x, parameters)
@@ -63,10 +67,6 @@ class _TracedPenalty(Penalty):
         vars(self)["_parameters"] = leaves  # Leaves, even if all are integers.
 
     _parameters: list[float | Array]
-
-    @property
-    def needs_help(self) -> bool:
-        return self._prox_by_blocks.needs_help
 
     def __call__(self, x: PyTree) -> Array:
         return self._value(x, self._parameters)
@@ -95,6 +95,6 @@ class _TracedPenalty(Penalty):
 def with_every_derivative(penalty: Penalty, x: PyTree) -> Penalty:
     """Returns `penalty` itself, unless JAX would miss a derivative of its prox at real points."""
     if is_built_in(penalty) or any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-        return penalty
-    traced = with_tested_derivatives(_TracedPenalty(penalty, types_of(x)))
-    return traced if traced.needs_help else penalty
+        return with_tested_derivatives(penalty)
+    prox = with_tested_derivatives(TracedProx(penalty.prox_by_blocks, x, x))
+    return replace(penalty, prox_by_blocks=prox) if prox.needs_help else penalty

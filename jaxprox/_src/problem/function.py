@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxprox._src.staging.argument import held, released
 from jaxprox._src.staging.traced import Traced
+from jaxprox._src.staging.varying import with_true_types
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.types import PyTree
@@ -27,7 +28,7 @@ class Function(Node):
         self._parts = held("loss", fn), held("args", args)
 
     def traced(self, x: PyTree) -> Traced[Array]:
-        return Traced(Function.__call__, x, held=(self,))
+        return Traced(with_true_types(Function.__call__), x, held=(self,))
 
     def __call__(self, x: PyTree) -> Array:
         fn, args = released(self._parts)

@@ -14,7 +14,7 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxprox._src.staging import explicit, operations, precision, varying
+from jaxprox._src.staging import explicit, operations, precision
 from jaxprox._src.staging.both_modes import BothModes
 from jaxprox._src.staging.program import Program, Staged
 from jaxprox._src.support.node import replace
@@ -36,11 +36,8 @@ class Traced(Staged, Generic[Result]):
     ) -> None:
         def trace(held: tuple[PyTree, ...]) -> tuple[ClosedJaxpr, PyTree]:
             # A new function, since JAX keeps the trace of each that it has seen.
-            def call(held: tuple[PyTree, ...], args: tuple[PyTree, ...]) -> Result:
-                return varying.with_true_types(functools.partial(function, *held), args)
-
-            run = jax.make_jaxpr(call, return_shape=True)
-            return precision.traced_narrowly(lambda: run(held, example), example)
+            run = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+            return precision.traced_narrowly(lambda: run(*held, *example), example)
 
         traced, output = explicit.traced_on_its_mesh(trace, held)
         structure: chex.PyTreeDef = jax.tree.structure(output)

@@ -94,14 +94,16 @@ def _shared_again(x: Array, axes: Axes) -> Array:
     return _retype.bind(x, shown=_NONE, hidden=_NONE, factors=(1, 1 / count))
 
 
-def with_true_types(function: Callable[..., Result], args: tuple[PyTree, ...]) -> Result:
+def with_true_types(function: Callable[..., Result]) -> Callable[..., Result]:
     """Fits a user's code into a solve, though it may close over values that vary.
 
     Its arguments are shown to vary along the axes that its result does, and that is hidden.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return function(*args)
+    is_manual = jax.sharding.get_abstract_mesh().manual_axes
+    return functools.partial(_with_true_types, function) if is_manual else function
 
+
+def _with_true_types(function: Callable[..., Result], *args: PyTree) -> Result:
     def trace(axes: Axes) -> tuple[ClosedJaxpr, PyTree]:
         shown = jax.tree.map(lambda leaf: _change(leaf, shown=axes), args)
         return jax.make_jaxpr(lambda: function(*shown), return_shape=True)()
