@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from scipy.special import expit
 
 import jaxprox as jp
-from jaxprox._src.loop import pool
+from jaxprox._src.loop.batch import Batch
 from jaxprox._src.staging.program import equations
 from jaxprox._src.steps import hessian
 from jaxprox._src.support import platform
@@ -47,22 +47,33 @@ def assert_optimal(A, slopes, lam, x):
 
 @pytest.fixture
 def lane_steps(monkeypatch):
-    """The width of each step that a pool takes side by side."""
-    widths, step = [], pool.step
+    """The number of lanes of each step that is taken."""
+    widths, next_state = [], jp.Method.next_state
 
-    def counted(job, run):
-        lanes = job.objective.lockstep
-        jax.debug.callback(lambda _: widths.append(lanes.num_lanes), lanes.max(run.num_steps))
-        return step(job, run)
+    def counted(method, objective, state):
+        lanes = objective.lockstep
+        jax.debug.callback(lambda _: widths.append(lanes.num_lanes), lanes.max(state.value))
+        return next_state(method, objective, state)
 
-    monkeypatch.setattr(pool, "step", counted)
+    monkeypatch.setattr(jp.Method, "next_state", counted)
     jax.clear_caches()
     yield widths
     jax.clear_caches()
 
 
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Batches are laid out as on a device that has lanes to spare."""
+    monkeypatch.setattr(platform, "pays_for_each_lane", lambda: False)
+
+
+@pytest.mark.parametrize("most_lanes", [1, 3])
 @pytest.mark.parametrize("name", ["AdaptiveSR1", pytest.param("FISTA", marks=pytest.mark.slow)])
-def test_a_hard_member_goes_on_alone_and_each_keeps_its_history(name, lane_steps):
+def test_a_hard_member_carries_only_its_lanes_and_each_keeps_its_history(
+    name, most_lanes, lane_steps, monkeypatch
+):
+    if most_lanes > 1:
+        monkeypatch.setattr(Batch, "most_lanes", lambda _: most_lanes)
     centres = CENTRES.copy()
     centres[5, 0] = np.nan
     solve = functools.partial(shrink, method=METHODS[name][0], max_steps=5000, history=True)
@@ -71,12 +82,15 @@ def test_a_hard_member_goes_on_alone_and_each_keeps_its_history(name, lane_steps
     assert batch.status[5] == jp.Status.NONFINITE
     assert batch.converged[good].all()
     np.testing.assert_allclose(batch.x[good], shrunk(CURVATURES, centres)[good], atol=1e-4)
-    assert 0 < sum(lane_steps) <= 4 * batch.num_steps[1:].sum() < 40 * batch.num_steps[0]
+    assert set(lane_steps) == {most_lanes}
+    most = most_lanes * batch.num_steps[0] + 2 * batch.num_steps[1:].sum()
+    assert batch.num_steps.sum() <= sum(lane_steps) <= most < 40 * batch.num_steps[0]
     assert np.isfinite(batch.history.value).sum(axis=1).tolist() == batch.num_steps.tolist()
     last = batch.history.value[np.arange(40), batch.num_steps - 1]
     np.testing.assert_allclose(last[good], batch.value[good], rtol=1e-6)
 
 
+@pytest.mark.usefixtures("accelerator")
 def test_nested_batches_are_one_and_keep_the_step_limit(lane_steps):
     lams = np.array([0.01, 0.5])
     inner = jax.vmap(functools.partial(shrink, max_steps=45), (None, None, 0))
@@ -221,7 +235,7 @@ def test_targets_over_one_dictionary_share_its_gram_matrix_and_have_their_own_de
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_sparse", [False, True])
-def test_a_member_that_needs_every_column_leaves_the_shared_set(is_sparse, lane_steps, monkeypatch):
+def test_one_member_needs_every_column(is_sparse, monkeypatch):
     monkeypatch.setattr(platform, "_CPU", platform._CPU._replace(capacities=(8, 24)))
     A, b = regression(80, 60, active=3)
     A = A * (np.random.default_rng(0).random(A.shape) < 0.09) if is_sparse else A
@@ -230,9 +244,42 @@ def test_a_member_that_needs_every_column_leaves_the_shared_set(is_sparse, lane_
     batch = jax.vmap(lambda lam: jp.minimize(loss, jp.L1(lam)))(lams)
     assert batch.converged.all()
     assert np.count_nonzero(batch.x[0]) > 50
-    assert len(lane_steps) < batch.num_steps[0]
     for lam, x in zip(lams, batch.x, strict=True):
         assert lasso_value(A, b, lam, x) <= lasso_value(A, b, lam, lasso(A, b, lam)) * (1 + 1e-6)
+
+
+@pytest.mark.usefixtures("accelerator")
+def test_a_member_that_has_ended_holds_no_line_search_open():
+    """One is NaN from the start, and would halve its step a hundred times in every trip."""
+    calls = []
+
+    def counted(x, centre):
+        jax.debug.callback(lambda _: calls.append(None), x[0])
+        return quadratic(x, CURVATURES[1], centre)
+
+    def evaluations(centres):
+        calls.clear()
+        batch = jax.vmap(lambda c: jp.minimize(counted, jp.L1(0.01), jnp.zeros(6), args=(c,)))(
+            centres
+        )
+        assert batch.converged[0]
+        jax.effects_barrier()
+        return len(calls)
+
+    sound = CENTRES[[0, 0]]
+    assert evaluations(sound * np.array([[1], [np.nan]])) <= evaluations(sound)
+
+
+def test_a_batch_holds_its_step_once():
+    def loops(solve, *args):
+        names = [step.primitive.name for step in equations(jax.make_jaxpr(solve)(*args).jaxpr)]
+        return names.count("while")
+
+    def fit(lam, loss):
+        return jp.minimize(loss, jp.L1(lam)).x
+
+    loss = jp.Logistic(*classification(30, 8))
+    assert loops(jax.vmap(fit, (0, None)), np.ones(100), loss) == loops(fit, 1.0, loss)
 
 
 @pytest.mark.parametrize("flags", [[False, False], [False, True]])

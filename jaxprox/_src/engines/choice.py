@@ -1,42 +1,78 @@
-"""Which engine runs a solve, as far as that is known before the program is lowered."""
+"""Which method and which engine run a solve, and why not the native one."""
 
 import functools
 import warnings
 
 import jax
 
+from jaxprox._src.engines import denoising
+from jaxprox._src.engines.primitive import refuse
 from jaxprox._src.engines.request import LOSSES, PENALTIES
+from jaxprox._src.loop.run import Job
 from jaxprox._src.losses.base import Loss
+from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.fista import FISTA
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
-from jaxprox._src.methods.two_engines import Engine
+from jaxprox._src.methods.primal_dual import PrimalDual
+from jaxprox._src.methods.three_operator import ThreeOperator
+from jaxprox._src.methods.two_engines import Engine, TwoEngineMethod
 from jaxprox._src.native import library
+from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support.node import replace
 
 _REMEDY = "Install a C++17 compiler (GCC or Clang), and then reinstall jaxprox"
 
 
-def refuse(reason: str) -> ValueError:
-    return ValueError(f'engine="native" cannot run this solve, since {reason}; use engine="auto"')
+def default_method(problem: Problem, is_unrolled: bool) -> Method:
+    penalty = problem.penalty
+    if terms := penalty.as_prox_and_terms().terms:
+        has_operator = any(term.affine.stages for term in terms)
+        return PrimalDual() if has_operator else ThreeOperator()
+    if is_unrolled:
+        return FISTA()
+    # Each column may then take a step of its own size, as an outlier demands.
+    is_separable = problem.has_columns and penalty.separable and is_built_in(penalty)
+    return NewtonSR1() if problem.is_sparse_regression or is_separable else AdaptiveSR1()
 
 
-def choose_engine(problem: Problem, method: Method) -> Engine:
-    """`"auto"` means the native engine if the program is lowered for one CPU."""
-    if not isinstance(method, NewtonSR1) or method.engine == "jax":
+def choose_engine(
+    problem: Problem, method: Method, job: Job | None = None, shows_steps: bool = False
+) -> Engine:
+    """`"auto"` means the native engine if the program is lowered for one CPU.
+
+    Args:
+        job: The solve, inside compiled code. Outside it, only `NewtonSR1` has a native engine.
+        shows_steps: Whether compiled code must unroll its steps, or report them as progress.
+    """
+    is_offered = isinstance(method, NewtonSR1) or job is not None
+    if not (is_offered and isinstance(method, TwoEngineMethod)) or method.engine == "jax":
         return "jax"
-    return settle(method.engine, _obstacle(problem, method))
-
-
-def settle(wanted: Engine, obstacle: str | None) -> Engine:
-    """The engine for a solve, given what keeps the native one from it, if anything."""
+    obstacle = _obstacle(problem, method, job, shows_steps)
     if obstacle is None and library.is_available():
-        return wanted
-    if wanted == "native":
+        return method.engine
+    if method.engine == "native":
         raise refuse(obstacle or f"the engine is absent: {library.load()}. {_REMEDY}")
     if obstacle is None and jax.default_backend() == "cpu":
         _warn_of_absence()
     return "jax"
+
+
+def _obstacle(problem: Problem, method: Method, job: Job | None, shows_steps: bool) -> str | None:
+    loss, penalty = problem.loss, problem.penalty
+    if shows_steps:
+        return "inside a traced program it cannot report progress, or be unrolled"
+    if type(method) is PrimalDual and job is not None:
+        return denoising.obstacle(penalty, job)
+    if type(method) is not NewtonSR1:
+        return f"it has NewtonSR1 and PrimalDual, and not {type(method).__name__}"
+    if not isinstance(loss, Loss) or type(loss) not in LOSSES:
+        return f"it has only the built-in losses, and not {type(loss).__name__}"
+    if type(penalty) not in PENALTIES:
+        names = ", ".join(kind.__name__ for kind in PENALTIES)
+        return f"it has only the penalties {names}, and not {type(penalty).__name__}"
+    return None if loss.prepared_data.mesh is None else "the data is sharded"
 
 
 def with_compact_matrix(problem: Problem, engine: Engine) -> Problem:
@@ -48,18 +84,6 @@ def with_compact_matrix(problem: Problem, engine: Engine) -> Problem:
     if matrix is data.matrix or jax.default_backend() != "cpu":
         return problem
     return replace(problem, loss=replace(problem.loss, prepared_data=replace(data, matrix=matrix)))
-
-
-def _obstacle(problem: Problem, method: Method) -> str | None:
-    loss, penalty = problem.loss, problem.penalty
-    if type(method) is not NewtonSR1:
-        return f"the method {type(method).__name__} is a subclass, whose code it cannot call"
-    if not isinstance(loss, Loss) or type(loss) not in LOSSES:
-        return f"it has only the built-in losses, and not {type(loss).__name__}"
-    if type(penalty) not in PENALTIES:
-        names = ", ".join(kind.__name__ for kind in PENALTIES)
-        return f"it has only the penalties {names}, and not {type(penalty).__name__}"
-    return None if loss.prepared_data.mesh is None else "the data is sharded"
 
 
 @functools.cache

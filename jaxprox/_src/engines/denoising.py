@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprox._src.engines.choice import settle
 from jaxprox._src.engines.primitive import by_either_engine, call_engine, for_each_member
 from jaxprox._src.loop.run import Job, first_that_holds
 from jaxprox._src.loop.solution import History, Solution, Status
@@ -51,19 +50,9 @@ class _Planes(NamedTuple):
         return jnp.moveaxis(planes, (-2, -1), self.axes).ravel()
 
 
-def is_offered(problem: Problem, job: Job, has_bar: bool, is_unrolled: bool) -> bool:
-    """Whether the solve goes to the native engine, if the program is lowered for one CPU."""
-    if not isinstance(job.method, PrimalDual) or job.method.engine == "jax":
-        return False
-    opaque = "its steps can be neither unrolled nor shown as progress"
-    obstacle = opaque if has_bar or is_unrolled else _obstacle(problem, job)
-    return settle(job.method.engine, obstacle) != "jax"
-
-
-def _obstacle(problem: Problem, job: Job) -> str | None:
-    objective, parts = job.objective, _variation_and_box(problem.penalty)
-    if type(job.method) is not PrimalDual:
-        return f"it has PrimalDual, and not {type(job.method).__name__}"
+def obstacle(penalty: Penalty, job: Job) -> str | None:
+    """Why this is no such solve, if it is not."""
+    objective, parts = job.objective, _variation_and_box(penalty)
     if parts is None:
         return "it has only TotalVariation, alone or plus a Box with scalar bounds"
     (shape, _), *others = objective.layout.leaves
@@ -93,7 +82,7 @@ def _variation_and_box(penalty: Penalty) -> tuple[TotalVariation, Box] | None:
 def iterate(
     problem: Problem, job: Job, history_length: int | None, in_jax: Callable[[Job], Solution]
 ) -> Solution:
-    """Solves a job that `is_offered`, with no derivative. `in_jax` stands in where it must."""
+    """Solves a job that has no `obstacle`, with no derivative. `in_jax` stands in where it must."""
     assert isinstance(job.method, PrimalDual)
     arguments = lax.stop_gradient((job, _variation_and_box(problem.penalty)))
     leaves, structure = jax.tree.flatten(arguments)

@@ -16,7 +16,6 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxprox._src.engines.choice import refuse
 from jaxprox._src.native import library
 from jaxprox._src.staging.differences import Arrays
 from jaxprox._src.staging.precision import full_products, has_x64
@@ -37,6 +36,10 @@ class Batch(NamedTuple):
 
 Run = Callable[[Batch, Sequence[Array]], Arrays]
 """An engine, as a function of the operands of a whole batch."""
+
+
+def refuse(reason: str) -> ValueError:
+    return ValueError(f'engine="native" cannot run this solve, since {reason}; use engine="auto"')
 
 
 def for_each_member(solve: Callable[..., Arrays], first: int = 0) -> Run:

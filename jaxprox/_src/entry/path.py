@@ -11,12 +11,13 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxprox._src.engines import regression
-from jaxprox._src.engines.choice import with_compact_matrix
+from jaxprox._src.engines.choice import choose_engine, with_compact_matrix
 from jaxprox._src.entry.lambda_max import null_model
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.entry.solve import explain_failure, make_job, solve, with_derivatives
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
 from jaxprox._src.problem.function import SmoothFunction
@@ -167,14 +168,15 @@ def follow(
     bar: Bar | None = None,
 ) -> Solution:
     """`path`, for checked input."""
-    if not plan.is_native_when_traced(bar is not None):
-        return _follow_in_jax(problem, replace(plan, engine="jax"), x0, lams, bar)
+    engine = choose_engine(problem, plan.method, shows_steps=bar is not None)
+    if type(plan.method) is NewtonSR1:  # Only a whole path goes to the native engine.
+        plan = replace(plan, method=NewtonSR1("jax"))
+    if engine == "jax":
+        return _follow_in_jax(problem, plan, x0, lams, bar)
     job = make_job(problem.with_lam(1.0), plan, x0)
     lams = jnp.asarray(lams, job.x0.dtype)
-    stand_in = _flat_in_jax if plan.engine == "auto" else None
-    flat = regression.iterate(
-        job, lams, None, stand_in, problem, replace(plan, engine="jax"), x0, lams
-    )
+    stand_in = _flat_in_jax if engine == "auto" else None
+    flat = regression.iterate(job, lams, None, stand_in, problem, plan, x0, lams)
 
     def finish(member: tuple[Array, Solution]) -> Solution:
         lam, solution = member

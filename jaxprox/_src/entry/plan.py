@@ -3,7 +3,7 @@
 import chex
 import numpy as np
 
-from jaxprox._src.engines.choice import choose_engine, refuse
+from jaxprox._src.engines.choice import choose_engine, default_method
 from jaxprox._src.engines.host import HostSolve, Limits, can_read
 from jaxprox._src.engines.request import lam_of
 from jaxprox._src.loop import stopping
@@ -11,13 +11,8 @@ from jaxprox._src.loop.residual_referee import ResidualReferee
 from jaxprox._src.loop.run import Referee
 from jaxprox._src.loop.solution import Solution, Status, warn
 from jaxprox._src.loop.value_referee import ValueReferee
-from jaxprox._src.methods.adaptive_sr1 import AdaptiveSR1
 from jaxprox._src.methods.base import Method
-from jaxprox._src.methods.fista import FISTA
-from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.methods.primal_dual import PrimalDual
-from jaxprox._src.methods.three_operator import ThreeOperator
-from jaxprox._src.penalties.base import is_built_in
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
 from jaxprox._src.support.node import Node
@@ -31,7 +26,7 @@ class Plan(Node):
 
     Attributes:
         method: The method.
-        engine: `"jax"`, or else what `NewtonSR1` was given, if the native engine has the problem.
+        engine: What `choose_engine` says outside compiled code.
         stop: The stopping rule.
         max_steps: The step limit as a leaf, so that changing it compiles nothing.
         history_length: The same as an integer if a history is wanted, else None.
@@ -51,7 +46,7 @@ class Plan(Node):
         if diff not in ("implicit", "unroll"):
             raise ValueError(f"diff must be 'implicit' or 'unroll', not {diff!r}")
         unroll = diff == "unroll"
-        self.method = _default_method(problem, unroll) if method is None else method
+        self.method = default_method(problem, unroll) if method is None else method
         if not isinstance(self.method, Method):
             raise TypeError(f"method must be a method such as jaxprox.FISTA(), not {method!r}")
         if stop not in stopping.RULES:
@@ -88,12 +83,6 @@ class Plan(Node):
         limits = Limits(self.stop, self.max_steps, self.history_length)
         return HostSolve(problem, limits, x0, lam_of(problem.penalty) if lams is None else lams)
 
-    def is_native_when_traced(self, has_bar: bool) -> bool:
-        """Whether a traced solve is offered to the native engine."""
-        if has_bar and self.engine == "native":
-            raise refuse("inside a traced program it cannot report progress")
-        return self.engine != "jax" and not has_bar
-
     def warn_if_unconverged(self, solution: Solution) -> None:
         """Warns the caller's caller, if the status can be read now."""
         if not checks.is_concrete(solution.status):
@@ -104,18 +93,3 @@ class Plan(Node):
         if np.count_nonzero(codes) and codes.max() >= least:
             advice = " ".join(Status(code).message for code in np.unique(codes[codes >= least]))
             warn(f"{solution}: {advice}", stacklevel=3)
-
-
-def _default_method(problem: Problem, unroll: bool) -> Method:
-    if terms := problem.penalty.as_prox_and_terms().terms:
-        has_operator = any(term.affine.stages for term in terms)
-        return PrimalDual() if has_operator else ThreeOperator()
-    if unroll:
-        return FISTA()
-    return NewtonSR1() if problem.is_sparse_regression or _is_separable(problem) else AdaptiveSR1()
-
-
-def _is_separable(problem: Problem) -> bool:
-    """Whether each column of a `Loss` may take a step of its own size, as an outlier demands."""
-    penalty = problem.penalty
-    return problem.has_columns and penalty.separable and is_built_in(penalty)

@@ -11,11 +11,14 @@ from jaxprox._src.derivatives import implicit, saddle_point
 from jaxprox._src.derivatives.failures import isolating_failure
 from jaxprox._src.derivatives.refinement import nan_unless
 from jaxprox._src.engines import denoising, regression
+from jaxprox._src.engines.choice import choose_engine
 from jaxprox._src.engines.request import lam_of
 from jaxprox._src.entry.plan import Plan
-from jaxprox._src.loop import batching, unrolled
+from jaxprox._src.loop import unrolled
+from jaxprox._src.loop.batching import iterate
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution, Status
+from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.penalties.without_prox import has_prox
 from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
 from jaxprox._src.problem.objective import Objective, to_user
@@ -36,18 +39,19 @@ def solve(
 ) -> Solution:
     """`minimize`, for checked input."""
     job, length = make_job(problem, plan, x0, dual0), plan.history_length
-    in_jax = functools.partial(_iterate, history_length=length)
-    is_unrolled = plan.unrolled_steps is not None
-    if denoising.is_offered(problem, job, has_bar=bar is not None, is_unrolled=is_unrolled):
-        return with_derivatives(job, denoising.iterate(problem, job, length, in_jax))
+    shows_steps = bar is not None or plan.unrolled_steps is not None
+    engine = choose_engine(problem, job.method, job, shows_steps)
     if plan.unrolled_steps is not None:
         return _unrolled(job, plan.unrolled_steps, keeps_history=length is not None)
-    if not plan.is_native_when_traced(bar is not None):
-        return with_derivatives(job, _iterate(job, length, bar))
-    stand_in = in_jax if plan.engine == "auto" else None
-    return with_derivatives(
-        job, regression.iterate(job, lam_of(problem.penalty), length, stand_in, job)
-    )
+    in_jax = functools.partial(iterate, history_length=length)
+    if engine == "jax":
+        found = iterate(job, length, bar)
+    elif isinstance(job.method, PrimalDual):
+        found = denoising.iterate(problem, job, length, in_jax)
+    else:
+        stand_in = in_jax if engine == "auto" else None
+        found = regression.iterate(job, lam_of(problem.penalty), length, stand_in, job)
+    return with_derivatives(job, found)
 
 
 def explain_failure(problem: Problem, solution: Solution) -> None:
@@ -75,13 +79,6 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> 
     return Job(
         objective, method, stop, plan.referee, start, duals, valid, jnp.asarray(plan.max_steps)
     )
-
-
-def _iterate(job: Job, history_length: int | None, bar: Bar | None = None) -> Solution:
-    """Runs the loop, which no derivative passes through."""
-    job = lax.stop_gradient(job)
-    solution = batching.iterate(job, history_length, bar)
-    return lax.stop_gradient(solution.raised_by(job.objective.constant))
 
 
 def with_derivatives(job: Job, solution: Solution) -> Solution:

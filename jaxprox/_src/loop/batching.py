@@ -19,19 +19,18 @@ from jaxprox._src.staging.program import names_an_axis
 
 
 def iterate(job: Job, history_length: int | None, report: driver.Report | None = None) -> Solution:
-    """`driver.iterate`, with that rule."""
-    # Members that may depend on each other, or share a progress bar, must stay in place.
-    if report is not None or names_an_axis(job):
-        return driver.iterate(job, history_length, report)
-    solve = jax.custom_batching.custom_vmap(
-        functools.partial(driver.iterate, history_length=history_length)
-    )
+    """`driver.iterate` with that rule, for the user's whole objective, and with no derivative."""
+    job = lax.stop_gradient(job)
+    alone = functools.partial(driver.iterate, history_length=history_length, report=report)
+    solve = jax.custom_batching.custom_vmap(alone)
 
     @solve.def_vmap
     def batched(size: int, varies: list[Job], jobs: Job) -> tuple[Solution, Solution]:
         return _all_batched(_iterate_batch(Batch(jobs, varies[0], size), history_length))
 
-    return solve(job)
+    # Members that may depend on each other, or share a progress bar, must stay in place.
+    solution = alone(job) if report is not None or names_an_axis(job) else solve(job)
+    return lax.stop_gradient(solution.raised_by(job.objective.constant))
 
 
 def _iterate_batch(batch: Batch, history_length: int | None) -> Solution:

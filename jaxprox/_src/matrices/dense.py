@@ -102,7 +102,9 @@ class Dense(Matrix):
         if len(sizes) > 1 and rows * sizes[1] ** 2 < tuning.least_saving:
             del sizes[0]
         is_large = rows * columns >= tuning.least_saving
-        return [size for size in sizes if is_large or size <= tuning.gram_columns]
+        sizes = [size for size in sizes if is_large or size <= tuning.gram_columns]
+        # Each is compiled. Beside the gradient of so many columns, the smallest saves little.
+        return sizes if len(sizes) <= 2 else sizes[1:3]
 
     def take(self, columns: Columns) -> "Dense":
         array = jnp.asarray(self.array)

@@ -202,9 +202,7 @@ def _first_that_traces(*ways: _Way) -> _Way:
             except (TypeError, ValueError, NotImplementedError):
                 continue
             # The tangent of a `custom_vjp` can be traced, and fails only when it is compiled.
-            if all(
-                operation.name != "custom_lin" for operation in operations.operations(traced.jaxpr)
-            ):
+            if not operations.holds(traced.jaxpr, {"custom_lin"}):
                 return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *point, *vector)
         return ways[-1](point, vector)
 

@@ -1,10 +1,11 @@
 """What a traced program holds that JAX cannot differentiate in every way, or does so wrongly."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+from jaxprox._src.staging.program import equations
 
 _RULES = {"custom_jvp_call", "custom_vjp_call", "custom_linear_solve"}
 _CALLBACKS = {"pure_callback", "ffi_call"}
@@ -12,70 +13,66 @@ _CALLBACKS = {"pure_callback", "ffi_call"}
 _ONE_WAY = {"custom_vjp_call", "bcoo_dot_general", "bcsr_dot_general"}
 _LOOPS = {"scan", "while"}
 _CHOICES = {"lt", "le", "gt", "ge", "sign", "argmin", "argmax"}
-_UNROLLED_SEARCH = 12  # Choices. A formula makes fewer.
-
-
-class Operation(NamedTuple):
-    """A primitive, and where it stands.
-
-    Attributes:
-        name: The primitive's.
-        reads_floats: Whether its first operand is of a floating type.
-        reads_complex: Whether it is of a complex one.
-        has_rule: Whether a custom derivative rule stands in for it.
-        is_repeated: Whether it is inside a loop.
-    """
-
-    name: str
-    reads_floats: bool
-    reads_complex: bool
-    has_rule: bool
-    is_repeated: bool
-
-
-def operations(
-    program: Jaxpr, has_rule: bool = False, is_repeated: bool = False
-) -> Iterator[Operation]:
-    """Every operation, however deeply it is nested."""
-    for equation in program.eqns:
-        name = equation.primitive.name
-        dtypes = [getattr(operand.aval, "dtype", bool) for operand in equation.invars[:1]]
-        reads_floats = any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)
-        reads_complex = any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
-        yield Operation(name, reads_floats, reads_complex, has_rule, is_repeated)
-        for inner in jaxprs_in_params(equation.params):
-            is_ruled = has_rule or name in _RULES or _is_solve(equation, inner)
-            yield from operations(inner, is_ruled, is_repeated or name in _LOOPS)
-
-
-def _is_solve(call: JaxprEqn, body: Jaxpr) -> bool:
-    """Whether this is a solve of ours, whose loops stand beside their rule and not inside it."""
-    has_rule = any(equation.primitive.name == "jaxprox_sealed" for equation in body.eqns)
-    return has_rule and call.params.get("name") == "solve"
 
 
 def has_only_a_gradient(program: Jaxpr) -> bool:
     """Whether forward mode, or a second derivative, might fail where `jax.grad` works."""
-    return any(
-        op.name in _ONE_WAY or (op.has_rule and op.name in _CALLBACKS) for op in operations(program)
-    )
+    rules = (step for step in equations(program) if step.primitive.name in _RULES)
+    ruled = (inner for rule in rules for inner in jaxprs_in_params(rule.params))
+    return holds(program, _ONE_WAY) or any(holds(inner, _CALLBACKS) for inner in ruled)
 
 
 def lacks_a_gradient(program: Jaxpr) -> bool:
     """Whether `jax.grad` might fail."""
-    return any(not op.has_rule and op.name in (*_CALLBACKS, "while") for op in operations(program))
+    return any(_reaches(step, {*_CALLBACKS, "while"}) for step in _differentiated(program))
 
 
 def takes_a_modulus(program: Jaxpr) -> bool:
     """Whether it holds `abs` of a complex number. JAX gives its square no curvature at zero."""
-    return any(op.name == "abs" and op.reads_complex for op in operations(program))
+    steps = (step for step in equations(program) if step.primitive.name == "abs")
+    return any(_is_of_kind(step.invars[0], jnp.complexfloating) for step in steps)
 
 
 def searches(program: Jaxpr) -> bool:
-    """Whether comparisons steer an iteration. JAX's derivative misses all that they decide."""
-    choices = [
-        op
-        for op in operations(program)
-        if op.name in _CHOICES and op.reads_floats and not op.has_rule
-    ]
-    return len(choices) >= _UNROLLED_SEARCH or any(op.is_repeated for op in choices)
+    """Whether one comparison steers another. JAX's derivative misses all that they decide."""
+    differentiated = {id(step) for step in _differentiated(program)}
+    steered: set[Var] = set()
+    for step in program.eqns:
+        is_steered = any(isinstance(atom, Var) and atom in steered for atom in step.invars)
+        chooses = id(step) in differentiated and _reaches(step, _CHOICES)
+        is_repeated = is_steered or step.primitive.name in _LOOPS
+        if chooses and (is_repeated or any(map(searches, _bodies(step)))):
+            return True
+        if is_steered or chooses:
+            steered.update(step.outvars)
+    return False
+
+
+def holds(program: Jaxpr, primitives: set[str]) -> bool:
+    return any(step.primitive.name in primitives for step in equations(program))
+
+
+def _differentiated(program: Jaxpr) -> Iterator[JaxprEqn]:
+    """The operations that read a float which depends on the inputs, past no `stop_gradient`."""
+    varying = {*program.constvars, *program.invars}
+    for step in program.eqns:
+        read = [atom for atom in step.invars if isinstance(atom, Var) and atom in varying]
+        if read and step.primitive.name != "stop_gradient":
+            varying.update(step.outvars)
+            if any(_is_of_kind(atom, jnp.inexact) for atom in read):
+                yield step
+
+
+def _reaches(step: JaxprEqn, primitives: set[str]) -> bool:
+    """Whether a derivative of this operation passes through one of these."""
+    inner = (part for body in _bodies(step) for part in _differentiated(body))
+    return step.primitive.name in primitives or any(_reaches(s, primitives) for s in inner)
+
+
+def _bodies(step: JaxprEqn) -> list[Jaxpr]:
+    """Those that no custom rule stands in for."""
+    return [] if step.primitive.name in _RULES else list(jaxprs_in_params(step.params))
+
+
+def _is_of_kind(atom: Var | Literal, kind: type) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), kind)

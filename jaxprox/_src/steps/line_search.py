@@ -38,9 +38,9 @@ def backtrack(
 ) -> tuple[Array, Point]:
     """Returns the first `t` of `1, beta, beta^2, ...` that is accepted, and its point.
 
-    `attempt(t, objective, *operands)` returns how many times to shrink `t`, and a point. Zero or False
-    accepts `t`, and True counts as one. If none is accepted, `t` is zero. Derivatives treat `t`
-    as a constant, so reverse mode passes through the loop.
+    `attempt(t, objective, *operands)` returns how many times to shrink `t`, and a point. Zero or
+    False accepts `t`, and True counts as one. If none is accepted, `t` is zero. Derivatives treat
+    `t` as a constant, so reverse mode passes through the loop.
     """
 
     @jax.custom_jvp

@@ -11,6 +11,7 @@ from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State, state_at
+from jaxprox._src.support import platform
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.reductions import sums
 
@@ -41,7 +42,8 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
 def _capacities(objective: LinearObjective) -> list[int]:
     """The sizes of set to compile. A union of several members' columns outgrows a small one."""
     sizes = objective.data.matrix.capacities()
-    return (sizes[1:] or sizes) if objective.lockstep.shares_matrix else sizes
+    larger = [size for size in sizes if size > platform.tuning().capacities[0]]
+    return (larger or sizes) if objective.lockstep.shares_matrix else sizes
 
 
 def _step_sizes(objective: LinearObjective) -> Array:

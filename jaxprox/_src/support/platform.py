@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
     Attributes:
         tall_ratio: A dense matrix with this many rows per column is stored by columns.
         dense_fraction: A sparse matrix with this share of nonzeros is stored dense.
-        capacities: The sizes of working sets. Each that a matrix uses is compiled.
+        capacities: The sizes of working sets. A matrix uses at most two.
         least_saving: A size is left out unless it saves this many multiplications a product.
         gram_columns: Up to this many dense columns, the Hessian is formed.
     """
