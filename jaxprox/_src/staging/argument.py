@@ -32,7 +32,7 @@ def as_operand(name: str, value: object) -> object:
         return value
     array = as_plain_numbers(name, value)
     (require_range if array.dtype.kind in "iu" else require_operand)(name, array)
-    return array
+    return array.view()  # JAX may keep a 32-bit copy of the array itself, with older values.
 
 
 def held(name: str, tree: PyTree) -> PyTree:
