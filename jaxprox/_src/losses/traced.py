@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from typing import Self
 
 import jax
 from jax import Array
@@ -32,7 +31,7 @@ class TracedFormula(Formula):
         self._traces = [_traces(kinds, data, count)]
         if data.mesh is not None:
             by_row, count = is_per_row(kinds, data), count // data.mesh.size
-            self._per_row = tuple(jax.tree.leaves(by_row))
+            self.per_row = tuple(jax.tree.leaves(by_row))
             local = jax.tree.map(
                 lambda cut, a: a.update(shape=(count, *a.shape[1:])) if cut else a, by_row, kinds
             )
@@ -71,9 +70,12 @@ class TracedFormula(Formula):
                 return traces[hook](self._parameters, *args)
         raise ValueError(f"{self._name}.{hook} must treat each row by itself to be sharded")
 
-    def leaves_by_row(self) -> Self:
-        """`is_per_row`, which was found while the formula could still be traced."""
-        return replace(jax.tree.map(lambda _: False, self), _parameters=list(self._per_row))
+
+def leaves_by_row(formula: Formula, data: Data) -> Formula:
+    """`is_per_row`. For a user's formula it was found while that could still be traced."""
+    if not isinstance(formula, TracedFormula):
+        return is_per_row(formula, data)
+    return replace(jax.tree.map(lambda _: False, formula), _parameters=list(formula.per_row))
 
 
 def _traces(formula: Formula, data: Data, count: int) -> _Traces:

@@ -6,11 +6,10 @@ from typing import Self
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprox._src.operators.affine import Stage
-from jaxprox._src.penalties.base import Penalty, Step, is_built_in
+from jaxprox._src.penalties.base import Penalty, is_built_in
 from jaxprox._src.penalties.composed import Composed
 from jaxprox._src.penalties.separable import Separable
 from jaxprox._src.penalties.sum import Sum
@@ -61,7 +60,7 @@ class _TracedPenalty(Penalty):
         self._max_over_blocks = Traced(method("max_over_blocks"), steps, parameters)
         self._prox_by_blocks = TracedProx(method("prox_by_blocks"), x, steps, parameters)
         self._is_valid = verdict(penalty)
-        marker = np.zeros(())
+        marker = float("nan")
         marked = jax.tree.leaves(penalty.with_lam_replaced(marker))
         self._lam_at = next((i for i, leaf in enumerate(marked) if leaf is marker), None)
         vars(self)["_parameters"] = leaves  # Leaves, even if all are integers.
@@ -71,7 +70,7 @@ class _TracedPenalty(Penalty):
     def __call__(self, x: PyTree) -> Array:
         return self._value(x, self._parameters)
 
-    def prox(self, v: PyTree, step: Step) -> PyTree:
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
         if [jnp.ndim(leaf) for leaf in jax.tree.leaves(step)] != [0]:
             return self.prox_by_blocks(v, step)
         return self._prox(v, step, self._parameters)

@@ -14,9 +14,8 @@ from jax.sharding import PartitionSpec
 from jaxprox._src.data.linear_model import ModelShape, Variable, coef_of
 from jaxprox._src.losses.base import Loss, formula_of
 from jaxprox._src.losses.least_squares import LeastSquares
-from jaxprox._src.losses.parameters import is_per_row
 from jaxprox._src.losses.row_mean import constant_of, whole_loss
-from jaxprox._src.losses.traced import TracedFormula
+from jaxprox._src.losses.traced import leaves_by_row
 from jaxprox._src.losses.whole_loss import Curvature, WholeLoss, like
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import union_if_shared, with_best_columns
@@ -266,8 +265,7 @@ class LinearObjective(Objective):
             return work(local, functools.partial(lax.psum, axis_name=mesh.axes), own, shared)
 
         whole = PartitionSpec()
-        is_traced = isinstance(self.formula, TracedFormula)
-        by_row = self.formula.leaves_by_row() if is_traced else is_per_row(self.formula, self.data)
+        by_row = leaves_by_row(self.formula, self.data)
         formula = jax.tree.map(lambda is_split: mesh.split if is_split else whole, by_row)
         specs = jax.tree.map(lambda _: whole, self)
         specs = replace(specs, data=self.data.specs(mesh), formula=formula)

@@ -86,9 +86,9 @@ def _without_mesh(leaf: Array) -> jax.ShapeDtypeStruct:
 
 def evaluate(program: Program, *arrays: Array) -> list[Array]:
     """Runs a user's code with the axes that it was traced for."""
-    kinds = [*program.inputs, *(result.aval for result in program.jaxpr.outvars)]
-    axes = {axis for kind in kinds for axis in kind.sharding.mesh.explicit_axes}
-    axes = tuple(axis for axis in jax.sharding.get_abstract_mesh().auto_axes if axis in axes)
+    meshes = [kind.sharding.mesh for kind in (*program.inputs, *program.results)]
+    automatic = jax.sharding.get_abstract_mesh().auto_axes
+    axes = tuple(axis for axis in automatic if any(axis in mesh.explicit_axes for mesh in meshes))
     if not axes:
         return program(*arrays)
     specs = tuple(kind.sharding.spec for kind in program.inputs)

@@ -1,11 +1,12 @@
 """A trace as part of a pytree's structure, by which JAX finds compiled code."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from typing import cast
 
 import chex
 import jax
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxprox._src.staging.structure import Structure
 from jaxprox._src.support.node import Typed
@@ -19,7 +20,8 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, output: chex.PyTreeDef) -> None:
         self.jaxpr, self.output = jaxpr, output
-        self.inputs = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        self.inputs = _types([*jaxpr.constvars, *jaxpr.invars])
+        self.results = _types(jaxpr.outvars)
         self.key = Structure(jaxpr), output
 
     def __hash__(self) -> int:
@@ -44,6 +46,10 @@ class Program:
         steps = (s for s in equations(self.jaxpr) if s.primitive.name.startswith(primitives))
         names = [step.params.get(key) for step in steps for key in ("axes", "axis_name")]
         return frozenset(name for name in jax.tree.leaves(names) if not isinstance(name, int))
+
+
+def _types(atoms: Sequence[Var | Literal]) -> list[jax.core.ShapedArray]:
+    return [cast(jax.core.ShapedArray, atom.aval) for atom in atoms]
 
 
 class Staged(Typed):

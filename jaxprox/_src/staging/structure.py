@@ -83,7 +83,8 @@ def _traced_rule(program: Jaxpr, step: JaxprEqn) -> ClosedJaxpr | None:
     varied = [
         place
         for place, atom in enumerate(inputs)
-        if atom not in closed_over and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+        if atom not in closed_over
+        and jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
     ]
 
     def derivative(*operands: Array) -> object:
@@ -120,7 +121,7 @@ def _key(value: object, open_rules: _Open, depth: int = 0) -> Hashable:
     if isinstance(value, functools.partial):
         return key((value.func, value.args, tuple(value.keywords.items())))
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
-        return type(value), key(tuple(getattr(value, f.name) for f in dataclasses.fields(value)))
+        return key((type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))))
     if isinstance(value, (np.ndarray, np.generic, float, complex)) and not depth:
         array = np.asarray(value, order="C")
         return array.shape, array.dtype, hashlib.sha256(array.ravel().view(np.uint8).data).digest()

@@ -6,7 +6,7 @@ finds compiled code by the `Structure` of the trace, and never meets a Python ca
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 import chex
@@ -45,14 +45,14 @@ class Traced(Staged, Generic[Result]):
 
     def __call__(self, *args: PyTree) -> Result:
         arrays = [*self.constants, *jax.tree.leaves(args)]
-        run = functools.partial(explicit.evaluate, self.program)
+        run: Callable[..., Sequence[Array]] = functools.partial(explicit.evaluate, self.program)
         if self.needs_help:
             run = BothModes(
                 run, len(arrays), self._symmetric_places(), self._trusted_orders()
             ).apply
         return jax.tree.unflatten(self.program.output, run(*self.program.converted(arrays)))
 
-    def accepts(self, *args: Array) -> bool:
+    def accepts(self, *args: PyTree) -> bool:
         """Whether it was traced for these shapes."""
         kinds = self.program.inputs[len(self.constants) :]
         return [kind.shape for kind in kinds] == [leaf.shape for leaf in jax.tree.leaves(args)]
