@@ -51,14 +51,14 @@ class Structure:
             )
             for s in program.eqns
         )
-        self._key = inputs, steps, read(program.outvars)
-        self._hash = hash(self._key)
+        self.key = inputs, steps, read(program.outvars)
+        self._hash = hash(self.key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self._key == other._key
+        return isinstance(other, Structure) and self.key == other.key
 
 
 _KEPT: weakref.WeakKeyDictionary[Jaxpr, Structure] = weakref.WeakKeyDictionary()
@@ -158,10 +158,10 @@ class _Identity:
     """Equal only for the very same object."""
 
     def __init__(self, value: object) -> None:
-        self._value = value
+        self.value = value
 
     def __hash__(self) -> int:
-        return id(self._value)
+        return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self._value is other._value
+        return isinstance(other, _Identity) and self.value is other.value
