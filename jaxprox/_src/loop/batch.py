@@ -19,7 +19,6 @@ Result = TypeVar("Result")
 
 _VECTORS_A_LANE = 24  # About what a step holds at its peak.
 _LEAST_LANES, _MEMBERS_A_LANE = 8, 8
-_CPU_LANES, _CPU_LANES_OF_LONG_STEPS = 8, 16
 
 
 class Batch(NamedTuple):
@@ -92,9 +91,11 @@ class Batch(NamedTuple):
         affordable = max(affordable, _LEAST_LANES)
         if not platform.pays_for_each_lane():
             return affordable
-        if self.jobs.method.has_long_steps:
-            return 1 if self._is_faster_in_turn() else min(affordable, _CPU_LANES_OF_LONG_STEPS)
-        return _CPU_LANES if shared > 2 * each else 1
+        if not self.jobs.method.has_long_steps:
+            return _LEAST_LANES if shared > 2 * each else 1
+        # Long steps are few, and share their columns and Hessians.
+        wanted = max(self.size // _MEMBERS_A_LANE, 2 * _LEAST_LANES)
+        return 1 if self._is_faster_in_turn() else min(affordable, wanted)
 
     def in_lockstep(self, job: Job, num_lanes: int) -> Job:
         """Tells a member that it has company."""

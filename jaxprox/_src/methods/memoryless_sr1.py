@@ -18,12 +18,13 @@ from jaxprox._src.steps.metrics import RankOne, symmetric_rank_one
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.checks import Rule, as_scalar, enforce, fraction, positive
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.numerics import divide, dot
+from jaxprox._src.support.numerics import divide
+from jaxprox._src.support.reductions import sums
 
 
 def _regularise(s: Array, y: Array, nu_bar: float | Array) -> Array:
     """Returns `z = y + nu s`, where `nu` makes `s'z` positive even if `g` is not convex."""
-    curvature = divide(dot(s, y), dot(s, s))
+    curvature = divide(*sums(s * y, s * s))
     nu = jnp.where(curvature >= 0, nu_bar * (1 - curvature), nu_bar - curvature)
     return y + jnp.where(curvature >= nu_bar, 0, nu) * s
 
@@ -67,7 +68,8 @@ class MemorylessSR1(Method[tuple[Array, Array]]):
 
     def _metric(self, s: Array, y: Array) -> RankOne:
         z = _regularise(s, y, self.nu_bar)
-        below, above = divide(dot(s, z), dot(z, z)), divide(dot(s, s), dot(s, z))
+        ss, sz, zz = sums(s * s, s * z, z * z)
+        below, above = divide(sz, zz), divide(ss, sz)
         gamma = self.rho * jnp.where(self.rho < 1, below, above)
         return symmetric_rank_one(s, z, gamma, step_size=jnp.ones_like(gamma))
 

@@ -74,7 +74,7 @@ class RankOne(NamedTuple):
         return self.base.apply(d) + self.sign * dot(self.u, d) * self.u
 
     def curvature(self, d: Array) -> Array:
-        return self.base.curvature(d) + self.sign * dot(self.u, d) ** 2
+        return self.base.curvature(d) + self.sign * sums(self.u * d)[0] ** 2
 
     def scaled_prox_step(self, penalty: Proximable, x: Array, gradient: Array) -> Array:
         model = self, penalty, x, gradient
@@ -94,7 +94,10 @@ def _mismatch(a: Array, metric: RankOne, penalty: Proximable, x: Array, gradient
 
 
 def _mismatch_and_slope(a: Array, model: _Operands) -> tuple[Array, Array]:
-    return jax.jvp(lambda a: _mismatch(a, *model), (a,), (jnp.ones_like(a),))
+    u, x = model[0].u, model[2]
+    p, change = jax.jvp(lambda a: _candidate(a, *model), (a,), (jnp.ones_like(a),))
+    pull, rate = sums(u * (p - x), u * change)
+    return a - pull, 1 - rate
 
 
 @jax.custom_jvp
@@ -105,7 +108,7 @@ def _find_root(metric: RankOne, penalty: Proximable, x: Array, gradient: Array) 
     Where the prox is piecewise linear, a Newton step from the root's own piece lands on the root.
     """
     least_slope, most_slope = jnp.minimum(1, metric.ratio), jnp.maximum(1, metric.ratio)
-    ulps, rounding_scale = 4 * epsilon(x), jnp.sum(jnp.abs(metric.u * x))
+    ulps, rounding_scale = 4 * epsilon(x), sums(jnp.abs(metric.u * x))[0]
 
     def refine(search: Array) -> Array:
         steps_left, a, lower, upper, required = search
@@ -143,9 +146,9 @@ def symmetric_rank_one(s: Array, z: Array, gamma: Array, step_size: Array) -> Ra
     Where `w's` is lost in rounding, as for `s = 0`, the update is left out.
     """
     w = gamma * z - s
-    ws = dot(w, s)
-    ratio = divide(gamma * dot(w, z), ws)
-    usable = (jnp.abs(ws) > 4 * epsilon(s) * dot(s, s)) & (ratio > 0) & jnp.isfinite(ratio)
+    ws, wz, ss = sums(w * s, w * z, s * s)
+    ratio = divide(gamma * wz, ws)
+    usable = (jnp.abs(ws) > 4 * epsilon(s) * ss) & (ratio > 0) & jnp.isfinite(ratio)
     u = jnp.where(usable, w * lax.rsqrt(jnp.where(usable, jnp.abs(ws) * step_size, 1)), 0)
     sign = jnp.where(ws > 0, 1, -1).astype(s.dtype)
     return RankOne(Diagonal(step_size), u, sign, jnp.where(usable, ratio, 1))
