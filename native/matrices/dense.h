@@ -8,15 +8,6 @@
 
 namespace jaxprox {
 
-// Memory that is not cleared first.
-template <class Scalar>
-using Storage = std::unique_ptr<Scalar[]>;  // NOLINT(modernize-avoid-c-arrays)
-
-template <class Scalar>
-Storage<Scalar> allocate(Index count) {
-  return Storage<Scalar>(new Scalar[count]);
-}
-
 // Copies entry `places[k]` of each of the `count` lines in `source` to the vector `target(k)`.
 template <class Scalar, class Place, class Target>
 void transpose(const Team& team, const Scalar* source, Index count, Index stride, Index num_places,
@@ -119,9 +110,8 @@ class DenseColumns final : public Selection {
     const Index tallest = end - begin < rows ? 512 : std::max<Index>(1024, (1 << 18) / size);
     const Index height = std::min(end - begin, tallest);
     const Index stride = (parts_of(height, 16) | 1) * 16;  // Odd, to spread over the cache's sets.
-    const auto packed = allocate<float>((size + kTileHeight) * stride + kFloats);
-    float* const strip =
-        packed.get() + (-reinterpret_cast<std::uintptr_t>(packed.get()) / 4) % kFloats;
+    const auto packed = allocate<float>((size + kTileHeight) * stride);
+    float* const strip = packed.get();
     std::fill_n(strip + size * stride, kTileHeight * stride, 0.0F);
     Vector result((size - first) * size);
     for (Index top = begin; top < end; top += height) {

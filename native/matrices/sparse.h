@@ -127,10 +127,11 @@ class SparseColumns final : public Selection {
       return Indices(order.begin() + panel * kPanel, order.end());
     };
     const auto width = [&](Index panel) { return std::min(kPanel, spread - panel * kPanel); };
+    const Indices strips = strip_heights(order, panels);
     std::vector<std::vector<PanelSums>> parts(panels * bands);
     team.run(length(parts), work() * static_cast<double>(panels), [&](Index part) {
       const Index panel = part / bands, top = part % bands * height;
-      parts[part] = panel_products(request, slots_from(panel), width(panel), top,
+      parts[part] = panel_products(request, slots_from(panel), width(panel), strips[panel], top,
                                    std::min(top + height, rows));
     });
     Vector result((size - request.first) * size);
@@ -170,14 +171,21 @@ class SparseColumns final : public Selection {
     });
   }
 
+  // For each panel. Short columns need long strips, or their loops would end before they had begun.
+  Indices strip_heights(const Indices& order, Index panels) const {
+    Indices heights;
+    for (Index k = 0, entries = entries_; length(heights) < panels;
+         entries -= num_entries(order[k++])) {
+      if (k % kPanel != 0) continue;
+      heights.push_back(kPanelRows * (entries * kPanelRows < 32 * rows * (columns() - k) ? 4 : 1));
+    }
+    return heights;
+  }
+
   // The products of each of these slots with the first `width` of them, over a band of rows.
   std::vector<PanelSums> panel_products(const GramRequest& request, const Indices& slots,
-                                        Index width, Index begin, Index end) const {
+                                        Index width, Index tallest, Index begin, Index end) const {
     const Index count = length(slots);
-    Index entries = 0;
-    for (Index k = 0; k < count; ++k) entries += num_entries(slots[k]);
-    // Short columns need long strips, or their loops would end before they had begun.
-    const Index tallest = kPanelRows * (entries * kPanelRows < 32 * rows * count ? 4 : 1);
     std::vector<PanelRow> panel;
     std::vector<PanelSums> sums(count);
     Indices cursors(count), tops(width);
@@ -205,7 +213,7 @@ class SparseColumns final : public Selection {
             add_column(panel, top, slots[k], cursors[k], request.scales[slots[k]], sums[k]);
       }
       if (sum(width, [&](Index p) { return static_cast<double>(tops[p] - firsts[p]); }) >
-          2.0 * height) {
+          2 * static_cast<double>(height)) {
         std::fill(panel.begin(), panel.end(), PanelRow{});
         continue;
       }

@@ -33,10 +33,8 @@ class StoredMatrix {
     const bool is_tall = source.rows >= kTallRatio * source.columns;
     if (is_tall && is_mostly_zeros(source) && compress(team, source)) return;
     if ((is_tall || is_shared) && !source.by_columns) {
-      constexpr Index kLine = 64 / sizeof(Scalar);  // Loads that cross a cache line are slower.
-      values_ = allocate<Scalar>(source.rows * source.columns + kLine);
-      const auto address = reinterpret_cast<std::uintptr_t>(values_.get());
-      Scalar* const copy = values_.get() + (-address / sizeof(Scalar)) % kLine;
+      values_ = allocate<Scalar>(source.rows * source.columns);
+      Scalar* const copy = values_.get();
       transpose(
           team, source.entries, source.rows, source.columns, source.columns,
           [](Index j) { return j; }, [&](Index j) { return copy + j * source.rows; });

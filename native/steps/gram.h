@@ -116,19 +116,11 @@ class Gram {
 
   // Takes these multiples of `row(slot)` from `out`, in float32.
   void subtract_rows(const Indices& slots, const Vector& factors, float* out) const {
-    const Index count = length(slots);
-    for (Index k = 0; k < count; k += 4) {
-      std::array<const float*, 4> from{};
-      std::array<float, 4> by{};
-      for (Index i = 0; i < 4; ++i) {
-        from[i] = row(slots[std::min(k + i, count - 1)]);
-        by[i] = k + i < count ? static_cast<float>(factors[k + i]) : 0;
-      }
-      for_each(size(), [=](Index j) {
-        out[j] -=
-            (by[0] * from[0][j] + by[1] * from[1][j]) + (by[2] * from[2][j] + by[3] * from[3][j]);
-      });
+    std::vector<Term<float, float>> terms(slots.size());
+    for (Index k = 0; k < length(slots); ++k) {
+      terms[k] = {row(slots[k]), static_cast<float>(-factors[k])};
     }
+    add_terms(terms, 0, size(), out);
   }
 
   // A factor is worth its cost once the steps taken without it have cost as much.

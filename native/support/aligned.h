@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <new>
 
 namespace jaxprox {
@@ -39,5 +40,21 @@ struct Aligned {
   bool operator==(const Aligned& /*other*/) const { return true; }
   bool operator!=(const Aligned& /*other*/) const { return false; }
 };
+
+struct Release {
+  template <class Entry>
+  void operator()(Entry* entries) const {
+    Aligned<Entry>::deallocate(entries, 0);
+  }
+};
+
+// Such memory that is not cleared first.
+template <class Entry>
+using Storage = std::unique_ptr<Entry[], Release>;  // NOLINT(modernize-avoid-c-arrays)
+
+template <class Entry>
+Storage<Entry> allocate(std::size_t count) {
+  return Storage<Entry>(Aligned<Entry>::allocate(count));
+}
 
 }  // namespace jaxprox

@@ -25,42 +25,51 @@ JAXPROX_INLINE Floats load(const float* entries) {
 }
 
 JAXPROX_INLINE float lane_sum(Floats lanes) {
-  float result = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
-  if constexpr (kFloats == 8) result += (lanes[4] + lanes[6]) + (lanes[5] + lanes[7]);
-  return result;
+  const float half = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+#ifdef __AVX2__
+  return half + ((lanes[4] + lanes[6]) + (lanes[5] + lanes[7]));
+#else
+  return half;
+#endif
 }
 
 struct Entry {
-  static double of(double entry) { return entry; }
+  template <class Sum = double, class Scalar>
+  static Sum of(Scalar entry) {
+    return entry;
+  }
 };
 
 struct SquaredEntry {
-  static double of(double entry) { return entry * entry; }
+  template <class Sum = double, class Scalar>
+  static Sum of(Scalar entry) {
+    return Sum{entry} * entry;
+  }
 };
 
 // A vector of the data, and the factor that it enters a sum with.
-template <class Scalar>
+template <class Scalar, class Sum = double>
 struct Term {
   const Scalar* entries;
-  double factor;
+  Sum factor;
 };
 
 // Adds the terms to `out`, from `begin` to `end`. Four at a time share a pass over `out`.
-template <class Map = Entry, class Scalar>
-void add_terms(const std::vector<Term<Scalar>>& terms, Index begin, Index end, double* out) {
+template <class Map = Entry, class Scalar, class Sum>
+void add_terms(const std::vector<Term<Scalar, Sum>>& terms, Index begin, Index end, Sum* out) {
+  const auto at = [](Term<Scalar, Sum> term, Index i) {
+    return term.factor * Map::template of<Sum>(term.entries[i]);
+  };
   Index k = 0;
   for (; k + 4 <= length(terms); k += 4) {
-    const Term<Scalar> a = terms[k], b = terms[k + 1], c = terms[k + 2], d = terms[k + 3];
+    const auto a = terms[k], b = terms[k + 1], c = terms[k + 2], d = terms[k + 3];
 #pragma omp simd
-    for (Index i = begin; i < end; ++i) {
-      out[i] += (a.factor * Map::of(a.entries[i]) + b.factor * Map::of(b.entries[i])) +
-                (c.factor * Map::of(c.entries[i]) + d.factor * Map::of(d.entries[i]));
-    }
+    for (Index i = begin; i < end; ++i) out[i] += (at(a, i) + at(b, i)) + (at(c, i) + at(d, i));
   }
   for (; k < length(terms); ++k) {
-    const Term<Scalar> a = terms[k];
+    const auto a = terms[k];
 #pragma omp simd
-    for (Index i = begin; i < end; ++i) out[i] += a.factor * Map::of(a.entries[i]);
+    for (Index i = begin; i < end; ++i) out[i] += at(a, i);
   }
 }
 
