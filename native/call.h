@@ -1,4 +1,4 @@
-// The whole interface of the engine: a named task, its settings, and blocks of memory.
+// A call of the engine: a task, and the settings and blocks of memory that `entry/tasks.h` names.
 #pragma once
 
 #include <array>
@@ -17,7 +17,7 @@ struct Buffer {
 
 enum class Outcome : std::uint8_t { kDone, kRefused, kOutOfMemory, kInterrupted };
 
-// `jaxprox/_src/native/library.py` has the same fields.
+// `jaxprox/_src/native/host_call.py` has the same fields.
 struct Call {
   const char* task;
   const char* loss;

@@ -2,7 +2,6 @@
 #include <cstdio>
 #include <new>
 #include <optional>
-#include <string_view>
 
 #include "call.h"
 #include "entry/batch.h"
@@ -14,22 +13,32 @@
 namespace jaxprox {
 namespace {
 
-template <class Scalar>
-void dispatch(Call& call, Arguments& arguments, const Team& team) {
-  const std::string_view task = call.task;
-  if (task == "solve" || task == "lambda_max") {
-    Batch<Scalar>(call, arguments, team).run();
-  } else if (task == "denoise") {
-    DenoisingBatch<Scalar>(arguments, team).run();
-  } else if (task == "copy_dense") {
-    copy_dense<Scalar>(arguments, team);
-  } else if (task == "count_entries") {
-    (arguments.next_flag() ? count_entries<std::int64_t> : count_entries<std::int32_t>)(arguments,
-                                                                                        team);
+void run(const Arguments<tasks::Solve>& given, Call& call, const Team& team) {
+  given.flag(tasks::Solve::Setting::is_double) ? Batch<double>(call, given, team).run()
+                                               : Batch<float>(call, given, team).run();
+}
+
+void run(const Arguments<tasks::Denoise>& given, Call& /*call*/, const Team& team) {
+  given.flag(tasks::Denoise::Setting::is_double) ? DenoisingBatch<double>(given, team).run()
+                                                 : DenoisingBatch<float>(given, team).run();
+}
+
+void run(const Arguments<tasks::CopyDense>& given, Call& /*call*/, const Team& team) {
+  const bool is_double = given.flag(tasks::CopyDense::Setting::is_double);
+  (is_double ? copy_dense<double> : copy_dense<float>)(given, team);
+}
+
+void run(const Arguments<tasks::CountEntries>& given, Call& /*call*/, const Team& team) {
+  const bool is_wide = given.flag(tasks::CountEntries::Setting::is_wide);
+  (is_wide ? count_entries<std::int64_t> : count_entries<std::int32_t>)(given, team);
+}
+
+void run(const Arguments<tasks::FillRuns>& given, Call& /*call*/, const Team& team) {
+  const bool is_wide = given.flag(tasks::FillRuns::Setting::is_wide);
+  if (given.flag(tasks::FillRuns::Setting::is_double)) {
+    (is_wide ? fill_runs<double, std::int64_t> : fill_runs<double, std::int32_t>)(given, team);
   } else {
-    require(task == "fill_runs", "unknown task");
-    (arguments.next_flag() ? fill_runs<Scalar, std::int64_t>
-                           : fill_runs<Scalar, std::int32_t>)(arguments, team);
+    (is_wide ? fill_runs<float, std::int64_t> : fill_runs<float, std::int32_t>)(given, team);
   }
 }
 
@@ -44,8 +53,8 @@ Outcome perform(Call& call, Pool pool) noexcept {
       if (interrupts && interrupts->have_come()) call.is_cancelled = 1;
       return call.is_cancelled != 0;
     });
-    Arguments arguments(call);
-    (arguments.next_flag() ? dispatch<double> : dispatch<float>)(call, arguments, team);
+    const auto run_task = [&](auto task) { run(Arguments<decltype(task)>(call), call, team); };
+    require(tasks::with_task(call.task, run_task), "unknown task");
     return Outcome::kDone;
   } catch (const Interrupted&) {
     return Outcome::kInterrupted;
@@ -62,6 +71,15 @@ Outcome perform(Call& call, Pool pool) noexcept {
 // A call on the host's memory, with up to this many threads.
 JAXPROX_EXPORT int jaxprox_perform(Call* call, int num_threads) {
   return static_cast<int>(perform(*call, Workers::as_pool(num_threads)));
+}
+
+// Gives the three lists of a task, each with commas between its names, if there is such a task.
+JAXPROX_EXPORT void jaxprox_names(const char* name, const char** settings, const char** inputs,
+                                  const char** outputs) {
+  tasks::with_task(name, [&](auto task) {
+    using Task = decltype(task);
+    *settings = Task::kSettings, *inputs = Task::kInputs, *outputs = Task::kOutputs;
+  });
 }
 
 JAXPROX_EXPORT void jaxprox_ask_about_interrupts(Interrupts::Question is_fatal) {

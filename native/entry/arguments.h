@@ -5,6 +5,7 @@
 #include <stdexcept>
 
 #include "call.h"
+#include "entry/tasks.h"
 #include "support/vectors.h"
 
 namespace jaxprox {
@@ -35,22 +36,43 @@ struct Span {
   }
 };
 
+// The place of a name in its list. That of `kCount` is the length of the list.
+template <class Name>
+constexpr Index place_of(Name name) {
+  return static_cast<Index>(name);
+}
+
+template <class Task>
 class Arguments {
  public:
-  explicit Arguments(const Call& call) : call_(call) {}
+  using Setting = typename Task::Setting;
+  using Input = typename Task::Input;
+  using Output = typename Task::Output;
 
-  // Settings are read in order. None is negative.
-  Index next_setting() {
-    require(place_ < call_.num_settings, "a setting is missing");
-    require(call_.settings[place_] >= 0, "a setting is negative");
-    return call_.settings[place_++];
+  explicit Arguments(const Call& call) : call_(call) {
+    require(call.num_settings == place_of(Setting::kCount) &&
+                call.num_buffers == place_of(Input::kCount) + place_of(Output::kCount),
+            "the number of settings or of buffers is not that of the task");
+    require(!any(call.num_settings, [&](Index k) { return call.settings[k] < 0; }),
+            "a setting is negative");
   }
 
-  bool next_flag() { return next_setting() != 0; }
+  Index setting(Setting name) const { return call_.settings[place_of(name)]; }
+  bool flag(Setting name) const { return setting(name) != 0; }
 
   template <class Entry>
+  Span<const Entry> input(Input name) const {
+    return buffer<const Entry>(place_of(name));
+  }
+
+  template <class Entry>
+  Span<Entry> output(Output name) const {
+    return buffer<Entry>(place_of(Input::kCount) + place_of(name));
+  }
+
+ private:
+  template <class Entry>
   Span<Entry> buffer(Index number) const {
-    require(number < call_.num_buffers, "a buffer is missing");
     const Buffer& given = call_.buffers[number];
     const auto width = static_cast<Index>(sizeof(Entry));
     require(given.bytes >= 0 && given.bytes % width == 0, "a buffer has the wrong type");
@@ -59,9 +81,7 @@ class Arguments {
     return {static_cast<Entry*>(given.data), given.bytes / width};
   }
 
- private:
   const Call& call_;
-  Index place_ = 0;
 };
 
 }  // namespace jaxprox

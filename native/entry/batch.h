@@ -15,17 +15,15 @@ namespace jaxprox {
 template <class Scalar>
 class Batch {
  public:
-  Batch(Call& call, Arguments& arguments, const Team& team)
-      : call_(call),
-        request_(arguments),
-        team_(team),
-        finds_lambda_max_(std::string_view(call.task) == "lambda_max") {}
+  Batch(Call& call, const Arguments<tasks::Solve>& arguments, const Team& team)
+      : call_(call), request_(arguments), team_(team) {}
 
   void run() {
     if (request_.num_members() == 0) return;
     const std::vector<Indices> chains = form_chains();
-    const Index matrix_axes = request_.varies_along(kValues) | request_.varies_along(kPlaces) |
-                              request_.varies_along(kStarts);
+    const Index matrix_axes = request_.varies_along(Input::values) |
+                              request_.varies_along(Input::places) |
+                              request_.varies_along(Input::starts);
     const bool is_shared = request_.count_along(matrix_axes) == 1;
     const auto shared = is_shared
                             ? read_matrix<Scalar>(request_, 0, team_, length(chains) >= kManyChains)
@@ -50,8 +48,10 @@ class Batch {
     const bool can_chain =
         member(0).lams().size == 1 && request_.history_length == 0 && !member(0).is_concave();
     Index apart = can_chain ? 0 : ~Index{0};
-    for (int input = 0; input < kLams; ++input)
-      apart |= request_.varies_along(static_cast<Input>(input));
+    for (Index place = 0; place < place_of(Input::kCount); ++place) {
+      const auto input = static_cast<Input>(place);
+      if (input != Input::lams && input != Input::is_valid) apart |= request_.varies_along(input);
+    }
     std::vector<Indices> chains(request_.count_along(apart));
     Vector keys(request_.num_members());
     for (Index number = 0; number < length(keys); ++number) {
@@ -69,12 +69,12 @@ class Batch {
   bool suits_shared_gram(Index num_chains) const {
     const Index columns = request_.columns;
     return std::string_view(call_.loss) == "LeastSquares" && num_chains >= kManyChains &&
-           request_.varies_along(kWeights) == 0 && columns <= ActiveSet::kMostColumns &&
+           request_.varies_along(Input::weights) == 0 && columns <= ActiveSet::kMostColumns &&
            columns * columns <= num_chains * kUsualSet * kUsualSet;
   }
 
   void share_gram(const Matrix& matrix) {
-    Vector weights = member(0).samples(kWeights, team_).weights;
+    Vector weights = member(0).samples(Input::weights, team_).weights;
     weights = scaled(1 / total(weights), weights);
     Indices all(matrix.columns());
     std::iota(all.begin(), all.end(), 0);
@@ -90,7 +90,7 @@ class Batch {
 
   void run_chain(const Indices& chain, const StoredMatrix<Scalar>* matrix) {
     const Member<Scalar> first = member(chain[0]);
-    const auto loss = first.loss(first.samples(kWeights, team_));
+    const auto loss = first.loss(first.samples(Input::weights, team_));
     const auto fold = first.is_fold() ? std::make_unique<Deviances>(first, *loss, team_) : nullptr;
     const auto problem = matrix != nullptr ? first.problem(matrix->get(), *loss) : std::nullopt;
     const SparseVariable start = first.start();
@@ -142,7 +142,7 @@ class Batch {
     const std::optional<Point> answer = solver.settled_answer();
     const Point& point = answer ? *answer : solver.set().state.point;
     report.value = point.value() + solver.set().problem.loss.constant;
-    double score = finds_lambda_max_ ? lambda_max(solver.set()) : kNaN;
+    double score = request_.finds_lambda_max ? lambda_max(solver.set()) : kNaN;
     if (fold != nullptr) report.value = fold->trained(point), score = fold->held_out(point);
     current.write(place, {solver.set().columns(), point.x}, report, score);
   }
@@ -151,7 +151,6 @@ class Batch {
   Request request_;
   const Team& team_;
   std::optional<Gram> gram_;
-  bool finds_lambda_max_;  // As the score, after a solve with an overwhelming `lam`.
 };
 
 }  // namespace jaxprox

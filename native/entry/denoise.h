@@ -8,17 +8,21 @@ namespace jaxprox {
 
 template <class Scalar>
 class DenoisingBatch {
+  using Setting = tasks::Denoise::Setting;
+  using Input = tasks::Denoise::Input;
+  using Output = tasks::Denoise::Output;
+
  public:
-  DenoisingBatch(Arguments& arguments, const Team& team)
+  DenoisingBatch(const Arguments<tasks::Denoise>& arguments, const Team& team)
       : arguments_(arguments),
         team_(team),
-        is_isotropic_(arguments.next_flag()),
-        planes_(arguments.next_setting()),
-        rows_(arguments.next_setting()),
-        columns_(arguments.next_setting()),
-        history_length_(arguments.next_setting()),
+        is_isotropic_(arguments.flag(Setting::is_isotropic)),
+        planes_(arguments.setting(Setting::planes)),
+        rows_(arguments.setting(Setting::rows)),
+        columns_(arguments.setting(Setting::columns)),
+        history_length_(arguments.setting(Setting::history_length)),
         size_(checked_product(checked_product(planes_, rows_), columns_)),
-        members_(arguments.buffer<std::int32_t>(kMaxSteps).size) {
+        members_(arguments.input<std::int32_t>(Input::max_steps).size) {
     require(size_ > 0, "an image is empty");
   }
 
@@ -27,59 +31,36 @@ class DenoisingBatch {
   }
 
  private:
-  // Each holds the members one after another. From `kX` on, they are outputs.
-  enum Place : std::uint8_t {
-    kCurvature,
-    kCentre,
-    kSlope,
-    kStartX,
-    kStartDown,
-    kStartAcross,
-    kNumbers,
-    kMaxSteps,
-    kX,
-    kDown,
-    kAcross,
-    kStatus,
-    kNumSteps,
-    kValue,
-    kResidual,
-    kHistory
-  };
-  enum Number : std::uint8_t {
-    kOffset,
-    kLam,
-    kLower,
-    kUpper,
-    kLowest,
-    kHighest,
-    kLeastCurvature,
-    kTypicalCurvature,
-    kTol,
-    kNumNumbers
-  };
+  template <class Entry>
+  Entry* share(Span<Entry> whole, Index member, Index size) const {
+    return whole.with_size(checked_product(members_, size)).data + member * size;
+  }
 
   template <class Entry = Scalar>
-  Entry* part(Place place, Index member, Index size) const {
-    return arguments_.buffer<Entry>(place).with_size(checked_product(members_, size)).data +
-           member * size;
+  const Entry* part(Input name, Index member, Index size) const {
+    return share(arguments_.input<Entry>(name), member, size);
+  }
+
+  template <class Entry = Scalar>
+  Entry* part(Output name, Index member, Index size) const {
+    return share(arguments_.output<Entry>(name), member, size);
   }
 
   Denoising<Scalar> problem(Index member) const {
-    const Scalar* numbers = part(kNumbers, member, kNumNumbers);
+    const auto number = [&](Input name) { return *part(name, member, 1); };
     return {planes_,
             rows_,
             columns_,
             is_isotropic_,
-            part(kCurvature, member, size_),
-            part(kCentre, member, size_),
-            part(kSlope, member, size_),
-            numbers[kOffset],
-            numbers[kLam],
-            {numbers[kLower], numbers[kUpper]},
-            {numbers[kLowest], numbers[kHighest]},
-            numbers[kTypicalCurvature],
-            numbers[kLeastCurvature] > 0};
+            part(Input::curvature, member, size_),
+            part(Input::centre, member, size_),
+            part(Input::slope, member, size_),
+            number(Input::offset),
+            number(Input::lam),
+            {number(Input::lower), number(Input::upper)},
+            {number(Input::lowest), number(Input::highest)},
+            number(Input::typical_curvature),
+            number(Input::least_curvature) > 0};
   }
 
   template <class From, class To>
@@ -93,15 +74,16 @@ class DenoisingBatch {
   void solve(Index member) const {
     const Denoising<Scalar> denoising = problem(member);
     Shelf shelf(size_);
-    const auto read = [&](Place place) {
+    const auto read = [&](Input name) {
       Shared image = shelf.take();
-      convert(part(place, member, size_), image->data());
+      convert(part(name, member, size_), image->data());
       return image;
     };
-    PrimalDual<Scalar> method(denoising, {read(kStartX), read(kStartDown), read(kStartAcross)},
-                              shelf, team_);
+    PrimalDual<Scalar> method(
+        denoising, {read(Input::start_x), read(Input::start_down), read(Input::start_across)},
+        shelf, team_);
 
-    Scalar* history = part(kHistory, member, checked_product(history_length_, 3));
+    Scalar* history = part(Output::history, member, checked_product(history_length_, 3));
     std::fill_n(history, 3 * history_length_, static_cast<Scalar>(kNaN));
     const auto record = [&](const Report& step) {
       if (step.num_steps > history_length_) return;
@@ -109,19 +91,19 @@ class DenoisingBatch {
         *history++ = static_cast<Scalar>(figure);
     };
     const auto [point, report] =
-        step_until_closed(method, part(kNumbers, member, kNumNumbers)[kTol],
-                          *part<std::int32_t>(kMaxSteps, member, 1), record);
+        step_until_closed(method, *part(Input::tol, member, 1),
+                          *part<std::int32_t>(Input::max_steps, member, 1), record);
 
-    convert(point.x->data(), part(kX, member, size_));
-    convert(point.down->data(), part(kDown, member, size_));
-    convert(point.across->data(), part(kAcross, member, size_));
-    *part<std::int32_t>(kStatus, member, 1) = static_cast<std::int32_t>(report.status);
-    *part<std::int32_t>(kNumSteps, member, 1) = static_cast<std::int32_t>(report.num_steps);
-    *part(kValue, member, 1) = static_cast<Scalar>(report.value);
-    *part(kResidual, member, 1) = static_cast<Scalar>(report.residual);
+    convert(point.x->data(), part(Output::x, member, size_));
+    convert(point.down->data(), part(Output::down, member, size_));
+    convert(point.across->data(), part(Output::across, member, size_));
+    *part<std::int32_t>(Output::status, member, 1) = static_cast<std::int32_t>(report.status);
+    *part<std::int32_t>(Output::num_steps, member, 1) = static_cast<std::int32_t>(report.num_steps);
+    *part(Output::value, member, 1) = static_cast<Scalar>(report.value);
+    *part(Output::residual, member, 1) = static_cast<Scalar>(report.residual);
   }
 
-  const Arguments& arguments_;
+  Arguments<tasks::Denoise> arguments_;
   const Team& team_;
   bool is_isotropic_;
   Index planes_, rows_, columns_, history_length_, size_, members_;

@@ -10,8 +10,8 @@ class Deviances {
   // `fitted` is the member's loss on the rows that it trains on.
   template <class Scalar>
   Deviances(const Member<Scalar>& member, const Loss& fitted, const Team& team) {
-    const Samples train = member.samples(kWeights, team);
-    Samples test = member.samples(kHeldOutWeights, team);
+    const Samples train = member.samples(Input::weights, team);
+    Samples test = member.samples(Input::held_out_weights, team);
     test.fitted_weights = train.weights;
     if (fitted.couples_rows()) {
       odds_ = train.total_weight / test.total_weight;

@@ -6,32 +6,34 @@
 
 namespace jaxprox {
 
-// Buffers: the rows' weights, and then the columns' weighted means (or nothing) and mean squares.
-template <class Scalar>
-void measure_columns(const Matrix& matrix, const Arguments& arguments, Index first) {
-  const Vector weights = arguments.buffer<const Scalar>(first).with_size(matrix.rows).to_vector();
+template <class Scalar, class Task>
+void measure_columns(const Matrix& matrix, const Arguments<Task>& arguments) {
+  const Vector weights =
+      arguments.template input<Scalar>(Task::Input::weights).with_size(matrix.rows).to_vector();
   Vector moments(matrix.columns());
   const auto store = [&](Span<Scalar> out) {
     out.with_size(length(moments));
     for_each(out.size, [&](Index j) { out[j] = static_cast<Scalar>(moments[j]); });
   };
-  if (const auto means = arguments.buffer<Scalar>(first + 1); !means.empty()) {
+  if (const auto means = arguments.template output<Scalar>(Task::Output::means); !means.empty()) {
     matrix.pull_back(weights.data(), moments.data(), nullptr);
     store(means);
   }
   matrix.weighted_squares(weights.data(), moments.data());
-  store(arguments.buffer<Scalar>(first + 2));
+  store(arguments.template output<Scalar>(Task::Output::squares));
 }
 
-// Buffers: the source, the target (which may be the source), and those of `measure_columns`.
 template <class Scalar>
-void copy_dense(Arguments& arguments, const Team& team) {
-  const Index rows = arguments.next_setting(), columns = arguments.next_setting();
-  const bool from_columns = arguments.next_flag(), to_columns = arguments.next_flag();
+void copy_dense(const Arguments<tasks::CopyDense>& arguments, const Team& team) {
+  using Task = tasks::CopyDense;
+  const Index rows = arguments.setting(Task::Setting::rows);
+  const Index columns = arguments.setting(Task::Setting::columns);
+  const bool from_columns = arguments.flag(Task::Setting::from_columns);
+  const bool to_columns = arguments.flag(Task::Setting::to_columns);
   const Index size = checked_product(rows, columns);
   require(size > 0, "the matrix is empty");
-  const Scalar* source = arguments.buffer<const Scalar>(0).with_size(size).data;
-  Scalar* target = arguments.buffer<Scalar>(1).with_size(size).data;
+  const Scalar* source = arguments.input<Scalar>(Task::Input::source).with_size(size).data;
+  Scalar* target = arguments.output<Scalar>(Task::Output::target).with_size(size).data;
   if (from_columns != to_columns) {
     const Index count = from_columns ? columns : rows, stride = size / count;
     transpose(
@@ -43,19 +45,20 @@ void copy_dense(Arguments& arguments, const Team& team) {
         [&](Index begin, Index end) { std::copy(source + begin, source + end, target + begin); });
   }
   measure_columns<Scalar>(*dense_matrix<Scalar>(team, {target, rows, columns, to_columns}),
-                          arguments, 2);
+                          arguments);
 }
 
-// SciPy's compressed rows or columns. Its first two buffers are `indptr` and `indices`.
+// SciPy's compressed rows or columns.
 template <class Integer>
 struct ScipyMatrix {
-  explicit ScipyMatrix(Arguments& arguments)
-      : rows(arguments.next_setting()),
-        columns(arguments.next_setting()),
-        by_columns(arguments.next_flag()),
-        bands(arguments.next_setting()),
-        starts(arguments.buffer<const Integer>(0)),
-        places(arguments.buffer<const Integer>(1)) {
+  template <class Task>
+  explicit ScipyMatrix(const Arguments<Task>& arguments)
+      : rows(arguments.setting(Task::Setting::rows)),
+        columns(arguments.setting(Task::Setting::columns)),
+        by_columns(arguments.flag(Task::Setting::by_columns)),
+        bands(arguments.setting(Task::Setting::bands)),
+        starts(arguments.template input<Integer>(Task::Input::indptr)),
+        places(arguments.template input<Integer>(Task::Input::indices)) {
     require(rows > 0 && rows <= INT32_MAX && columns > 0 && columns < INT32_MAX,
             "its shape is out of range");
     require(bands > 0 && bands <= 64, "the bands are out of range");
@@ -119,40 +122,41 @@ struct ScipyMatrix {
   const Span<const Integer> starts, places;
 };
 
-// Further buffers: each band's counts of entries by column, and a summary. That says whether the
-// matrix is canonical, and then how many runs it has for the lengths 1, 2, 4 and so on.
 template <class Integer>
-void count_entries(Arguments& arguments, const Team& team) {
+void count_entries(const Arguments<tasks::CountEntries>& arguments, const Team& team) {
+  using Output = tasks::CountEntries::Output;
   const ScipyMatrix<Integer> matrix(arguments);
-  const auto counts = arguments.buffer<std::uint32_t>(2).with_size(matrix.bands * matrix.columns);
-  const auto summary = arguments.buffer<std::int64_t>(3);
-  require(summary.size > 0 && summary.size < 32, "the summary has the wrong size");
+  const auto counts =
+      arguments.output<std::uint32_t>(Output::counts).with_size(matrix.bands * matrix.columns);
+  const auto num_runs = arguments.output<std::int64_t>(Output::num_runs);
+  require(num_runs.size < 32, "there are too many lengths of run");
   std::fill_n(counts.data, counts.size, 0);
   matrix.for_entries(team,
                      [&](Index, Index, Index column, Index offset) { ++counts[offset + column]; });
-  std::fill_n(summary.data, summary.size, 0);
-  summary[0] = matrix.is_canonical();
+  std::fill_n(num_runs.data, num_runs.size, 0);
+  arguments.output<std::uint8_t>(Output::is_canonical).with_size(1)[0] = matrix.is_canonical();
   for (Index j = 0; j < matrix.columns; ++j) {
     const Index count = matrix.count_of(counts.data, j);
-    for (Index power = 0; power + 1 < summary.size; ++power) {
-      summary[power + 1] += (count + (Index{1} << power) - 1) >> power;
+    for (Index power = 0; power < num_runs.size; ++power) {
+      num_runs[power] += (count + (Index{1} << power) - 1) >> power;
     }
   }
 }
 
-// Further buffers: the entries, their counts, the four arrays of `matrices/sparse.py`, and those of
-// `measure_columns`.
 template <class Scalar, class Integer>
-void fill_runs(Arguments& arguments, const Team& team) {
+void fill_runs(const Arguments<tasks::FillRuns>& arguments, const Team& team) {
+  using Task = tasks::FillRuns;
   const ScipyMatrix<Integer> matrix(arguments);
-  const Index run = arguments.next_setting();
-  const auto entries = arguments.buffer<const Scalar>(2);
+  const Index run = arguments.setting(Task::Setting::run_length);
+  const auto entries = arguments.input<Scalar>(Task::Input::entries);
   const auto counts =
-      arguments.buffer<const std::uint32_t>(3).with_size(matrix.bands * matrix.columns);
-  const auto owners = arguments.buffer<std::int32_t>(6);
-  const auto values = arguments.buffer<Scalar>(4).with_size(checked_product(owners.size, run));
-  const auto places = arguments.buffer<std::int32_t>(5).with_size(values.size);
-  const auto starts = arguments.buffer<std::int32_t>(7).with_size(matrix.columns + 1);
+      arguments.input<std::uint32_t>(Task::Input::counts).with_size(matrix.bands * matrix.columns);
+  const auto owners = arguments.output<std::int32_t>(Task::Output::owners);
+  const auto values =
+      arguments.output<Scalar>(Task::Output::values).with_size(checked_product(owners.size, run));
+  const auto places = arguments.output<std::int32_t>(Task::Output::places).with_size(values.size);
+  const auto starts =
+      arguments.output<std::int32_t>(Task::Output::starts).with_size(matrix.columns + 1);
   require(run > 0 && run <= 64 && owners.size <= INT32_MAX, "it has too many entries");
   require(entries.size >= matrix.places.size, "data is shorter than indices");
   const auto pad = [&](Index begin, Index end) {
@@ -195,7 +199,7 @@ void fill_runs(Arguments& arguments, const Team& team) {
   cursors = Indices();
   const Compressed<Scalar> compressed{values.data, places.data, starts.data,
                                       run,         matrix.rows, matrix.columns};
-  measure_columns<Scalar>(Sparse<Scalar>(team, compressed), arguments, 8);
+  measure_columns<Scalar>(Sparse<Scalar>(team, compressed), arguments);
 }
 
 }  // namespace jaxprox

@@ -14,17 +14,17 @@ namespace jaxprox {
 template <class Scalar>
 std::unique_ptr<StoredMatrix<Scalar>> read_matrix(const Request& request, Index member,
                                                   const Team& team, bool is_shared) {
-  const auto values = request.input<Scalar>(kValues, member);
-  if (request.layout != Layout::kSparse) {
+  const auto values = request.input<Scalar>(Input::values, member);
+  if (!request.is_sparse) {
     values.with_size(checked_product(request.rows, request.columns));
     const typename StoredMatrix<Scalar>::Source source{values.data, request.rows, request.columns,
-                                                       request.layout == Layout::kByColumns};
+                                                       request.by_columns};
     return std::make_unique<StoredMatrix<Scalar>>(team, source, is_shared);
   }
   const Compressed<Scalar> source{
       values.data,
-      request.input<std::int32_t>(kPlaces, member).with_size(values.size).data,
-      request.input<std::int32_t>(kStarts, member).with_size(request.columns + 1).data,
+      request.input<std::int32_t>(Input::places, member).with_size(values.size).data,
+      request.input<std::int32_t>(Input::starts, member).with_size(request.columns + 1).data,
       request.run,
       request.rows,
       request.columns};
@@ -38,20 +38,20 @@ class Member {
   Member(const Request& request, Index number, const char* loss_name)
       : request_(request), number_(number), loss_name_(loss_name) {}
 
-  Span<const Scalar> lams() const { return numbers(kLams); }
-  bool is_valid() const { return request_.scalar<std::uint8_t>(kIsValid, number_) != 0; }
+  Span<const Scalar> lams() const { return numbers(Input::lams); }
+  bool is_valid() const { return request_.scalar<std::uint8_t>(Input::is_valid, number_) != 0; }
 
   Options options() const {
-    return {request_.rule, request_.scalar<Scalar>(kTolerance, number_),
-            request_.scalar<std::int32_t>(kMaxSteps, number_)};
+    return {request_.rule, request_.scalar<Scalar>(Input::tol, number_),
+            request_.scalar<std::int32_t>(Input::max_steps, number_)};
   }
 
-  bool is_fold() const { return !numbers(kHeldOutWeights).empty(); }
+  bool is_fold() const { return !numbers(Input::held_out_weights).empty(); }
 
   Samples samples(Input weights, const Team& team) const {
-    const Index rows = request_.rows, part = weights == kHeldOutWeights ? 1 : 0;
-    const auto totals = numbers(kTotalWeights), targets = numbers(kTargets),
-               offsets = numbers(kOffsets);
+    const Index rows = request_.rows, part = weights == Input::held_out_weights ? 1 : 0;
+    const auto totals = numbers(Input::total_weights), targets = numbers(Input::targets),
+               offsets = numbers(Input::offsets);
     require(totals.size > part, "a total weight is missing");
     return {team,
             targets.size == rows ? targets.to_vector() : by_output(targets),
@@ -62,25 +62,25 @@ class Member {
   }
 
   std::unique_ptr<Loss> loss(Samples samples) const {
-    const auto sets = request_.input<std::int32_t>(kRiskSets, number_);
-    return make_loss(loss_name_, std::move(samples), numbers(kParameters).to_vector(),
+    const auto sets = request_.input<std::int32_t>(Input::risk_sets, number_);
+    return make_loss(loss_name_, std::move(samples), numbers(Input::parameters).to_vector(),
                      Numbers(sets.data, sets.data + sets.size));
   }
 
-  bool is_concave() const { return !numbers(kFolding).empty(); }
+  bool is_concave() const { return !numbers(Input::folding).empty(); }
 
   // Empty if a group's label is out of range, as only a traced one can be.
   std::optional<Problem> problem(const Matrix& matrix, const Loss& loss) const {
     const Index columns = request_.columns, coefficients = columns * request_.outputs;
-    const auto labels = request_.input<std::int32_t>(kGroups, number_);
+    const auto labels = request_.input<std::int32_t>(Input::groups, number_);
     WholePenalty penalty{columns,
                          request_.outputs,
-                         request_.scalar<Scalar>(kL1Ratio, number_),
+                         request_.scalar<Scalar>(Input::l1_ratio, number_),
                          request_.is_positive,
-                         numbers(kPenaltyWeights).to_vector(),
+                         numbers(Input::penalty_weights).to_vector(),
                          Indices(labels.data, labels.data + labels.size),
-                         numbers(kGroupWeights).to_vector(),
-                         numbers(kBounds).to_vector(),
+                         numbers(Input::group_weights).to_vector(),
+                         numbers(Input::bounds).to_vector(),
                          folding()};
     const Index num_weights = length(penalty.weights), num_groups = length(penalty.group_weights);
     require((num_weights == 1 || num_weights == coefficients) &&
@@ -90,13 +90,13 @@ class Member {
     if (any(labels.size, [&](Index j) { return labels[j] < 0 || labels[j] >= num_groups; })) {
       return std::nullopt;
     }
-    Vector squares = numbers(kColumnSquares).to_vector();
+    Vector squares = numbers(Input::column_squares).to_vector();
     if (squares.empty()) {
       squares.resize(columns);
       matrix.weighted_squares(loss.weights.data(), squares.data());
     }
     require(length(squares) == columns, "the squares do not fit the columns");
-    const auto shift = numbers(kShift);
+    const auto shift = numbers(Input::shift);
     require(shift.empty() || shift.size == columns, "the shift does not fit the columns");
     const bool is_shifted = any(shift.size, [&](Index j) { return shift[j] != 0; });
     return Problem{matrix,
@@ -111,7 +111,7 @@ class Member {
   // A user's variable has the outputs of a column side by side, and then the intercepts.
   SparseVariable start() const {
     const Index outputs = request_.outputs;
-    const auto flat = numbers(kStart);
+    const auto flat = numbers(Input::start);
     if (flat.empty()) return {{}, Vector(request_.has_intercept ? outputs : 0)};
     flat.with_size(request_.size());
     SparseVariable start;
@@ -131,7 +131,7 @@ class Member {
     // A fold keeps only its last answer, from which its path can go on.
     const Index kept = is_fold() ? 1 : lams().size, place = lam - (lams().size - kept);
     if (place >= 0) {
-      const auto flat = request_.output<Scalar>(kX, number_, place, kept, request_.size());
+      const auto flat = request_.output<Scalar>(Output::x, number_, place, kept, request_.size());
       flat.with_size(request_.size());
       std::fill_n(flat.data, flat.size, Scalar{0});
       for (Index slot = 0; slot < width; ++slot) {
@@ -141,15 +141,16 @@ class Member {
         }
       }
     }
-    put<Scalar>(kValue, lam, report.value), put<Scalar>(kResidual, lam, report.residual);
-    put<std::int32_t>(kStatus, lam, report.status),
-        put<std::int32_t>(kNumSteps, lam, report.num_steps);
-    put<Scalar>(kScore, lam, score);
+    put<Scalar>(Output::value, lam, report.value),
+        put<Scalar>(Output::residual, lam, report.residual);
+    put<std::int32_t>(Output::status, lam, report.status),
+        put<std::int32_t>(Output::num_steps, lam, report.num_steps);
+    put<Scalar>(Output::score, lam, score);
   }
 
   // The objective, the residual and the step size of each step, one after another.
   Span<Scalar> history(Index lam) const {
-    return output<Scalar>(kHistory, lam, checked_product(3, request_.history_length));
+    return output<Scalar>(Output::history, lam, checked_product(3, request_.history_length));
   }
 
  private:
@@ -170,8 +171,9 @@ class Member {
   }
 
   Folding folding() const {
-    return is_concave() ? Folding{numbers(kFolding).with_size(2)[0], numbers(kFolding)[1]}
-                        : Folding{};
+    return is_concave()
+               ? Folding{numbers(Input::folding).with_size(2)[0], numbers(Input::folding)[1]}
+               : Folding{};
   }
 
   template <class Entry>

@@ -6,66 +6,43 @@
 
 namespace jaxprox {
 
-enum Input : std::uint8_t {
-  kValues,
-  kPlaces,
-  kStarts,
-  kTargets,
-  kOffsets,   // Empty, one a row, or one for each of its outputs too.
-  kRiskSets,  // Empty unless the loss is Cox's.
-  kWeights,
-  kTotalWeights,   // What the weights were divided by, and then any held-out weights.
-  kColumnSquares,  // Empty if they are yet to be found.
-  kShift,
-  kHeldOutWeights,  // Empty unless scores are wanted.
-  kParameters,
-  kPenaltyWeights,
-  kGroups,
-  kGroupWeights,
-  kL1Ratio,
-  kBounds,   // Empty, or the lower ones and then the upper ones.
-  kFolding,  // Empty, or the knee and `gamma` of a concave penalty.
-  kStart,    // Empty for zeros.
-  kTolerance,
-  kMaxSteps,
-  kLams,
-  kIsValid,
-  kNumInputs
-};
-
-// `kScore` may be empty, if it is not wanted. For a fold, it and `kValue` are its `Deviances`.
-enum Output : std::uint8_t { kX, kValue, kStatus, kNumSteps, kResidual, kHistory, kScore };
-
-enum class Layout : std::uint8_t { kByRows, kByColumns, kSparse };
+using Input = tasks::Solve::Input;
+using Output = tasks::Solve::Output;
 
 // The members of a batch form an array. Each input varies along some of its axes.
 class Request {
+  using Setting = tasks::Solve::Setting;
+
  public:
-  explicit Request(Arguments& given)
-      : layout(static_cast<Layout>(std::min<Index>(given.next_setting(), 2))),
-        rows(given.next_setting()),
-        columns(given.next_setting()),
-        run(given.next_setting()),
-        outputs(given.next_setting()),
-        has_intercept(given.next_flag()),
-        is_positive(given.next_flag()),
-        rule(static_cast<StoppingRule>(std::min<Index>(given.next_setting(), 2))),
-        history_length(given.next_setting()),
+  explicit Request(const Arguments<tasks::Solve>& given)
+      : rows(given.setting(Setting::rows)),
+        columns(given.setting(Setting::columns)),
+        run(given.setting(Setting::run_length)),
+        outputs(given.setting(Setting::outputs)),
+        history_length(given.setting(Setting::history_length)),
+        is_sparse(given.flag(Setting::is_sparse)),
+        by_columns(given.flag(Setting::by_columns)),
+        has_intercept(given.flag(Setting::has_intercept)),
+        is_positive(given.flag(Setting::is_positive)),
+        finds_lambda_max(given.flag(Setting::finds_lambda_max)),
+        rule(rule_of(given)),
         arguments_(given) {
     require(rows > 0 && columns > 0 && outputs > 0 && run > 0 && run <= 64,
             "a size is out of range");
     checked_product(checked_product(rows, outputs), 1);
     checked_product(checked_product(columns, outputs), 2);
-    const Index rank = given.next_setting();
-    require(rank < 63, "there are too many axes");
-    for (Index axis = 0; axis < rank; ++axis) shape_.push_back(given.next_setting());
-    for (Index& axes : varies_along_) axes = given.next_setting();
+    const auto shape = given.input<std::int32_t>(Input::batch_shape);
+    if (shape.empty()) return;
+    require(shape.size < 32, "there are too many axes");
+    shape_.assign(shape.data, shape.data + shape.size);
+    const auto axes = given.input<std::int32_t>(Input::varies_along);
+    std::copy_n(axes.with_size(length(varies_along_)).data, axes.size, varies_along_.begin());
   }
 
   Index num_members() const { return count_along(~Index{0}); }
   Index size() const { return (columns + (has_intercept ? 1 : 0)) * outputs; }
   // One bit an axis.
-  Index varies_along(Input input) const { return varies_along_[input]; }
+  Index varies_along(Input input) const { return varies_along_[place_of(input)]; }
 
   Index count_along(Index axes) const {
     Index count = 1;
@@ -88,8 +65,7 @@ class Request {
   template <class Entry>
   Span<const Entry> input(Input which, Index member) const {
     const Index axes = varies_along(which);
-    return share(arguments_.buffer<const Entry>(which), place_along(axes, member),
-                 count_along(axes));
+    return share(arguments_.input<Entry>(which), place_along(axes, member), count_along(axes));
   }
 
   template <class Entry>
@@ -100,28 +76,31 @@ class Request {
   // The part for one `lam` of one member. It has `size` entries, or none if it is not wanted.
   template <class Entry>
   Span<Entry> output(Output which, Index member, Index number, Index num_lams, Index size) const {
-    const Span<Entry> whole = arguments_.buffer<Entry>(Index{kNumInputs} + which);
+    const Span<Entry> whole = arguments_.output<Entry>(which);
     if (whole.empty()) return whole;
     const Index count = checked_product(num_members(), num_lams);
     return share(whole, member * num_lams + number, count).with_size(size);
   }
 
-  const Layout layout;
-  const Index rows, columns, run, outputs;
-  const bool has_intercept, is_positive;
+  const Index rows, columns, run, outputs, history_length;
+  const bool is_sparse, by_columns, has_intercept, is_positive, finds_lambda_max;
   const StoppingRule rule;
-  const Index history_length;
 
  private:
+  static StoppingRule rule_of(const Arguments<tasks::Solve>& given) {
+    if (given.flag(Setting::stops_at_small_gap)) return StoppingRule::kGap;
+    return given.flag(Setting::stops_at_small_step) ? StoppingRule::kStep : StoppingRule::kResidual;
+  }
+
   template <class Entry>
   static Span<Entry> share(Span<Entry> whole, Index place, Index count) {
     require(whole.size % count == 0, "a buffer does not fit the batch");
     return {whole.data + place * (whole.size / count), whole.size / count};
   }
 
-  const Arguments& arguments_;
+  Arguments<tasks::Solve> arguments_;
   Indices shape_;
-  std::array<Index, kNumInputs> varies_along_{};
+  std::array<Index, place_of(Input::kCount)> varies_along_{};
 };
 
 }  // namespace jaxprox

@@ -1,16 +1,20 @@
 """Seeded problems for every loss and penalty that the native engine has."""
 
+import contextlib
+import copy
 import functools
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 import jaxprox as jp
+from jaxprox._src.native import host_call
 from tests.problems import solve_with_cvxpy
 
 NATIVE, JAX = jp.NewtonSR1(engine="native"), jp.NewtonSR1(engine="jax")
@@ -99,6 +103,36 @@ class Case:
         x.value = np.asarray(coef, float).reshape(x.shape)
         offset.value = np.asarray(intercept, float).reshape(offset.shape)
         return value.value
+
+
+@contextlib.contextmanager
+def recorded_calls():
+    """A list that gains a copy of the arguments of each call of the engine from NumPy."""
+    calls, perform = [], host_call.perform
+
+    def record(*arguments):
+        calls.append(copy.deepcopy(arguments))
+        perform(*arguments)
+
+    with mock.patch.object(host_call, "perform", record):
+        yield calls
+
+
+def denoising_call(members, rows, columns, steps):
+    """The settings, inputs and outputs for so many steps on each of these images."""
+    noisy = np.random.default_rng(0).random((members, rows, columns))
+    settings = dict(is_double=1, is_isotropic=1, planes=1, history_length=2)
+    numbers = dict(offset=0, lam=1, lower=0, upper=2, lowest=0, highest=2, tol=0)
+    numbers.update(least_curvature=1, typical_curvature=1)
+    inputs = {name: np.full(members, float(number)) for name, number in numbers.items()}
+    inputs |= {name: np.zeros_like(noisy) for name in ("slope", "start_down", "start_across")}
+    inputs.update(curvature=np.ones_like(noisy), centre=noisy, start_x=noisy)
+    inputs["max_steps"] = np.full(members, steps, np.int32)
+    outputs = {name: np.zeros_like(noisy) for name in ("x", "down", "across")}
+    outputs |= {name: np.zeros(members, np.int32) for name in ("status", "num_steps")}
+    outputs |= {name: np.zeros(members) for name in ("value", "residual")}
+    outputs["history"] = np.zeros((members, 2, 3))
+    return dict(settings, rows=rows, columns=columns), inputs, outputs
 
 
 def in_new_process(code, **options):

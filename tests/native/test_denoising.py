@@ -12,7 +12,6 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxprox as jp
-from jaxprox._src.native import host_call
 from jaxprox._src.staging.pointwise import slope_of_lines
 from tests.splitting.cases import (
     ALL,
@@ -296,29 +295,3 @@ def test_any_numbers_give_a_status():
             solution = solve(*problem)
         if jp.Status(int(solution.status)) == jp.Status.CONVERGED:
             assert np.isfinite(solution.x).all() and np.isfinite(solution.value)
-
-
-def test_buffers_that_do_not_fit_their_settings_are_refused():
-    counts = [np.array([2], np.int32) for _ in range(3)]
-    images, numbers = [np.ones(12) for _ in range(9)], np.array([0.0, 1, 0, 2, 0, 2, 1, 1, 0])
-    buffers = [
-        *images[:6],
-        numbers,
-        counts[0],
-        *images[6:],
-        *counts[1:],
-        *np.zeros((2, 1)),
-        np.zeros(6),
-    ]
-    settings = [1, 1, 1, 3, 4, 2]
-    host_call.perform("denoise", settings, buffers, 0)
-    assert counts[2] == 2
-    for place in range(len(buffers)):
-        wrong = [*buffers[:place], np.tile(buffers[place], 2), *buffers[place + 1 :]]
-        with pytest.raises(ValueError, match="wrong size"):
-            host_call.perform("denoise", settings, wrong, 0)
-    for place in range(len(settings)):
-        for wild in (-1, 0, 3, 2**31 + 1, 2**62):
-            with contextlib.suppress(ValueError):
-                changed = [*settings[:place], wild, *settings[place + 1 :]]
-                host_call.perform("denoise", changed, buffers, 0)

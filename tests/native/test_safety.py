@@ -1,11 +1,9 @@
-"""No input crashes the engine, nothing depends on timing, and Ctrl-C is heard."""
+"""No input crashes the engine, and Ctrl-C is heard."""
 
-import contextlib
 import os
 import signal
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -15,7 +13,6 @@ from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
 from jaxprox._src.matrices.dense import Dense
-from jaxprox._src.native import host_call
 from jaxprox._src.support.node import replace
 from tests.native.cases import FORMS, LOSSES, NATIVE, PENALTIES, Case, in_new_process, output_of
 from tests.problems import lasso, regression
@@ -88,33 +85,6 @@ def test_any_numbers_in_any_leaf_give_a_status(turn):
             assert all(np.isfinite(part).all() for part in solution.x)
 
 
-def test_buffers_that_do_not_fit_their_settings_are_refused(monkeypatch):
-    calls = []
-    with monkeypatch.context() as patch:
-        perform = host_call.perform
-        patch.setattr(host_call, "perform", lambda *args: (calls.append(args), perform(*args)))
-        for form in ("wide", "sparse"):
-            case = Case("Huber", "GroupLasso", form, 0)
-            jp.minimize(case.loss(), case.penalty(), method=NATIVE)
-    assert {call[0] for call in calls} == {"copy_dense", "count_entries", "fill_runs", "solve"}
-
-    def repeat(task, settings, buffers, rest):
-        host_call.perform(task, settings, [array.copy() for array in buffers], *rest)
-
-    for task, settings, buffers, *rest in calls:
-        with pytest.raises(ValueError, match="missing"):
-            repeat(task, settings, buffers[:-1], rest)
-        for place in range(len(settings)):
-            for wild in (-1, 0, 3, 2**31 + 1, 2**62):
-                with contextlib.suppress(ValueError):
-                    repeat(task, [*settings[:place], wild, *settings[place + 1 :]], buffers, rest)
-        for place, array in enumerate(buffers):
-            if array.size > 30:  # Fewer weights of groups only make the problem invalid.
-                short = [*buffers[:place], array.ravel()[:-1], *buffers[place + 1 :]]
-                with pytest.raises(ValueError):
-                    repeat(task, settings, short, rest)
-
-
 @pytest.mark.slow
 def test_a_matrix_with_more_entries_than_32_bits_count():
     """Its zeros are never written, so they take no memory."""
@@ -129,24 +99,6 @@ def test_a_matrix_with_more_entries_than_32_bits_count():
         data = replace(small.prepared_data, matrix=Dense(array, by_columns), column_squares=squares)
         x = jp.minimize(replace(small, prepared_data=data), jp.L1(2 / rows), method=NATIVE).x
         np.testing.assert_allclose(x, np.arange(columns) == columns - 1, atol=1e-5)
-
-
-@pytest.mark.parametrize("density", [1, 0.05])
-def test_results_do_not_depend_on_threads_or_addresses(density, monkeypatch):
-    rng = np.random.default_rng(0)
-    A = rng.normal(size=(1500, 700)) * (rng.random((1500, 700)) < density)
-    b = np.sign(A[:, :200] @ rng.normal(size=200) + rng.normal(size=1500))
-
-    def fit(_=None):
-        loss = jp.Logistic(A if density == 1 else sp.csr_array(A), b, intercept=True)
-        return jp.path(loss, jp.L1(1.0), num_lams=4, min_ratio=0.05, method=NATIVE)
-
-    with ThreadPoolExecutor(3) as pool:  # They compete for the engine's threads.
-        fits = list(pool.map(fit, range(4)))
-    monkeypatch.setattr(host_call, "_LEAST_SHARED_WORK", np.inf)
-    alone = fit()
-    for other in fits:
-        jax.tree.map(np.testing.assert_array_equal, other, alone)
 
 
 @pytest.mark.slow

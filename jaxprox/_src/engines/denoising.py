@@ -1,7 +1,7 @@
 """A solve of `PrimalDual` that the native engine has: total variation, and a quadratic a pixel."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import chex
@@ -40,9 +40,9 @@ class _Planes(NamedTuple):
     is_isotropic: bool
 
     @property
-    def sizes(self) -> list[int]:
+    def sizes(self) -> dict[str, int]:
         rows, columns = (self.shape[axis] for axis in self.axes)
-        return [math.prod(self.shape) // (rows * columns), rows, columns]
+        return dict(planes=math.prod(self.shape) // (rows * columns), rows=rows, columns=columns)
 
     def from_flat(self, vector: Array) -> Array:
         return jnp.moveaxis(vector.reshape(self.shape), self.axes, (-2, -1))
@@ -151,12 +151,15 @@ def _natively(
     are_answer = can_solve & (job.max_steps > 0) & ((spare == 0) | (lam == 0))
     x0 = jnp.where(are_answer, jnp.where(jnp.isnan(own), lowest, own), first.x)
 
-    numbers = [model.offset, lam, lower, upper]
-    numbers += [jnp.maximum(lowest - spare, lower), jnp.minimum(highest + spare, upper)]
-    numbers += [least, typical_size(model.curvature), job.stop.tol]
+    numbers = dict(offset=model.offset, lam=lam, lower=lower, upper=upper, tol=job.stop.tol)
+    numbers.update(least_curvature=least, typical_curvature=typical_size(model.curvature))
+    numbers["lowest"] = jnp.maximum(lowest - spare, lower)
+    numbers["highest"] = jnp.minimum(highest + spare, upper)
+    down, across = jnp.split(jnp.where(are_answer, 0, job.duals0[0]), 2)
+    images = dict(curvature=model.curvature, centre=model.centre, slope=model.slope)
     solution = _call(
         _Planes(objective.layout.leaves[0][0], variation.axes or (0, 1), variation.isotropic),
-        [*model[:3], x0, *jnp.split(jnp.where(are_answer, 0, job.duals0[0]), 2)],
+        dict(images, start_x=x0, start_down=down, start_across=across),
         numbers,
         jnp.where(can_solve & ~are_answer, job.max_steps, 0),
         history_length,
@@ -183,22 +186,25 @@ def _natively(
 
 def _call(
     planes: _Planes,
-    images: Arrays,
-    numbers: Sequence[chex.Numeric],
+    images: dict[str, Array],
+    numbers: Mapping[str, chex.Numeric],
     max_steps: Array,
     history_length: int | None,
 ) -> Solution:
-    """The arrays are in the order of `native/entry/denoise.h`."""
-    images, length = list(map(planes.from_flat, images)), history_length or 0
-    dtype = images[0].dtype
-    kinds = [(images[0].shape, dtype)] * 3 + [((), jnp.int32)] * 2 + [((), dtype)] * 2
-    kinds.append(((length, 3), dtype))
-    x, down, across, status, num_steps, value, residual, figures = call_engine(
+    """The names are those of `native/entry/tasks.h`."""
+    inputs = {name: planes.from_flat(image) for name, image in images.items()}
+    dtype, length = inputs["start_x"].dtype, history_length or 0
+    inputs |= {name: jnp.asarray(number, dtype) for name, number in numbers.items()}
+    settings = dict(planes.sizes, is_isotropic=planes.is_isotropic, history_length=length)
+    image, count, figure = (inputs["start_x"].shape, dtype), ((), jnp.int32), ((), dtype)
+    figures = dict(value=figure, status=count, num_steps=count, residual=figure)
+    out = call_engine(
         "denoise",
-        [dtype == np.float64, planes.is_isotropic, *planes.sizes, length],
-        [*images, jnp.stack([jnp.asarray(number, dtype) for number in numbers]), max_steps],
-        [jax.ShapeDtypeStruct(*kind) for kind in kinds],
+        dict(settings, is_double=dtype == np.float64),
+        dict(inputs, max_steps=max_steps),
+        dict(figures, x=image, down=image, across=image, history=((length, 3), dtype)),
     )
-    history = None if history_length is None else History(*figures.T)
-    solution = Solution(planes.to_flat(x), value, status, num_steps, residual, history)
-    return replace(solution, dual=(jnp.concatenate([*map(planes.to_flat, (down, across))]),))
+    x, down, across = (planes.to_flat(out[name]) for name in ("x", "down", "across"))
+    history = None if history_length is None else History(*out["history"].T)
+    solution = Solution(x, out["value"], out["status"], out["num_steps"], out["residual"], history)
+    return replace(solution, dual=(jnp.concatenate([down, across]),))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxprox._src.certify.optimality import default_tolerance
 from jaxprox._src.data.linear_model import LinearModel, ModelShape
-from jaxprox._src.engines.request import Form, Inputs, Outputs, describe
+from jaxprox._src.engines.request import Inputs, Outputs, batch_inputs, describe
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.loop.stopping import StoppingRule
 from jaxprox._src.losses.base import Loss, is_as_built
@@ -67,7 +67,7 @@ class HostSolve:
             is_valid = checks.is_valid_on_host(unchecked) and (
                 x0 is None or np.isfinite(start).all()
             )
-            request = describe(
+            self._form, self._inputs = describe(
                 np,
                 *(data, loss, problem.penalty, stop, limits.history_length),
                 start=start,
@@ -76,16 +76,14 @@ class HostSolve:
                 lams=lams,
                 is_valid=is_valid,
             )
-        self._form: Form = request[0]
-        self._inputs: Inputs = request[1]
 
     def solve(self, bar: Bar | None = None) -> Solution:
         listener = None if bar is None else bar.show
-        return self._solution(self._run("solve", self._inputs, listener=listener))
+        return self._solution(self._run(self._inputs, listener=listener))
 
     def null_model(self) -> tuple[Solution, np.ndarray]:
         """The solution, for a `lam` that overwhelms, and the least that has the same."""
-        outputs = self._run("lambda_max", self._inputs, has_score=True)
+        outputs = self._run(self._inputs, finds_lambda_max=True)
         return self._solution(outputs), np.asarray(outputs.score)
 
     def score_folds(
@@ -105,39 +103,33 @@ class HostSolve:
             starts: Such an `x`, or None for the problem's own start.
             listener: Hears of each solve.
         """
-        start = self._inputs.start
-        inputs = self._inputs._replace(
-            start=np.tile(start, (len(shares), 1)) if starts is None else starts,
+        own = self._inputs
+        by_fold = dict(
+            start=np.tile(own["start"], (len(shares), 1)) if starts is None else starts,
             weights=weights[0],
             held_out_weights=weights[1],
-            total_weights=shares * self._inputs.total_weights,
-            column_squares=self._inputs.column_squares[:0],
+            total_weights=shares * own["total_weights"],
         )
-        outputs = self._run("solve", inputs, len(shares), has_score=True, listener=listener)
+        batch = batch_inputs([len(shares)], dict.fromkeys(by_fold, 1))
+        inputs = {**own, **by_fold, **batch, "column_squares": own["column_squares"][:0]}
+        outputs = self._run(inputs, listener=listener)
         return np.asarray(outputs.score), outputs.solution(False)
 
     def _run(
-        self,
-        task: str,
-        inputs: Inputs,
-        folds: int | None = None,
-        has_score: bool = False,
-        listener: Listener | None = None,
+        self, inputs: Inputs, finds_lambda_max: bool = False, listener: Listener | None = None
     ) -> Outputs:
-        batch, form = () if folds is None else (folds,), self._form
-        by_fold = () if folds is None else ("weights", "held_out_weights", "total_weights", "start")
-        settings = form.settings(batch, [name in by_fold for name in Inputs._fields])
-        shape = *batch, *inputs.lams.shape
-        types = form.output_types(shape, has_score)
-        x_type = types[0] if folds is None else form.output_types(batch)[0]
-        outputs = [np.empty(*kind) for kind in types[1:]]
-        outputs.insert(0, aligned(*x_type))  # So that JAX need not copy a large one.
-        buffers = [np.asarray(array, order="C") for array in inputs] + outputs
-        work = (
-            inputs.values.size * form.outputs * math.prod(shape) * (1 if shape == () else _PASSES)
-        )
-        host_call.perform(task, settings, buffers, work, form.loss, listener)
-        return Outputs(*outputs)
+        form, folds = self._form, tuple(inputs["batch_shape"].tolist())
+        shape = *folds, *inputs["lams"].shape
+        types = form.output_types(shape, has_score=finds_lambda_max or bool(folds))
+        x_type = form.output_types(folds)["x"] if folds else types["x"]
+        outputs = {name: np.empty(*kind) for name, kind in types.items() if name != "x"}
+        outputs["x"] = aligned(*x_type)  # So that JAX need not copy a large one.
+        arrays = {name: np.asarray(array, order="C") for name, array in inputs.items()}
+        settings = {**form.settings, "finds_lambda_max": finds_lambda_max}
+        passes = math.prod(shape) * _PASSES if shape else 1
+        work = arrays["values"].size * settings["outputs"] * passes
+        host_call.perform("solve", settings, arrays, outputs, work, form.loss, listener)
+        return Outputs(**outputs)
 
     def _solution(self, outputs: Outputs) -> Solution:
         outputs = outputs._replace(x=self._to_user(np.asarray(outputs.x)))

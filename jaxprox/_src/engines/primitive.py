@@ -6,9 +6,10 @@ The JAX engine is traced only then, and only if it is needed, since tracing it t
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +22,7 @@ from jaxprox._src.native import library
 from jaxprox._src.staging.differences import Arrays
 from jaxprox._src.staging.full_precision import at_full_precision
 from jaxprox._src.staging.precision import has_x64
-from jaxprox._src.support.types import PyTree
+from jaxprox._src.support.types import HostOrDevice, PyTree
 
 
 class Batch(NamedTuple):
@@ -56,14 +57,17 @@ def for_each_member(solve: Callable[..., Arrays], first: int = 0) -> Run:
 
 def call_engine(
     task: str,
-    settings: Sequence[int],
-    inputs: Sequence[Array],
-    types: Sequence[jax.ShapeDtypeStruct],
+    settings: Mapping[str, int],
+    inputs: Mapping[str, HostOrDevice],
+    types: Mapping[str, tuple[tuple[int, ...], chex.ArrayDType]],
     loss: str = "",
-) -> Arrays:
+) -> dict[str, Array]:
     """The call into C++. Under a further `vmap`, every array gains the axis."""
-    call = jax.ffi.ffi_call("jaxprox_solve", types, vmap_method="broadcast_all")
-    return list(call(*inputs, task=task, loss=loss, settings=np.array(settings, np.int64)))
+    kinds = [jax.ShapeDtypeStruct(*kind) for kind in library.arrange(task, "outputs", types)]
+    numbers = np.array(library.arrange(task, "settings", settings), np.int64)
+    call = jax.ffi.ffi_call("jaxprox_solve", kinds, vmap_method="broadcast_all")
+    results = call(*library.arrange(task, "inputs", inputs), task=task, loss=loss, settings=numbers)
+    return dict(zip(library.names(task)["outputs"], results, strict=True))
 
 
 def by_either_engine(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.engines.primitive import Batch, by_either_engine, call_engine, for_each_member
-from jaxprox._src.engines.request import Outputs, describe
+from jaxprox._src.engines.request import Outputs, batch_inputs, describe
 from jaxprox._src.loop.run import Job
 from jaxprox._src.loop.solution import Solution
 from jaxprox._src.problem.linear_objective import as_linear
@@ -40,21 +40,25 @@ def iterate(
     )
     leaves, structure = jax.tree.flatten(arguments)
     count, shape = len(inputs), jnp.shape(lams)
-
-    def types(*sizes: int) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(*pair) for pair in form.output_types((*sizes, *shape))]
+    types = {name: kind for name, kind in form.output_types(shape).items() if name != "score"}
 
     def natively(batch: Batch, operands: Sequence[Array]) -> Arrays:
-        settings = form.settings(batch.sizes, batch.varies_along[:count])
-        return call_engine("solve", settings, operands[:count], types(*batch.sizes), form.loss)[:-1]
+        given = batch_inputs(batch.sizes, dict(zip(inputs, batch.varies_along, strict=False)))
+        given = dict(zip(inputs, operands, strict=False)) | given
+        kinds = form.output_types((*batch.sizes, *shape))
+        results = call_engine("solve", form.settings, given, kinds, form.loss)
+        return [results[name] for name in types]
 
     def one_in_jax(*leaves: Array) -> Arrays:
         assert stand_in is not None
         result = stand_in(*jax.tree.unflatten(structure, leaves))
         blank = jnp.zeros((*shape, 0, 3), result.value.dtype)
         history = blank if result.history is None else jnp.stack(result.history, axis=-1)
-        return [result.x, result.value, result.status, result.num_steps, result.residual, history]
+        return [history if name == "history" else getattr(result, name) for name in types]
 
     in_jax = stand_in and for_each_member(one_in_jax, first=count)
-    results = by_either_engine(natively, in_jax, jax.tree.leaves((inputs, leaves)), types()[:-1])
-    return Outputs._make([*results, jnp.zeros(0, form.dtype)]).solution(history_length is not None)
+    kinds = [jax.ShapeDtypeStruct(*kind) for kind in types.values()]
+    operands = [*map(jnp.asarray, inputs.values()), *leaves]
+    results = by_either_engine(natively, in_jax, operands, kinds)
+    outputs = Outputs(**dict(zip(types, results, strict=True)), score=jnp.zeros(0, form.dtype))
+    return outputs.solution(history_length is not None)

@@ -1,7 +1,7 @@
-"""A solve as the arrays and the settings that `native/entry/request.h` reads."""
+"""A solve as the arrays and the settings that `native/entry/tasks.h` names."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from jaxprox._src.data.data import Data
 from jaxprox._src.data.risk_sets import RiskSets
 from jaxprox._src.loop.solution import History, Solution
-from jaxprox._src.loop.stopping import SmallGap, SmallResidual, SmallStep, StoppingRule
+from jaxprox._src.loop.stopping import SmallGap, SmallStep, StoppingRule
 from jaxprox._src.losses.cox import Cox
 from jaxprox._src.losses.formula import Formula
 from jaxprox._src.losses.gamma import Gamma
@@ -25,6 +25,7 @@ from jaxprox._src.losses.poisson import Poisson
 from jaxprox._src.losses.tweedie import Tweedie
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
+from jaxprox._src.native import library
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.box import NonNegative
 from jaxprox._src.penalties.elastic_net import ElasticNet
@@ -53,36 +54,8 @@ LOSSES: dict[type[Formula], tuple[str, ...]] = {
 
 PENALTIES = (L1, ElasticNet, GroupLasso, SparseGroupLasso, MCP, SCAD, SquaredL2, NonNegative, Zero)
 
-_RULES = (SmallResidual, SmallStep, SmallGap)
-_SPARSE = 2  # The layouts before it are dense by rows, and dense by columns.
-
-
-class Inputs(NamedTuple):
-    """The arrays of a solve, or of one for each of `lams` in turn. Those it lacks are empty."""
-
-    values: HostOrDevice
-    places: HostOrDevice
-    starts: HostOrDevice
-    targets: HostOrDevice
-    offsets: HostOrDevice
-    risk_sets: HostOrDevice
-    weights: HostOrDevice
-    total_weights: HostOrDevice
-    column_squares: HostOrDevice
-    shift: HostOrDevice
-    held_out_weights: HostOrDevice
-    parameters: HostOrDevice
-    penalty_weights: HostOrDevice
-    groups: HostOrDevice
-    group_weights: HostOrDevice
-    l1_ratio: HostOrDevice
-    bounds: HostOrDevice
-    folding: HostOrDevice
-    start: HostOrDevice
-    tol: HostOrDevice
-    max_steps: HostOrDevice
-    lams: HostOrDevice
-    is_valid: HostOrDevice
+Inputs = dict[str, HostOrDevice]
+"""The arrays of a solve, or of one for each of `lams` in turn. Those it lacks are empty."""
 
 
 class Outputs(NamedTuple):
@@ -106,29 +79,29 @@ class Form(NamedTuple):
 
     loss: str
     dtype: np.dtype
-    layout: int
-    rows: int
-    columns: int
-    run_length: int
-    outputs: int
-    has_intercept: bool
-    is_positive: bool
-    rule: int
-    history_length: int
-
-    def settings(self, batch: Sequence[int], varies_along: Sequence[int]) -> list[int]:
-        """For each input, `varies_along` has one bit for each axis of the batch that it has."""
-        return [self.dtype == np.float64, *self[2:], len(batch), *batch, *varies_along]
+    settings: dict[str, int]
 
     def output_types(
         self, shape: tuple[int, ...], has_score: bool = False
-    ) -> list[tuple[tuple[int, ...], chex.ArrayDType]]:
+    ) -> dict[str, tuple[tuple[int, ...], chex.ArrayDType]]:
         """The shape and the dtype of each of the `Outputs`, for solves in an array of `shape`."""
-        size = (self.columns + self.has_intercept) * self.outputs
-        figure, count = (shape, self.dtype), (shape, np.int32)
-        history = (*shape, self.history_length, 3), self.dtype
-        x, score = ((*shape, size), self.dtype), (shape if has_score else (0,), self.dtype)
-        return [x, figure, count, count, figure, history, score]
+        sizes, figure, count = self.settings, (shape, self.dtype), (shape, np.int32)
+        size = (sizes["columns"] + sizes["has_intercept"]) * sizes["outputs"]
+        return dict(
+            x=((*shape, size), self.dtype),
+            value=figure,
+            status=count,
+            num_steps=count,
+            residual=figure,
+            history=((*shape, sizes["history_length"], 3), self.dtype),
+            score=figure if has_score else ((0,), self.dtype),
+        )
+
+
+def batch_inputs(shape: Sequence[int], varies_along: Mapping[str, int]) -> Inputs:
+    """For an input, `varies_along` has one bit for each axis of the batch that it has."""
+    bits = [varies_along.get(name, 0) for name in library.names("solve")["inputs"]]
+    return dict(batch_shape=np.array(shape, np.int32), varies_along=np.array(bits, np.int32))
 
 
 def lam_of(penalty: Penalty) -> chex.Numeric:
@@ -144,18 +117,18 @@ def describe(
     history_length: int | None,
     **options: chex.Numeric,
 ) -> tuple[Form, Inputs]:
-    """Lays a solve out with the array library `xp`. The options are the last five `Inputs`."""
+    """Lays a solve out with the array library `xp`. Each option is the input of its name."""
     dtype, matrix = data.dtype, data.matrix
     nothing, no_indices = xp.zeros(0, dtype), xp.zeros(0, np.int32)
     if isinstance(matrix, Sparse):
-        layout, run_length = _SPARSE, matrix.values.shape[1]
+        is_sparse, by_columns, run_length = True, True, matrix.values.shape[1]
         values, places, starts = matrix.values, matrix.rows, matrix.starts
     else:
         assert isinstance(matrix, Dense)
-        layout, run_length = matrix.by_columns, 1
+        is_sparse, by_columns, run_length = False, matrix.by_columns, 1
         values, places, starts = matrix.array, no_indices, no_indices
     parameters = [xp.asarray(getattr(formula, name), dtype) for name in LOSSES[type(formula)]]
-    inputs = Inputs(
+    inputs: Inputs = dict(
         values=xp.asarray(values),
         places=xp.asarray(places, np.int32),
         starts=xp.asarray(starts, np.int32),
@@ -174,20 +147,25 @@ def describe(
         max_steps=xp.asarray(options["max_steps"], np.int32),
         lams=xp.asarray(options["lams"], dtype),
         is_valid=xp.asarray(options["is_valid"], bool),
+        batch_shape=no_indices,
+        varies_along=no_indices,
     )
-    form = Form(
-        type(formula).__name__,
-        dtype,
-        layout,
-        *matrix.shape,
-        run_length,
-        math.prod(formula.output_shape),
-        data.has_intercept,
-        getattr(penalty, "positive", isinstance(penalty, NonNegative)),
-        _RULES.index(type(stop)),
-        history_length or 0,
+    settings = dict(
+        is_double=dtype == np.float64,
+        is_sparse=is_sparse,
+        by_columns=by_columns,
+        rows=matrix.shape[0],
+        columns=matrix.shape[1],
+        run_length=run_length,
+        outputs=math.prod(formula.output_shape),
+        has_intercept=data.has_intercept,
+        is_positive=getattr(penalty, "positive", isinstance(penalty, NonNegative)),
+        stops_at_small_step=type(stop) is SmallStep,
+        stops_at_small_gap=type(stop) is SmallGap,
+        history_length=history_length or 0,
+        finds_lambda_max=False,
     )
-    return form, inputs
+    return Form(type(formula).__name__, dtype, settings), inputs
 
 
 def _risk_sets(xp: ModuleType, sets: RiskSets) -> HostOrDevice:
@@ -197,7 +175,7 @@ def _risk_sets(xp: ModuleType, sets: RiskSets) -> HostOrDevice:
 
 def _penalty_inputs(
     xp: ModuleType, penalty: Penalty, shape: tuple[int, ...], dtype: np.dtype
-) -> dict[str, HostOrDevice]:
+) -> Inputs:
     def for_each_coefficient(name: str, value: PyTree, kind: chex.ArrayDType) -> HostOrDevice:
         try:
             return xp.broadcast_to(xp.asarray(value, kind), shape).ravel()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
 from jaxprox._src.matrices.base import HostMatrix, aligned
 from jaxprox._src.matrices.dense import Dense
@@ -133,10 +134,17 @@ def _from_numpy(
     by_columns = is_tall(A.shape)
     matrix = copy or Dense(aligned(A.T.shape if by_columns else A.shape, dtype), by_columns)
     from_columns = A.flags.f_contiguous and (by_columns or not A.flags.c_contiguous)
-    settings = dtype == np.float64, *A.shape, from_columns, by_columns
-    buffers = A.T if from_columns else A, np.asarray(matrix.array), weights, means, squares
-    host_call.perform("copy_dense", settings, buffers, A.size)
+    settings = dict(rows=A.shape[0], columns=A.shape[1], is_double=dtype == np.float64)
+    settings.update(from_columns=from_columns, to_columns=by_columns)
+    inputs = dict(source=A.T if from_columns else A, weights=weights)
+    outputs = dict(target=np.asarray(matrix.array), squares=squares, means=means)
+    host_call.perform("copy_dense", settings, inputs, outputs, A.size)
     return Measured(matrix, *moments)
+
+
+def _readable(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.aligned else array.copy()
 
 
 def _to_runs_natively(
@@ -149,30 +157,31 @@ def _to_runs_natively(
         A = _checked(A, dtype).tocsc()
     is_wide = np.int32 != A.indptr.dtype or np.int32 != A.indices.dtype
     kind = np.int64 if is_wide else np.int32
-    pattern = [np.require(array, kind, ("C", "A")) for array in (A.indptr, A.indices)]
+    inputs = dict(indptr=_readable(A.indptr, kind), indices=_readable(A.indices, kind))
     # Threads share the lines in bands, each of which needs a count for every column.
     bands = min(max(A.indices.size // (2**16 + 4 * A.shape[1]), 1), _MOST_BANDS)
-    settings = [dtype == np.float64, is_wide, *A.shape, A.format == "csc", bands]
+    settings = dict(rows=A.shape[0], columns=A.shape[1], by_columns=A.format == "csc")
+    settings.update(is_wide=is_wide, bands=bands)
 
-    def perform(task: str, *buffers: np.ndarray) -> None:
+    def perform(task: str, **outputs: np.ndarray) -> None:
         try:
-            host_call.perform(task, settings, [*pattern, *buffers], A.indices.size)
+            host_call.perform(task, settings, inputs, outputs, A.indices.size)
         except ValueError as error:
             raise ValueError(f"{_INVALID}: {error}") from None
 
     counts = np.empty((bands, A.shape[1]), np.uint32)
-    summary = np.empty(1 + len(_RUN_LENGTHS), np.int64)
-    perform("count_entries", counts, summary)
-    is_canonical, *num_runs = summary.tolist()
+    is_canonical, num_runs = np.empty((), bool), np.empty(len(_RUN_LENGTHS), np.int64)
+    perform("count_entries", counts=counts, is_canonical=is_canonical, num_runs=num_runs)
     if not is_canonical:
         A = type(A)((A.data.astype(dtype), A.indices.copy(), A.indptr.copy()), A.shape)
         A.sum_duplicates()
         return _to_runs_natively(A, dtype, weights, moments)
-    length, count = _longest_runs(num_runs)
+    length, count = _longest_runs(num_runs.tolist())
     shape = _capacity(count), length
     values, rows = aligned(shape, dtype), aligned(shape, np.int32)
     columns, starts = aligned(shape[:1], np.int32), aligned((A.shape[1] + 1,), np.int32)
-    settings.append(length)
-    entries = np.require(A.data, dtype, ("C", "A"))
-    perform("fill_runs", entries, counts, values, rows, columns, starts, weights, *moments[::-1])
+    settings.update(is_double=dtype == np.float64, run_length=length)
+    inputs.update(entries=_readable(A.data, dtype), counts=counts, weights=weights)
+    runs = dict(values=values, places=rows, owners=columns, starts=starts)
+    perform("fill_runs", **runs, squares=moments[0], means=moments[1])
     return Sparse(values, rows, columns, starts, int(A.shape[0]))

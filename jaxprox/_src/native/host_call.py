@@ -6,7 +6,7 @@ import os
 import struct
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxprox._src.native import library
 
 _LEAST_SHARED_WORK = 4e5  # Entries read. Less is done before another thread has woken.
 _REFUSED, _OUT_OF_MEMORY, _INTERRUPTED = 1, 2, 3
+_from_buffer = ctypes.c_char.from_buffer
 
 Listener = Callable[[int, float], None]
 """Hears of the progress so far, and of the last residual."""
@@ -39,8 +40,9 @@ class _Call(ctypes.Structure):
 
 def perform(
     task: str,
-    settings: Sequence[int],
-    buffers: Sequence[np.ndarray],
+    settings: Mapping[str, int],
+    inputs: Mapping[str, np.ndarray],
+    outputs: Mapping[str, np.ndarray],
     work: float,
     loss: str = "",
     listener: Listener | None = None,
@@ -50,10 +52,9 @@ def perform(
     Raises:
         ValueError: With the engine's reason, if the arguments do not fit each other.
     """
-    places: list[int] = []
-    for array in buffers:
-        places += (_address(array), array.nbytes) if array.size else (0, 0)
-    arguments = task.encode(), loss.encode(), _packed(settings), len(settings), _packed(places)
+    numbers = library.arrange(task, "settings", settings)
+    buffers = library.arrange(task, "inputs", inputs) + library.arrange(task, "outputs", outputs)
+    arguments = task.encode(), loss.encode(), _packed(numbers), len(numbers), _places(buffers)
     is_main = threading.current_thread() is threading.main_thread()
     num_threads = _num_cores() if work >= _LEAST_SHARED_WORK else 1
     call = _Call(*arguments, len(buffers), is_main)
@@ -67,13 +68,18 @@ def perform(
         raise KeyboardInterrupt
 
 
-def _address(array: np.ndarray) -> int:
-    flags = array.flags
-    assert flags.c_contiguous
-    if not flags.writeable:
-        return array.ctypes.data
-    # This is several times quicker.
-    return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+def _places(arrays: Sequence[np.ndarray]) -> bytes:
+    """The address and the size of each, which must be contiguous."""
+    places: list[int] = []
+    for array in arrays:
+        if not (size := array.nbytes):
+            places += 0, 0
+        elif array.flags.carray:  # It is writeable, which allows a way several times quicker.
+            places += ctypes.addressof(_from_buffer(array)), size  # type: ignore[arg-type]
+        else:
+            assert array.flags.c_contiguous
+            places += array.ctypes.data, size
+    return _packed(places)
 
 
 def _packed(numbers: Sequence[int]) -> bytes:

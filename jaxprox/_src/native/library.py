@@ -6,9 +6,13 @@ import importlib.util
 import re
 import signal
 import threading
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import jax
+
+Value = TypeVar("Value")
 
 
 class Unavailable(Exception):
@@ -52,7 +56,8 @@ def _open() -> ctypes.CDLL:
         library = ctypes.CDLL(str(baseline))
         if library.jaxprox_has_avx2() and (wider := find("avx2")):
             library = ctypes.CDLL(str(wider))
-    except OSError as error:
+        library.jaxprox_names.restype = None  # A build of other sources may lack it.
+    except (OSError, AttributeError) as error:
         raise Unavailable(f"it does not load ({error})") from None
     built = library.jaxprox_ffi_major(), library.jaxprox_ffi_minor()
     installed = ffi_version_of_jaxlib()
@@ -84,6 +89,30 @@ def get() -> ctypes.CDLL:
     library = load()
     assert isinstance(library, ctypes.CDLL)
     return library
+
+
+@functools.cache
+def names(task: str) -> dict[str, tuple[str, ...]]:
+    """The task's `settings`, `inputs` and `outputs`, as `native/entry/tasks.h` lists them."""
+    lists = {kind: ctypes.c_char_p() for kind in ("settings", "inputs", "outputs")}
+    get().jaxprox_names(task.encode(), *map(ctypes.byref, lists.values()))
+    texts = {kind: (text.value or b"").decode() for kind, text in lists.items()}
+    return {kind: tuple(re.findall(r"\w+", text)) for kind, text in texts.items()}
+
+
+def arrange(task: str, kind: str, given: Mapping[str, Value]) -> list[Value]:
+    """The values in the engine's order. They must have exactly the task's `names` of this kind."""
+    wanted = names(task)[kind]
+    if len(given) == len(wanted):
+        try:
+            return [given[name] for name in wanted]
+        except KeyError:
+            pass
+    raise RuntimeError(
+        "jaxprox's native engine does not match its Python code, so reinstall jaxprox. Of the "
+        f"{kind} of {task!r}, only the engine has {sorted(set(wanted) - set(given))}, and only "
+        f"Python has {sorted(set(given) - set(wanted))}."
+    )
 
 
 @functools.cache
