@@ -2,14 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The engine is compiled here, once for each configuration. Environments may share the folder.
+BUILDS ?= $(VENV)/build
+# With ON, a missing compiler or any warning of the compiler is an error.
+STRICT ?= OFF
 
 NATIVE := $(wildcard native/*.cc native/*.h native/*/*.h)
+SOURCES := pyproject.toml CMakeLists.txt $(NATIVE)
 XLA_HEADERS = $(shell $(BIN)/python -c "import jax.ffi; print(jax.ffi.include_dir())")
-SANITIZED := $(VENV)/sanitized
-# Python itself is not built with the sanitizers, so their runtime must be loaded before it.
-SANITIZER_RUNTIME = $(foreach name,asan stdc++,$(shell $(CXX) -print-file-name=lib$(name).so))
+PREBUILT := $(abspath $(BUILDS)/wheel)
+PIP := $(BIN)/python -m pip install --quiet --no-compile
+define_option = --config-settings=cmake.define.JAXPROX_$(1)
 
-.PHONY: demo test test-slow test-sanitized audit lint bench
+# Python itself is not built with a sanitizer, so its runtime must be loaded first.
+with_sanitizer = JAXPROX_TEST_ENGINE=$(abspath $(BUILDS)/$(1)/jaxprox/_engine/libsanitized.so) \
+	LD_PRELOAD="$(foreach name,$(1) stdc++,$(shell $(CXX) -print-file-name=lib$(name).so))"
+SANITIZERS.asan := address,undefined
+SANITIZERS.tsan := thread
+# Older runtimes of ThreadSanitizer cannot start under the random addresses of newer kernels.
+FIXED_ADDRESSES = $(shell setarch -R true 2>/dev/null && echo setarch -R)
+
+.PHONY: demo test test-slow test-sanitized test-threads audit lint bench engine sanitized-engines
 
 demo: $(VENV)/all.installed
 	$(BIN)/jaxprox sweep
@@ -18,12 +31,18 @@ test: $(VENV)/test.installed
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/test.installed
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	JAXPROX_TEST_PREBUILT=$(PREBUILT) $(BIN)/pytest -n 2 --dist worksteal -m slow
 
-test-sanitized: $(VENV)/test.installed $(SANITIZED)
-	LD_PRELOAD="$(SANITIZER_RUNTIME)" ASAN_OPTIONS=detect_leaks=0 JAXPROX_TEST_ENGINE=$(abspath $(SANITIZED)) \
+# Recording a stack for each of Python's and XLA's allocations would add a third to the time.
+test-sanitized: $(VENV)/test.installed $(BUILDS)/asan.built
+	$(call with_sanitizer,asan) ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 \
 		$(BIN)/pytest -n 2 --dist worksteal --capture=sys tests/native \
 		$(addprefix tests/models/,test_answers.py::test_the_native_engine test_safety.py)
+
+test-threads: $(VENV)/test.installed $(BUILDS)/tsan.built
+	$(FIXED_ADDRESSES) env $(call with_sanitizer,tsan) \
+		TSAN_OPTIONS=halt_on_error=1:suppressions=tests/native/thread_suppressions.txt \
+		$(BIN)/python -m pytest --capture=sys tests/native/test_threads.py
 
 audit: $(VENV)/test.installed
 	$(BIN)/python -m tests.audit
@@ -38,14 +57,28 @@ lint: $(VENV)/lint.installed
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m bench
 
+engine: $(BUILDS)/wheel.built
+
+sanitized-engines: $(BUILDS)/asan.built $(BUILDS)/tsan.built
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/%.installed: pyproject.toml CMakeLists.txt $(NATIVE) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+$(VENV)/%.installed: $(BUILDS)/wheel.built | $(BIN)/python
+	$(PIP) --editable ".[$*]" $(call define_option,PREBUILT=$(PREBUILT))
 	touch $@
 
-$(SANITIZED): CMakeLists.txt $(NATIVE) | $(BIN)/python
-	rm -rf $@
-	$(BIN)/python -m pip install --quiet --no-deps --target $@ . \
-		-C cmake.define.JAXPROX_REQUIRE_ENGINE=ON -C cmake.define.JAXPROX_SANITIZE=address,undefined
+# It is built by way of the source distribution, which shows that nothing is missing from that.
+$(BUILDS)/wheel.built: $(SOURCES) | $(BIN)/python
+	rm -rf $(BUILDS)/dist $(PREBUILT)
+	$(PIP) build
+	$(BIN)/pyproject-build --outdir $(BUILDS)/dist \
+		$(foreach name,REQUIRE_ENGINE WARNINGS_AS_ERRORS,-Ccmake.define.JAXPROX_$(name)=$(STRICT))
+	$(BIN)/python -m zipfile --extract $(BUILDS)/dist/*.whl $(PREBUILT)
+	touch $@
+
+$(BUILDS)/asan.built $(BUILDS)/tsan.built: $(BUILDS)/%.built: $(SOURCES) | $(BIN)/python
+	rm -rf $(BUILDS)/$*
+	$(PIP) --no-deps --target $(BUILDS)/$* . --config-settings=install.strip=false \
+		$(call define_option,REQUIRE_ENGINE=ON) $(call define_option,SANITIZE=$(SANITIZERS.$*))
+	touch $@

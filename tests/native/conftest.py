@@ -1,10 +1,10 @@
-"""`JAXPROX_TEST_ENGINE` names a folder with another build of the engine, as with sanitizers."""
+"""`JAXPROX_TEST_ENGINE` names another build of the engine's library, as with sanitizers."""
 
 import os
 from pathlib import Path
 
 from jaxprox._src.native import library
 
-if folder := os.environ.get("JAXPROX_TEST_ENGINE"):
-    library.find = lambda name: next(Path(folder).glob(f"**/lib{name}.so"), None)
+if path := os.environ.get("JAXPROX_TEST_ENGINE"):
+    library.find = lambda name: Path(path)
     assert library.is_available(), library.load()

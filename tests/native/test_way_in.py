@@ -1,5 +1,6 @@
 """Loading the engine, doing without it, and what a first call costs in compiling and copying."""
 
+import os
 import pickle
 import tracemalloc
 
@@ -16,6 +17,9 @@ from tests.native.cases import NATIVE, output_of
 rng = np.random.default_rng(0)
 A = rng.normal(size=(300, 40))
 b = A[:, 0] - A[:, 1] + rng.normal(size=300)
+only_as_installed = pytest.mark.skipif(
+    "JAXPROX_TEST_ENGINE" in os.environ, reason="it would not run the build under test"
+)
 
 
 def test_the_engine_was_built():
@@ -108,11 +112,13 @@ FRESH = """
 
 
 @pytest.mark.slow
+@only_as_installed
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
         ("library.find = lambda name: None", "it was not built"),
         ("library.find = lambda name: library.__file__", "it does not load"),
+        ("library.find = lambda name: np.linalg._umath_linalg.__file__", "it does not load"),
         ("library.ffi_version_of_jaxlib = lambda: (0, 1)", "but jaxlib has 0.1"),
         ("library.ffi_version_of_jaxlib = lambda: (9, 9)", "but jaxlib has 9.9"),
     ],
@@ -126,6 +132,7 @@ def test_without_a_matching_engine_jax_solves_and_one_warning_says_why(change, r
 
 
 @pytest.mark.slow
+@only_as_installed
 def test_the_build_for_older_processors_gives_the_same_answers():
     code = """
         from jaxprox._src.native import library

@@ -1,4 +1,8 @@
-"""The command runs outside the checkout, installed in either usual way, or with no compiler."""
+"""The command runs outside the checkout, installed in either usual way, or with no compiler.
+
+`JAXPROX_TEST_PREBUILT` names an unpacked wheel that `make` has just compiled from the source
+distribution. The installs then take its engine, and otherwise each compiles its own.
+"""
 
 import os
 import subprocess
@@ -8,6 +12,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
+PREBUILT = os.environ.get("JAXPROX_TEST_PREBUILT")
+SETTINGS = [f"cmake.define.JAXPROX_PREBUILT={PREBUILT}"] if PREBUILT else []
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("users_compiler")]
 
@@ -16,10 +22,11 @@ def run(*command, **options):
     return subprocess.run(command, check=True, capture_output=True, text=True, **options)
 
 
-def install_and_fit(requirement, folder, **variables):
+def install_and_fit(requirement, folder, settings=(), **variables):
     """Returns what the installed command writes to stderr."""
     run(sys.executable, "-m", "venv", folder / "env")
-    run(folder / "env/bin/pip", "install", "--no-compile", requirement, env=os.environ | variables)
+    options = "--no-compile", *(f"--config-settings={setting}" for setting in settings)
+    run(folder / "env/bin/pip", "install", *options, requirement, env=os.environ | variables)
     assert list(folder.glob("env/lib/*/site-packages/jaxprox/py.typed"))
     (folder / "line.txt").write_text("1 1:1\n2 1:2\n3 1:3\n")
     environment = {**os.environ, "PYTHONPATH": "", "XDG_CACHE_HOME": str(folder)}
@@ -32,13 +39,14 @@ def install_and_fit(requirement, folder, **variables):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_installed_command_runs_on_the_native_engine(source, tmp_path):
     if source == "wheel":
-        run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
+        options = (f"-C{setting}" for setting in SETTINGS)
+        run(sys.executable, "-m", "build", *options, "--outdir", tmp_path, ROOT)
         requirement = next(tmp_path.glob("*.whl"))
     elif (ROOT / ".git").exists():
         requirement = f"git+{ROOT.as_uri()}"
     else:
         pytest.skip("not a git checkout")
-    assert "engine is absent" not in install_and_fit(requirement, tmp_path)
+    assert "engine is absent" not in install_and_fit(requirement, tmp_path, SETTINGS)
     assert list(tmp_path.glob("env/lib/*/site-packages/jaxprox/_engine/libbaseline.so"))
 
 
