@@ -58,8 +58,8 @@ def _kinds_of_solve():
             yield Cell(loss, "default", dtype, **choices[(number // 2 + number % 2) % len(choices)])
 
 
-def audit(cell):
+def audit(cell, count):
     """The outcomes of a cell. Its compiled code is then freed."""
-    outcomes = run(cell, CASES_A_CELL)
+    outcomes = run(cell, count)
     jax.clear_caches()
     return outcomes

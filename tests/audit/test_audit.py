@@ -9,7 +9,7 @@ import pytest
 
 import jaxprox as jp
 from tests import catalogue
-from tests.audit import trial
+from tests.audit import bars, trial
 from tests.audit.cases import LOSSES, Cell, draw
 from tests.audit.cells import CASES_A_CELL, all_cells, model_cells
 from tests.audit.reference import Reference
@@ -23,6 +23,22 @@ OTHERS = [
 ]
 MODELS = [cell for cell in model_cells() if cell.penalty == "ElasticNet" and not cell.in_jax]
 QUICK = [NEWTON[8], NEWTON[9], NEWTON[14], NEWTON[15], OTHERS[1], *MODELS[::4]]
+# Of 30 problems, each cell must decide this many: about three fewer than it does. The steps of
+# `MemorylessSR1` have units, and few of these scales suit them.
+DECIDED = {
+    "MemorylessSR1": 2,
+    "AdaptiveSR1": 10,
+    "MemorylessBFGS": 14,
+    "MemorylessBFGS-inexact": 12,
+    "ProximalLBFGS": 10,
+    "ISTA": 10,
+    "FISTA": 15,
+    "HeavyBall": 12,
+    "ProjectedGradient": 17,
+    "ADMM": 11,
+    "ConsensusADMM": 14,
+}
+DECIDED_BY_DEFAULT = {"float64": 27, "float32": 25}
 
 
 def test_the_whole_audit_covers_ten_thousand_problems():
@@ -42,9 +58,20 @@ def test_the_whole_audit_covers_ten_thousand_problems():
 def test_no_status_is_false(cell):
     outcomes = trial.run(cell, 30)
     assert [outcome for outcome in outcomes if outcome.fault] == []
-    # Never claiming anything would be no merit.
-    decided = sum(o.status in (jp.Status.CONVERGED, jp.Status.NO_MINIMUM) for o in outcomes)
-    assert decided >= (2 if cell in OTHERS else 20)
+    assert sum(bool(outcome.limit) for outcome in outcomes) <= (cell.dtype == "float32")
+    least = DECIDED[cell.method] if cell in OTHERS else DECIDED_BY_DEFAULT[cell.dtype]
+    assert bars.num_decided(outcomes) >= least
+
+
+def test_the_bars_notice_many_excuses_and_few_decisions():
+    def missed(status, limit):
+        outcome = trial.Outcome(0, "", status, 1, 0.0, limit, "")
+        return [line for line, is_met in bars.standings([(NEWTON[0], [outcome])]) if not is_met]
+
+    assert missed(jp.Status.CONVERGED, "") == []
+    assert ["decides 0.0%" in line for line in missed(jp.Status.STALLED, "")] == [True]
+    for limit in (bars.HIDDEN, "a new excuse"):
+        assert [limit in line for line in missed(jp.Status.CONVERGED, limit)] == [True]
 
 
 # Each has small residuals away from the minimum.

@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
 from tests import catalogue
+from tests.audit import bars
 from tests.audit.cases import CLASSES, POWER, THETA, draw, survival_arguments
 from tests.audit.cox_reference import CoxReference
 from tests.audit.reference import Reference
@@ -126,10 +127,10 @@ def _are_dependent_to_rounding(A):
 
 def _limit_for_parallel_columns(cell, case, status):
     if status == jp.Status.NO_MINIMUM:
-        return "only the difference of nearly parallel columns gives a minimum"
+        return bars.ONLY_A_DIFFERENCE
     if cell.method in SPLITTING_METHODS and not _are_dependent_to_rounding(case.A):
         return ""
-    return "a plain function hides nearly parallel columns" if cell.form == "function" else ""
+    return bars.HIDDEN if cell.form == "function" else ""
 
 
 def run(cell, count):
@@ -155,7 +156,7 @@ def run_seeds(cell, chosen):
             reduced = kind(cell, [case._replace(A=A)])
             error = _errors(cell, reduced, values[number])[0]
             fault = _fault(cell, reduced, 0, status, error)
-        limit = "free columns are dependent to rounding" * (column is not None and not fault)
+        limit = bars.DEPENDENT * (column is not None and not fault)
         if fault and "parallel" in case.traits:
             limit = _limit_for_parallel_columns(cell, case, status)
         fault, steps = "" if limit else fault, int(solutions[number].num_steps)

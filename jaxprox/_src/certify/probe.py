@@ -152,9 +152,8 @@ def _newton_fall(
         t, best = trial
         # With a move of zero, this prox returns `x`. Otherwise it keeps the constraints.
         x = h.prox(point.x + t * newton.move + steps * (slopes - state.gradient), steps)
-        return t / _GROWTH, jnp.fmax(
-            best, point.value - with_exact_penalty(objective, x, duals).value
-        )
+        fall = point.value - with_exact_penalty(objective, x, duals).value
+        return t / _GROWTH, jnp.fmax(best, fall)
 
     def is_open(trial: tuple[Array, Array]) -> Array:
         t, best = trial

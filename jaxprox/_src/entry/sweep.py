@@ -13,7 +13,7 @@ from jaxprox._src.entry.shard import check_mesh
 from jaxprox._src.matrices.sharded import RowMesh
 from jaxprox._src.staging.argument import as_operand
 from jaxprox._src.staging.compilation import compiled_as_given
-from jaxprox._src.staging.explicit import on_any_mesh
+from jaxprox._src.staging.explicit import evaluate, on_any_mesh
 from jaxprox._src.staging.traced import Traced
 from jaxprox._src.support import checks
 from jaxprox._src.support.naming import public
@@ -70,7 +70,8 @@ def _as_members(value: ArrayLike) -> HostOrDevice:
 
 @compiled_as_given
 def _evaluate(traced: Traced) -> PyTree:
-    return traced()
+    """Its derivatives are JAX's own, as they would be under `vmap`."""
+    return jax.tree.unflatten(traced.program.output, evaluate(traced.program, *traced.constants))
 
 
 def _sweep(
@@ -86,9 +87,8 @@ def _sweep(
     def run(values: PyTree, args: PyTree) -> PyTree:
         if devices is None:
             return in_batches(values, args)
-        return devices.map(in_batches, (devices.split, PartitionSpec()), devices.split)(
-            values, args
-        )
+        spread = devices.map(in_batches, (devices.split, PartitionSpec()), devices.split)
+        return spread(values, args)
 
     count, unit = len(jax.tree.leaves(values)[0]), size * (1 if devices is None else devices.size)
     values = on_any_mesh(lambda values: values, (values,), None)(values)  # Whole, in their type.

@@ -148,7 +148,7 @@ class _Callback:
 
     def state(self) -> Hashable:
         function = self._function
-        cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
+        cells = tuple(c.cell_contents for c in function.__closure__ or () if c != types.CellType())
         defaults = function.__defaults__, tuple((function.__kwdefaults__ or {}).items())
         closure = _key((cells, defaults), None, self._depth)
         return function.__code__, id(function.__globals__), closure

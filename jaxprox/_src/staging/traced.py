@@ -47,9 +47,8 @@ class Traced(Staged, Generic[Result]):
         arrays = [*self.constants, *jax.tree.leaves(args)]
         run: Callable[..., Sequence[Array]] = functools.partial(explicit.evaluate, self.program)
         if self.needs_help:
-            run = BothModes(
-                run, len(arrays), self._symmetric_places(), self._trusted_orders()
-            ).apply
+            helped = BothModes(run, len(arrays), self._symmetric_places(), self._trusted_orders())
+            run = helped.apply
         return jax.tree.unflatten(self.program.output, run(*self.program.converted(arrays)))
 
     def accepts(self, *args: PyTree) -> bool:

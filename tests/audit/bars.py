@@ -1,0 +1,32 @@
+"""What an audit must reach beyond having no false status: few excuses, and enough decisions."""
+
+import collections
+
+DEPENDENT = "free columns are dependent to rounding"
+ONLY_A_DIFFERENCE = "only the difference of nearly parallel columns gives a minimum"
+HIDDEN = "a plain function hides nearly parallel columns"
+
+# The most statuses that each known limit may excuse, in 10,000 problems of the whole audit.
+CEILINGS = {DEPENDENT: 0, ONLY_A_DIFFERENCE: 0, HIDDEN: 0}
+
+# The least percentage of its problems that each method must decide within its step limit.
+FLOORS = {}
+
+
+def num_decided(outcomes):
+    """Never claiming anything would be no merit."""
+    return sum(outcome.verdict in ("CONVERGED", "NO_MINIMUM") for outcome in outcomes)
+
+
+def standings(results):
+    """For the whole audit, as pairs of a cell and its outcomes: lines, and whether each is met."""
+    by_method = collections.defaultdict(list)
+    for cell, outcomes in results:
+        by_method[cell.method] += outcomes
+    limits = [outcome.limit for outcomes in by_method.values() for outcome in outcomes]
+    for limit in sorted({*CEILINGS, *limits} - {""}):
+        count, most = limits.count(limit), CEILINGS.get(limit, 0) * len(limits) / 10_000
+        yield f"{count} excused, of at most {most:.0f}: {limit}", count <= most
+    for method, outcomes in by_method.items():
+        share, least = 100 * num_decided(outcomes) / len(outcomes), FLOORS.get(method, 100)
+        yield f"{method} decides {share:.1f}%, and must decide {least}%", share >= least
