@@ -10,7 +10,7 @@ HIDDEN = "a plain function hides nearly parallel columns"
 CEILINGS = {DEPENDENT: 0, ONLY_A_DIFFERENCE: 0, HIDDEN: 0}
 
 # The least percentage of its problems that each method must decide within its step limit.
-FLOORS = {}
+FLOORS = {"NewtonSR1": 90}
 
 
 def num_decided(outcomes):

@@ -442,13 +442,21 @@ def with_forward_rule(slope):
     return function
 
 
+def with_a_rule_for_a_function_of_jax(slope):
+    function = jax.custom_jvp(jnp.floor)
+    function.defjvps(lambda change, *_: slope * change)
+    return function
+
+
 def with_reverse_rule(slope):
     function = jax.custom_vjp(lambda x: x)
     function.defvjp(lambda x: (function(x), None), lambda _, change: (slope * change,))
     return function
 
 
-@pytest.mark.parametrize("with_rule", [with_forward_rule, with_reverse_rule])
+@pytest.mark.parametrize(
+    "with_rule", [with_forward_rule, with_a_rule_for_a_function_of_jax, with_reverse_rule]
+)
 @pytest.mark.parametrize("kind", [float, np.array, lambda slope: np.full(1, slope)])
 def test_code_that_differs_only_in_a_derivative_rule(with_rule, kind, compilations):
     def step(slope):

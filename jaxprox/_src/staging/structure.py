@@ -7,6 +7,7 @@ literals, derivative rules and callbacks are.
 import dataclasses
 import functools
 import hashlib
+import re
 import types
 import weakref
 from collections.abc import Hashable
@@ -18,6 +19,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
+# The rules of these, such as `logaddexp`'s, read no state. Tracing one takes milliseconds.
+_FORMULA_OF_JAX = re.compile(r"jax/_src/(numpy/|scipy/special|lax/other)")
 _DEEPEST_CLOSURE = 6
 
 _Open = tuple[str, ...] | None
@@ -71,7 +74,12 @@ def _parameters(program: Jaxpr, step: JaxprEqn, open_rules: _Open) -> Hashable:
     body = step.params["call_jaxpr"]
     source = body.jaxpr.debug_info.func_src_info
     # A rule may call its own function.
-    rule = None if source in open_rules else _traced_rule(program, step)
+    if source in open_rules:
+        return _key(body, open_rules)
+    forward = step.params.get("jvp_jaxpr_fun")
+    if forward is not None and _FORMULA_OF_JAX.search(forward.debug_info.func_src_info):
+        return _key(body, open_rules), forward.debug_info.func_src_info
+    rule = _traced_rule(program, step)
     return _key(body, open_rules), _key(rule, (*open_rules, source))
 
 
