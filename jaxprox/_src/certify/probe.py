@@ -47,7 +47,7 @@ def seek_lower_point(
     enough: Array,
     duals: Duals = (),
 ) -> tuple[Array, Array]:
-    """Returns the most that the objective fell, and whether a slope only tended to zero.
+    """Returns a fall of the objective that it found, and whether a slope only tended to zero.
 
     Args:
         objective: The problem.

@@ -1,7 +1,6 @@
 """The problem as methods see it: `g(x) + h(x)` on flat vectors, with `g(x) = phi(A x)`.
 
-`FunctionObjective` and `LinearObjective` are the two kinds. The layers above use this interface,
-and do not ask which kind they hold.
+`FunctionObjective` and `LinearObjective` are the two kinds. Most steps need only this interface.
 """
 
 import abc
