@@ -4,6 +4,7 @@ import collections
 import contextvars
 import dataclasses
 import functools
+import gc
 import pickle
 import types
 import weakref
@@ -434,6 +435,24 @@ def test_the_same_code_around_another_array_compiles_nothing(name, compilations)
     before = compilations()
     np.testing.assert_allclose(*DEFINED_AGAIN[name](np.array([3.0, 5.0])), atol=1e-6)
     assert compilations() == before
+
+
+@pytest.mark.parametrize("kind", [np.array, jnp.array])
+def test_jitted_code_that_differs_only_in_an_array(kind):
+    values = [jp.Problem(jax.jit(near(kind([target, 0.0]))))(np.zeros(2)) for target in (2.0, 4.0)]
+    assert values == [2, 8]
+
+
+# The others close over it in a class, which JAX's registry of pytrees never lets go.
+@pytest.mark.parametrize("name", ["function", "operator", "sweep"])
+def test_no_array_of_a_closure_is_kept(name):
+    jax.clear_caches()  # So that this is the call that compiles.
+    array = jnp.array([1.0, 2.0])
+    np.testing.assert_allclose(*DEFINED_AGAIN[name](array), atol=1e-6)
+    reference = weakref.ref(array)
+    del array
+    gc.collect()
+    assert reference() is None
 
 
 def with_forward_rule(slope):

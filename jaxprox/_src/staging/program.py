@@ -6,7 +6,7 @@ from typing import cast
 import chex
 import jax
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxprox._src.staging.structure import Structure
 from jaxprox._src.support.node import Typed
@@ -18,11 +18,10 @@ _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", 
 class Program:
     """A jaxpr that takes its constants as its first arguments, and the pytree of its results."""
 
-    def __init__(self, jaxpr: Jaxpr, output: chex.PyTreeDef) -> None:
-        self.jaxpr, self.output = jaxpr, output
-        self.inputs = _types([*jaxpr.constvars, *jaxpr.invars])
-        self.results = _types(jaxpr.outvars)
-        self.key = Structure(jaxpr), output
+    def __init__(self, traced: ClosedJaxpr, output: chex.PyTreeDef) -> None:
+        self.jaxpr, self.output = without_constants(traced), output
+        self.inputs, self.results = _types(self.jaxpr.invars), _types(self.jaxpr.outvars)
+        self.key = Structure(self.jaxpr), output
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -31,8 +30,7 @@ class Program:
         return isinstance(other, Program) and self.key == other.key
 
     def __call__(self, *arrays: Array) -> list[Array]:
-        count = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, arrays[:count], *arrays[count:])
+        return jax.core.eval_jaxpr(self.jaxpr, [], *arrays)
 
     def converted(self, arrays: Sequence[Array]) -> list[Array]:
         """The arguments, in the dtypes that it was traced for."""
@@ -46,6 +44,12 @@ class Program:
         steps = (s for s in equations(self.jaxpr) if s.primitive.name.startswith(primitives))
         names = [step.params.get(key) for step in steps for key in ("axes", "axis_name")]
         return frozenset(name for name in jax.tree.leaves(names) if not isinstance(name, int))
+
+
+def without_constants(traced: ClosedJaxpr) -> Jaxpr:
+    """Takes them as its first arguments, so that compiled code keeps none of a user's arrays."""
+    jaxpr = traced.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def _types(atoms: Sequence[Var | Literal]) -> list[jax.core.ShapedArray]:

@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxprox._src.staging.differences import Arrays
 from jaxprox._src.staging.linear_map import is_change
+from jaxprox._src.staging.program import without_constants
 from jaxprox._src.support.types import PyTree
 
 Result = TypeVar("Result")
@@ -39,15 +40,14 @@ def sealed(function: Callable[..., Result]) -> Callable[..., Result]:
             return function(*jax.tree.unflatten(structure, leaves))
 
         traced, output = jax.make_jaxpr(of_leaves, return_shape=True)(*leaves)
-        results = _sealed.bind(*traced.consts, *leaves, program=traced.jaxpr)
+        results = _sealed.bind(*traced.consts, *leaves, program=without_constants(traced))
         return jax.tree.unflatten(jax.tree.structure(output), results)
 
     return call
 
 
 def _run(*operands: Array, program: Jaxpr) -> Arrays:
-    count = len(program.constvars)
-    return jax.core.eval_jaxpr(program, operands[:count], *operands[count:])
+    return jax.core.eval_jaxpr(program, [], *operands)
 
 
 def _jvp(operands: Arrays, tangents: Arrays, *, program: Jaxpr) -> tuple[Arrays, Arrays]:

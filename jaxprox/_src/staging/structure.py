@@ -67,6 +67,12 @@ class Structure:
 _KEPT: weakref.WeakKeyDictionary[Jaxpr, Structure] = weakref.WeakKeyDictionary()
 
 
+def _structure(program: Jaxpr, open_rules: _Open) -> Structure:
+    if open_rules is not None:
+        return Structure(program, open_rules)
+    return _KEPT.get(program) or _KEPT.setdefault(program, Structure(program, None))
+
+
 def _parameters(program: Jaxpr, step: JaxprEqn, open_rules: _Open) -> Hashable:
     name = step.primitive.name
     if name not in _RULES or open_rules is None:
@@ -116,12 +122,10 @@ def _traced_rule(program: Jaxpr, step: JaxprEqn) -> ClosedJaxpr | None:
 def _key(value: object, open_rules: _Open, depth: int = 0) -> Hashable:
     """For a parameter of an operation, or for what a callback closes over."""
     key = functools.partial(_key, open_rules=open_rules, depth=depth)
+    if isinstance(value, ClosedJaxpr):  # In the newest JAX, that is every jaxpr.
+        return _structure(value.jaxpr, open_rules), key(tuple(value.consts))
     if isinstance(value, Jaxpr):
-        if open_rules is not None:
-            return Structure(value, open_rules)
-        return _KEPT.get(value) or _KEPT.setdefault(value, Structure(value, None))
-    if isinstance(value, ClosedJaxpr):
-        return key(value.jaxpr), key(tuple(value.consts))
+        return _structure(value, open_rules)
     if isinstance(value, tuple):
         return tuple(map(key, value))
     if isinstance(value, types.FunctionType) and depth < _DEEPEST_CLOSURE:

@@ -35,13 +35,16 @@ class Traced(Staged, Generic[Result]):
         self, function: Callable[..., Result], *example: PyTree, held: tuple[PyTree, ...] = ()
     ) -> None:
         def trace(held: tuple[PyTree, ...]) -> tuple[ClosedJaxpr, PyTree]:
-            # A new function, since JAX keeps the trace of each that it has seen.
-            run = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
-            return precision.traced_narrowly(lambda: run(*held, *example), example)
+            # JAX keeps what it is shown, so it sees a new function, and no pytree with user code.
+            leaves, inputs = jax.tree.flatten((*held, *example))
+            run = jax.make_jaxpr(
+                lambda *leaves: function(*jax.tree.unflatten(inputs, leaves)), return_shape=True
+            )
+            return precision.traced_narrowly(lambda: run(*leaves), example)
 
         traced, output = explicit.traced_on_its_mesh(trace, held)
         structure: chex.PyTreeDef = jax.tree.structure(output)
-        super().__init__(Program(traced.jaxpr, structure), [*traced.consts, *jax.tree.leaves(held)])
+        super().__init__(Program(traced, structure), [*traced.consts, *jax.tree.leaves(held)])
 
     def __call__(self, *args: PyTree) -> Result:
         arrays = [*self.constants, *jax.tree.leaves(args)]
