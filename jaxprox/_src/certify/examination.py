@@ -102,8 +102,9 @@ def _by_probe(objective: Objective, ending: Ending, allowed: Array) -> tuple[Arr
     # After a stall, the rounding of `x` is excused.
     noise = optimality.gradient_noise(objective, last, first.x, ending.stalled)
     remainder, slopes = optimality.first_order_bound(objective, last, lengths, noise)
+    size = last.point.magnitude
     # Values are too rough to show less, and near a minimum of zero they are all rounding.
-    rough = optimality.default_tolerance(allowed.dtype) * last.point.magnitude
+    rough = optimality.default_tolerance(allowed.dtype) * size
     enough = jnp.maximum(allowed, rough + epsilon(allowed) * first.magnitude)
-    fall, fades = probe.seek_lower_point(objective, last, slopes, lengths, enough)
+    fall, fades = probe.seek_lower_point(objective, last, slopes, lengths, size, enough)
     return jnp.where(fall > enough, fall, jnp.where(ending.met, 0, remainder)), fades

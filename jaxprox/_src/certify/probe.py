@@ -4,7 +4,8 @@ A residual takes the slope at `x` to hold for about one length scale. It is misl
 slope goes on for far longer, which happens in two ways. A steep term, such as an outlier's, has
 faded and left the scale of its coordinate too short. Or nearly parallel columns leave a direction
 with next to no curvature. So the probe follows each coordinate, and then Newton's direction, for as
-long as the objective falls. A lower point is proof, so it never refutes a true end.
+long as the objective falls. A lower point is proof. A `Loss` also shows which rows have faded, and
+so what the slope is worth without them, even where the way down is no straight line.
 """
 
 from typing import NamedTuple
@@ -23,12 +24,13 @@ from jaxprox._src.steps.state import State
 from jaxprox._src.steps.term_values import evaluate_whole, with_exact_penalty
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.numerics import divide, dot, epsilon
-from jaxprox._src.support.reductions import any_of, anywhere
+from jaxprox._src.support.reductions import any_of, anywhere, largest
 
 _GROWTH, _MOST_STRIDES = 4, 60
 _MOST_NEWTON_STEPS, _SHORTEST = 200, 0.25**12
 _RAY_POINTS = 22
 _OUTWARD_SHARE = 1 / 32
+_FADED = 1e-2  # Of the mean slope.
 
 
 class _Walk(NamedTuple):
@@ -44,6 +46,7 @@ def seek_lower_point(
     state: State[object],
     slopes: Array,
     lengths: Array,
+    size: Array,
     enough: Array,
     duals: Duals = (),
 ) -> tuple[Array, Array]:
@@ -54,6 +57,7 @@ def seek_lower_point(
         state: Where to start. Its gradient includes the pull of any `duals`.
         slopes: The gradient plus a subgradient of the penalty there.
         lengths: The length scale of each coordinate.
+        size: What an error in the objective is relative to.
         enough: The search ends once the objective has fallen by more.
         duals: The multiplier of each term.
     """
@@ -75,6 +79,7 @@ def seek_lower_point(
         fall, fades = walk(False)
     if not isinstance(objective, LinearObjective):
         return fall, fades
+    fall = jnp.maximum(fall, size * divide(_live_change(objective, state.point, slopes), size) ** 2)
     by_newton = run_if(
         anywhere(objective.coef(is_loose.astype(x.dtype)) != 0) & (fall <= enough),
         lambda _: _newton_fall(objective, state, slopes, lengths, is_loose, enough, duals),
@@ -127,6 +132,15 @@ def _walk(
     start = _Walk(jnp.int32(_MOST_STRIDES), steps, is_moving, is_moving & False, state.value)
     last = lax.while_loop(lambda walk: walk.strides_left > 0, stride, start)
     return state.value - last.lowest, (last.strides_left == 0) & anywhere(last.has_faded)
+
+
+def _live_change(objective: LinearObjective, point: Point, slopes: Array) -> Array:
+    """The largest slope times its length scale, as measured on the rows that have not faded."""
+    scale, curvature = objective.prediction_scale(point), objective.curvature(point).diagonal
+    faded = objective.whole_loss.has_faded(point.dual, curvature, scale, _FADED)
+    influence = jnp.where(faded, 0, jnp.abs(point.dual) + scale * curvature)
+    squares = objective.weighted_squares(divide(influence, jnp.sum(influence, axis=0)[None]))
+    return largest(jnp.abs(slopes) * divide(scale, jnp.sqrt(squares)))
 
 
 def _newton_fall(

@@ -57,16 +57,14 @@ def examine(
     # So far out, even a huge value can pass for one that has cancelled, and inflate `enough`.
     is_flung = (bound.size > point.magnitude) & (origin != 0) & (point.value > 2 * jnp.abs(origin))
     falls = [point.value - nearer, jnp.where(is_flung, jnp.inf, 0)]
-    fall, fades = seek_lower_point(
-        objective, state, slopes, divide(bound.size, bound.slopes), enough, bound.duals
-    )
+    scales = divide(bound.size, bound.slopes), bound.size
+    fall, fades = seek_lower_point(objective, state, slopes, *scales, enough, bound.duals)
     falls.append(fall)
     if isinstance(objective, LinearObjective):
         diagonal = objective.weighted_squares(objective.curvature(point).diagonal)
         falls.append(objective.cost_of_rounding(point.x, diagonal))
-        if (
-            objective.formula.output_shape
-        ):  # An outlier can hide a shift that only the penalty sees.
+        # An outlier can hide a shift that only the penalty sees.
+        if objective.formula.output_shape:
             falls.append(point.value - _value_at(objective, objective.contrasts(point.x), bound))
     weak = weak_coordinates(objective, bound)
     is_hidden = hides_a_fall(objective, bound, memory.scales, weak, tol)
