@@ -8,7 +8,7 @@ subgradient of the penalty. They never form `x + move`, so the rounding of `x` i
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._src.losses.whole_loss import on_rows
 from jaxprox._src.problem.composite import Point
@@ -19,7 +19,7 @@ from jaxprox._src.steps.normal_equations import (
     or_least,
     rough_rounding,
 )
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.branching import repeat, run_if
 from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.reductions import anywhere
 
@@ -54,7 +54,6 @@ class DualPoint(NamedTuple):
 
 
 class _Rounds(NamedTuple):
-    left: Array
     is_movable: Array  # For each row, whether its dual may still change.
     candidate: DualPoint
 
@@ -81,7 +80,7 @@ def settle(
     uses_columns = anywhere(objective.coef(chosen.astype(gradient.dtype)) != 0)
     rough = rough_rounding(objective, point.dual, full_curvature.diagonal)
 
-    def one_round(loop: _Rounds) -> _Rounds:
+    def one_round(loop: _Rounds) -> tuple[_Rounds, Array]:
         old, curvature = loop.candidate, full_curvature.on_rows(loop.is_movable)
         rounding, diagonal = run_if(
             reads_data | uses_columns,
@@ -104,7 +103,7 @@ def settle(
         is_open = ~(jnp.abs(descent) <= floor)
         is_settled = ~anywhere(is_open | (~is_moving & (x != old.x)))
 
-        def correct(loop: _Rounds) -> _Rounds:
+        def correct(_: object) -> tuple[_Rounds, Array]:
             # The floors may span many decades. Each round sees to the highest that is open.
             level = jnp.max(jnp.where(is_open, floor * scaling, 0))
             rhs = jnp.where(floor * scaling <= 4 * level, descent, 0)
@@ -121,13 +120,12 @@ def settle(
                 x=x + newton.move,
                 change=old.change + newton.prediction,
             )
-            return _Rounds(jnp.where(newton.is_solved, loop.left - 1, 0), is_movable, new)
+            return _Rounds(is_movable, new), newton.is_solved
 
-        ended = _Rounds(jnp.int32(0), loop.is_movable, measured._replace(is_settled=is_settled))
-        return run_if(~is_settled, lambda _: correct(loop), ended)
+        ended = _Rounds(loop.is_movable, measured._replace(is_settled=is_settled))
+        return run_if(~is_settled, correct, (ended, jnp.array(False)))
 
     has_work = anywhere(chosen) | reads_data
     first = DualPoint(point.dual, gradient, point.x, jnp.zeros_like(point.dual), ~has_work, *rough)
-    rounds = _MOST_ROUNDS * has_work.astype(jnp.int32)
-    start = _Rounds(rounds, jnp.ones(len(point.dual), bool), first)
-    return lax.while_loop(lambda loop: loop.left > 0, one_round, start).candidate
+    start = _Rounds(jnp.ones(len(point.dual), bool), first)
+    return repeat(one_round, start, _MOST_ROUNDS * has_work.astype(jnp.int32)).candidate

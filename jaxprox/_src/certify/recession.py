@@ -20,7 +20,7 @@ from jaxprox._src.losses.whole_loss import NUM_LIMITS, Curvature
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.normal_equations import NormalEquations
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.branching import repeat, run_if
 from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.reductions import anywhere
 
@@ -28,7 +28,6 @@ _MOST_PROJECTIONS = 4
 
 
 class _Projection(NamedTuple):
-    left: Array
     unseen: Array
     is_error: Array
 
@@ -96,7 +95,7 @@ def _unseen_part(
     lengths = jnp.sqrt(diagonal)
     size = jnp.max(jnp.abs(direction) * lengths)
 
-    def project(loop: _Projection) -> _Projection:
+    def project(loop: _Projection) -> tuple[_Projection, Array]:
         is_kept = (~loop.is_error).astype(lengths.dtype)
         scaling = divide(h.max_over_blocks(is_kept), h.max_over_blocks(lengths))
         equations = NormalEquations(objective, curvature, scaling, uses_columns, project=free_part)
@@ -108,10 +107,10 @@ def _unseen_part(
         unseen = jnp.where(is_error, 0, unseen)
         # Among dependent columns, the others must make up for a small entry that was no error.
         goes_on = anywhere(is_error & ~loop.is_error) & anywhere(unseen != 0)
-        return _Projection(jnp.where(goes_on, loop.left - 1, 0), unseen, is_error)
+        return _Projection(unseen, is_error), goes_on
 
-    start = _Projection(jnp.int32(_MOST_PROJECTIONS), direction, jnp.zeros_like(direction, bool))
-    unseen = lax.while_loop(lambda loop: loop.left > 0, project, start).unseen
+    start = _Projection(direction, jnp.zeros_like(direction, bool))
+    unseen = repeat(project, start, _MOST_PROJECTIONS).unseen
     unseen = _free_directions(objective, unseen)(unseen)
     terms = jnp.sqrt(divide(dot(diagonal, unseen**2), jnp.sum(curvature.diagonal)))
     may_turn = ~anywhere((_free_directions(objective, -unseen)(unseen) == 0) & (unseen != 0))

@@ -58,11 +58,15 @@ def iterate(job: Job, history_length: int | None, report: Report | None = None) 
         run, is_final = run_if(is_due, review, (run, is_final))
         return run, history, is_final
 
+    def is_open(loop: _Loop) -> Array:
+        # The second implies the first, but a test of one value is slow to compile: see `repeat`.
+        return in_any_member(~loop[2] | (loop[0].status == RUNNING))
+
     history = None
     if history_length is not None:
         history = History(*[jnp.full(history_length, jnp.nan, job.x0.dtype)] * 3)
     start: _Loop = referee.begin(job, first), history, jnp.array(False)
-    run, history, _ = lax.while_loop(lambda loop: in_any_member(~loop[2]), take_round, start)
+    run, history, _ = lax.while_loop(is_open, take_round, start)
     return replace(referee.finish(job, run), history=history)
 
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxprox._src.linalg.conjugate_gradients import Operator, rescaled
 from jaxprox._src.linalg.probing import probe, row_norms, spectral_radius
+from jaxprox._src.support.branching import repeat
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import divide, dot, typical_size
 from jaxprox._src.support.reductions import anywhere
@@ -72,12 +73,10 @@ class CurvatureBound(NamedTuple):
 def _equilibrated(hessian: Operator, x: Array) -> Array:
     """A diagonal by which the scaled Hessian has rows of about equal norm."""
 
-    def sweep(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        sweeps_left, diagonal = loop
+    def sweep(diagonal: Array) -> tuple[Array, Array]:
         scaled = rescaled(hessian, divide(1.0, jnp.sqrt(diagonal)))
         norms = row_norms(scaled, x, x, is_symmetric=True)
         is_even = jnp.max(norms) <= _EVEN_ENOUGH * jnp.min(jnp.where(norms > 0, norms, jnp.inf))
-        return jnp.where(is_even, 0, sweeps_left - 1), diagonal * norms
+        return diagonal * norms, ~is_even
 
-    start = jnp.int32(_MOST_SWEEPS), jnp.ones_like(x)
-    return lax.while_loop(lambda loop: loop[0] > 0, sweep, start)[1]
+    return repeat(sweep, jnp.ones_like(x), _MOST_SWEEPS)

@@ -11,10 +11,10 @@ from jax.scipy.sparse.linalg import cg
 from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.problem.objective import LeastSquaresForm, Objective
-from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.steps.secant import Secant
 from jaxprox._src.steps.sr1_step import FIRST_RHO, SR1Memory, sr1_step
 from jaxprox._src.steps.state import State
+from jaxprox._src.support.branching import repeat
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.numerics import dot, epsilon, matmul
@@ -79,16 +79,15 @@ def _by_sr1_steps(problem: _ProxProblem, start: State[object], step_size: Array)
         move = problem.penalty.prox(x - step_size * state.gradient, step_size) - x
         return dot(move, move)
 
-    def advance(loop: InnerLoop[SR1Memory]) -> InnerLoop[SR1Memory]:
-        state, count = sr1_step(problem, loop.state), loop.num_steps + 1
-        going = (squared_move(state) > goal) & (state.step_size > 0) & (count < _MOST_INNER_STEPS)
-        return InnerLoop(going, count, state)
+    def advance(old: State[SR1Memory]) -> tuple[State[SR1Memory], Array]:
+        new = sr1_step(problem, old)
+        return new, (squared_move(new) > goal) & (new.step_size > 0)
 
     x = start.point.x
     goal = jnp.maximum(_FORCING**2 * squared_move(start), epsilon(x) ** 2 * dot(x, x))
     start = start._replace(point=start.point._replace(penalty=problem.penalty(x)))
     memory = SR1Memory(Secant.first(start, step_size), jnp.asarray(FIRST_RHO, x.dtype))
-    return run_inner_loop(advance, start.with_memory(memory)).point.x
+    return repeat(advance, start.with_memory(memory), _MOST_INNER_STEPS).point.x
 
 
 def _weighted_products(objective: Objective, form: LeastSquaresForm) -> tuple[Operator, Operator]:

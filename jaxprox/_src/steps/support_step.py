@@ -11,10 +11,10 @@ from jax import Array
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.hessian import floored_curvature
-from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.steps.line_search import backtrack
 from jaxprox._src.steps.normal_equations import gradient_rounding, on_support
 from jaxprox._src.steps.state import Memory, State
+from jaxprox._src.support.branching import repeat
 from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.reductions import anywhere
 from jaxprox._src.support.trees import select
@@ -33,15 +33,12 @@ def solve_on_support(objective: LinearObjective, state: State[Memory]) -> State[
     objective = objective.without_majorant()
     state = state._replace(point=objective.repriced(state.point))
 
-    def advance(loop: InnerLoop[Memory]) -> InnerLoop[Memory]:
-        x, count = loop.state.point.x, loop.num_steps + 1
-        new = _step(objective, loop.state)
+    def advance(old: State[Memory]) -> tuple[State[Memory], Array]:
+        x, new = old.point.x, _step(objective, old)
         has_changed = anywhere(jnp.abs(new.point.x - x) > _LEAST_CHANGE * jnp.abs(x))
-        return InnerLoop(
-            has_changed & (count < _MOST_STEPS) & objective.lockstep.is_active, count, new
-        )
+        return new, has_changed & objective.lockstep.is_active
 
-    return run_inner_loop(advance, state)
+    return repeat(advance, state, _MOST_STEPS)
 
 
 def _step(objective: LinearObjective, state: State[Memory]) -> State[Memory]:

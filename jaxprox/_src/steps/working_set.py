@@ -8,10 +8,10 @@ from jax import Array
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.matrices.selection import with_best_columns
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
-from jaxprox._src.steps.inner_loop import InnerLoop, run_inner_loop
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State, state_at
 from jaxprox._src.support import platform
+from jaxprox._src.support.branching import repeat
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.reductions import sums
 
@@ -111,23 +111,22 @@ def _improve_columns(
     restricted = as_linear(restriction.objective).with_coef_penalty(penalty)
     lockstep = objective.lockstep
 
-    def advance(loop: InnerLoop[None]) -> InnerLoop[None]:
-        new, count = newton_step(restricted, loop.state, _SUBPROBLEM_FORCING), loop.num_steps + 1
+    def advance(old: State[None]) -> tuple[State[None], Array]:
+        new = newton_step(restricted, old, _SUBPROBLEM_FORCING)
         # A rough solve leaves spurious nonzeros, which would call for a larger set in vain.
         in_use = (new.point.x != 0).astype(jnp.float32)
         in_use = lockstep.max(in_use) if lockstep.shares_matrix else in_use
         crowded = sums(in_use)[0] > int(in_use.size / _ROOM)
         squared_goal = first_squared_move * jnp.where(crowded, _CROWDED_FORCING, _SET_FORCING) ** 2
-        falling = loop.state.value - new.value > epsilon(new.value) * new.point.magnitude
+        falling = old.value - new.value > epsilon(new.value) * new.point.magnitude
         unfinished = _squared_move(restricted, new) > squared_goal
-        going = lockstep.many(falling & unfinished)
-        return InnerLoop(going & (count < _MOST_NEWTON_STEPS), count, new)
+        return new, lockstep.many(falling & unfinished)
 
     point = state.point._replace(x=restriction.take(state.point.x))
     # A sparse matrix blanks its spare columns, and so changes their gradient.
     is_dense = objective.data.matrix.is_dense
     gradient = restriction.take(state.gradient) if is_dense else restricted.gradient_at(point)
-    last = run_inner_loop(advance, state_at(point, gradient, restricted.layout))
+    last = repeat(advance, state_at(point, gradient, restricted.layout), _MOST_NEWTON_STEPS)
     point = last.point._replace(x=restriction.put(last.point.x))
     return state._replace(
         point=point, proposal=restriction.put(last.proposal), step_size=last.step_size

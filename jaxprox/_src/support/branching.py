@@ -1,7 +1,7 @@
-"""Conditional work that stays conditional under `vmap`.
+"""Conditional and repeated work.
 
-There `lax.cond` runs both branches, and copies what they close over once for each member. A loop of
-at most one trip is no cure, since XLA hoists out of it all that does not depend on its carry.
+Under `vmap`, `lax.cond` runs both branches, and copies what they close over for each member. A loop
+of at most one trip is no cure, since XLA hoists out of it all that does not depend on its carry.
 """
 
 import functools
@@ -36,6 +36,19 @@ def run_cheaply_if(condition: Array, update: Callable[[Carry], Carry], carry: Ca
 def run_at_least(level: Array, updates: Sequence[Callable[[Carry], Carry]], carry: Carry) -> Carry:
     """Applies `updates[level]`, where any later one would serve too. A batch takes its highest."""
     return lax.switch(_poll.bind(level)[0], updates, carry)
+
+
+def repeat(
+    advance: Callable[[Carry], tuple[Carry, Array]], carry: Carry, most_trips: int | Array
+) -> Carry:
+    """Applies `advance`, which also says whether to go on, at most this many times."""
+
+    def trip(loop: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
+        return *advance(loop[0]), loop[2] + 1
+
+    # XLA takes a lone value in a loop's test for a counter, and copies the body to study it.
+    start = carry, jnp.array(True), jnp.int32(0)
+    return lax.while_loop(lambda loop: loop[1] & (loop[2] < most_trips), trip, start)[0]
 
 
 def in_any_member(condition: Array) -> Array:
