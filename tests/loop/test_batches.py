@@ -215,7 +215,8 @@ def test_resamples_by_lam_with_each_form_of_hessian(shape, budget, form, dtype, 
 
 
 @pytest.mark.slow
-def test_targets_over_one_dictionary_share_its_gram_matrix_and_have_their_own_derivatives():
+def test_targets_share_one_gram_matrix_and_have_their_own_derivatives(monkeypatch):
+    monkeypatch.setattr(platform, "HESSIAN_BYTES", 2**19)  # Too little for a factor in each lane.
     A = regression(16, 40)[0]
     targets = np.random.default_rng(1).normal(size=(700, 16))
 
