@@ -12,7 +12,8 @@ class CoxReference(Reference):
     """Each case has as many terms as rows, and the spare ones have no weight."""
 
     def __init__(self, cell, cases):
-        super().__init__(cell, cases)
+        # A constant column changes nothing, but a huge step along it would round the loss to zero.
+        super().__init__(cell, [c._replace(A=c.A * (np.ptp(c.A, axis=0) > 0)) for c in cases])
         rows = cell.shape[0]
         self.term_weights, self.members = np.zeros(self.b.shape), np.ones((len(cases), rows, rows))
         self.events, self.gains = self.weights * (self.b > 0), []
