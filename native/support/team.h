@@ -8,6 +8,7 @@
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <utility>
 
 #ifdef __SSE2__
 #include <xmmintrin.h>
@@ -62,7 +63,8 @@ class Team {
     job->work();
     job->wait();
     busy_ -= helpers;
-    if (job->failure) std::rethrow_exception(job->failure);
+    // A late helper may be the last to hold the job, and must not free the exception.
+    if (job->failure) std::rethrow_exception(std::exchange(job->failure, nullptr));
   }
 
   // Runs `task(begin, end)` on pieces of a range. All but the last have `piece` entries.
