@@ -27,6 +27,7 @@ from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.consensus_admm import ConsensusADMM
 from jaxprox._src.methods.fista import FISTA
 from jaxprox._src.methods.heavy_ball import HeavyBall
+from jaxprox._src.methods.interior_point import InteriorPoint
 from jaxprox._src.methods.ista import ISTA
 from jaxprox._src.methods.memoryless_bfgs import MemorylessBFGS
 from jaxprox._src.methods.memoryless_sr1 import MemorylessSR1
@@ -45,6 +46,7 @@ from jaxprox._src.penalties.l1 import L1
 from jaxprox._src.penalties.l2 import L2Ball, L2Norm
 from jaxprox._src.penalties.mcp import MCP
 from jaxprox._src.penalties.nuclear_norm import NuclearNorm
+from jaxprox._src.penalties.pinball import Pinball
 from jaxprox._src.penalties.scad import SCAD
 from jaxprox._src.penalties.separable import Separable
 from jaxprox._src.penalties.simplex import L1Ball, Simplex
@@ -76,6 +78,7 @@ __all__ = [
     "HeavyBall",
     "History",
     "Huber",
+    "InteriorPoint",
     "L1Ball",
     "L2Ball",
     "L2Norm",
@@ -93,6 +96,7 @@ __all__ = [
     "NuclearNorm",
     "Path",
     "Penalty",
+    "Pinball",
     "Poisson",
     "PrimalDual",
     "Problem",

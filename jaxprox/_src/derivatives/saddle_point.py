@@ -23,7 +23,7 @@ from jaxprox._src.problem.flat_term import Duals, pull_back
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.staging.precision import in_working_precision
 from jaxprox._src.staging.sealed import sealed
-from jaxprox._src.steps.saddle import SaddleMemory, with_duals
+from jaxprox._src.steps.saddle import SaddleMemory
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.numerics import dot, epsilon, norm, relative
 from jaxprox._src.support.trees import select
@@ -124,7 +124,7 @@ def _closer(objective: Objective, w: Array, steps: Array, num_steps: Array) -> A
     Meanwhile `x` can stand still, as a multiplier creeps towards its bound.
     """
     method, (x, duals) = PrimalDual(), cut(objective, w)
-    state = with_duals(method.first_state(objective, x), duals)
+    state = method.first_state(objective, x, duals)
     patience, close = _PATIENCE + 2 * num_steps, max(2 * epsilon(w), _CLOSE)
     pairs = zip(cut(objective, steps)[1], state.memory.scales, strict=True)
     matched = jnp.array([jnp.max(dual_steps) / jnp.max(own.rows) for dual_steps, own in pairs])

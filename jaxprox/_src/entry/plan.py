@@ -7,11 +7,13 @@ from jaxprox._src.engines.choice import choose_engine, default_method
 from jaxprox._src.engines.host import HostSolve, Limits, can_read
 from jaxprox._src.engines.request import lam_of
 from jaxprox._src.loop import stopping
+from jaxprox._src.loop.barrier_referee import BarrierReferee
 from jaxprox._src.loop.residual_referee import ResidualReferee
 from jaxprox._src.loop.run import Referee
 from jaxprox._src.loop.solution import Solution, Status, warn
 from jaxprox._src.loop.value_referee import ValueReferee
 from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.interior_point import InteriorPoint
 from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks
@@ -72,6 +74,8 @@ class Plan(Node):
 
     @property
     def referee(self) -> Referee:
+        if isinstance(self.method, InteriorPoint):
+            return BarrierReferee()
         return ResidualReferee() if isinstance(self.method, PrimalDual) else ValueReferee()
 
     def on_host(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._src.derivatives import implicit, saddle_point
+from jaxprox._src.derivatives import active_set, implicit, saddle_point
 from jaxprox._src.derivatives.failures import isolating_failure
 from jaxprox._src.derivatives.refinement import nan_unless
 from jaxprox._src.engines import denoising, regression
@@ -73,7 +73,7 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> 
     method, stop = cast(plan.method, start.dtype), plan.stop.in_dtype(start.dtype)
     duals = duals_to_flat(dual0, [term.layout for term in objective.terms])
     valid = is_valid(problem, method, stop) & jnp.isfinite(start).all()
-    objective = objective.prepared()
+    objective = method.prepared(objective.prepared())
     for term, y in zip(objective.terms, duals, strict=True):
         valid &= lax.stop_gradient(term).is_valid() & jnp.isfinite(y).all()
     return Job(
@@ -90,7 +90,10 @@ def with_derivatives(job: Job, solution: Solution) -> Solution:
 
 def _implicit(objective: Objective, solution: Solution) -> Solution:
     x, value = solution.x, solution.value
-    if objective.terms:
+    if isinstance(solution.dual, active_set.Ending):
+        x, dual, value = active_set.differentiable(objective, solution.dual, value)
+        solution = replace(solution, dual=dual)
+    elif objective.terms:
         x, dual, value = saddle_point.differentiable(
             objective, x, solution.dual, value, solution.num_steps
         )
@@ -116,9 +119,13 @@ def _unrolled(job: Job, num_steps: int, keeps_history: bool) -> Solution:
 
 
 def _for_user(objective: Objective, solution: Solution) -> Solution:
-    has_answer = solution.status != int(Status.INVALID)
-    x, dual, value = nan_unless(has_answer, (solution.x, solution.dual, solution.value))
-    if terms := objective.terms:
-        solution = replace(solution, dual=duals_to_user(dual, [term.layout for term in terms]))
+    has_answer, duals = solution.status != int(Status.INVALID), solution.dual
+    if isinstance(duals, active_set.Ending):
+        duals = duals.duals(objective)
+    x, duals, value = nan_unless(has_answer, (solution.x, duals, solution.value))
     x = to_user(x, objective.layout, objective.shift)
-    return replace(solution, x=x, value=value)
+    rest = solution.status, solution.num_steps, solution.residual, solution.history
+    solution = Solution(x, value, *rest)
+    if terms := objective.terms:
+        solution = replace(solution, dual=duals_to_user(duals, [term.layout for term in terms]))
+    return solution

@@ -30,7 +30,7 @@ def iterate(job: Job, history_length: int | None, report: Report | None = None) 
         report: Called after each round with the number of steps and the residual.
     """
     method, referee = job.method, job.referee
-    first = referee.first_state(job)
+    first = method.first_state(job.objective, job.x0, job.duals0)
 
     def step(run: Run, _: None) -> tuple[Run, History]:
         is_running = run.status == RUNNING

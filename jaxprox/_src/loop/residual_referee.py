@@ -56,9 +56,6 @@ class _Notes(NamedTuple):
 
 
 class ResidualReferee(Referee[_Notes]):
-    def first_state(self, job: Job) -> State[SaddleMemory]:
-        return saddle.with_duals(super().first_state(job), job.duals0)
-
     def begin(self, job: Job, state: State[SaddleMemory]) -> Run[_Notes]:
         unknown = jnp.full_like(state.value, jnp.inf)
         status = first_that_holds(

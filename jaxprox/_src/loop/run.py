@@ -59,9 +59,6 @@ class Run(NamedTuple, Generic[Notes]):
 class Referee(Node, abc.ABC, Generic[Notes]):
     """Says when a solve has ended, and how. It keeps its own `notes` in the run."""
 
-    def first_state(self, job: Job) -> State:
-        return job.method.first_state(job.objective, job.x0)
-
     @abc.abstractmethod
     def begin(self, job: Job, state: State) -> Run[Notes]:
         """Judges the first state, which may already be the last."""

@@ -35,7 +35,7 @@ def unroll(job: Job, num_steps: int) -> Solution:
     def run_chunk(loop: _Loop, _: None) -> tuple[_Loop, History]:
         return lax.scan(guarded_step, loop, length=chunk_length)
 
-    first = referee.first_state(job)
+    first = job.method.first_state(job.objective, job.x0, job.duals0)
     run = referee.begin(*lax.stop_gradient((job, first)))._replace(state=first)
     loop, num_chunks = (run, jnp.array(False)), -(-num_steps // chunk_length)
     (run, _), history = lax.scan(run_chunk, loop, length=num_chunks)

@@ -1,6 +1,7 @@
 """What every method is: a pure `init` and a pure `step`."""
 
 import abc
+import typing
 from typing import ClassVar, Generic
 
 import chex
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.without_prox import require_prox
+from jaxprox._src.problem.flat_term import Duals, duals_to_flat
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.staging.traced import with_tested_derivatives
 from jaxprox._src.steps.state import Memory, State, state_at
-from jaxprox._src.support.checks import Checked
+from jaxprox._src.support.checks import Checked, as_numbers
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import PyTree
@@ -39,11 +41,14 @@ class Method(Checked, abc.ABC, Generic[Memory]):
     # Whether a solve is a few costly steps, each with its own choice of columns.
     has_long_steps: ClassVar[bool] = False
 
-    def init(self, problem: Problem, x0: PyTree = None) -> State[Memory]:
-        """Returns the state at `x0`, which is projected first if it is infeasible."""
+    def init(self, problem: Problem, x0: PyTree = None, dual0: PyTree = None) -> State[Memory]:
+        """Returns the state at `x0`, which is projected first if it is infeasible.
+
+        `dual0` is as in `minimize`.
+        """
         self.check(problem)
         start = problem.start_from(x0)
-        return _init(self, problem.traced(start), start)
+        return _init(self, problem.traced(start), start, as_numbers("dual0", dual0))
 
     def step(self, problem: Problem, state: State[Memory]) -> State[Memory]:
         """Returns the state one step later."""
@@ -64,15 +69,19 @@ class Method(Checked, abc.ABC, Generic[Memory]):
         """Raises an error, with the reason, if this method cannot solve the problem."""
         require_prox(f"the method {type(self).__name__}", problem.penalty)
 
-    def first_state(self, objective: Objective, x0: Array) -> State[Memory]:
+    def prepared(self, objective: Objective) -> Objective:
+        """The objective with all that every step would otherwise derive from it anew."""
+        return objective
+
+    def first_state(self, objective: Objective, x0: Array, duals: Duals = ()) -> State[Memory]:
         feasible = jnp.isfinite(objective.penalty(x0))
         point = objective.evaluate(jnp.where(feasible, x0, objective.penalty.project(x0)))
         state = state_at(point, objective.gradient_at(point), objective.layout)
         return state.with_memory(self.first_memory(objective, state))
 
-    @abc.abstractmethod
     def first_memory(self, objective: Objective, state: State[None]) -> Memory:
-        """What the method carries into its first step."""
+        """What the method carries into its first step: by default nothing."""
+        return typing.cast(Memory, None)
 
     @abc.abstractmethod
     def advance(self, objective: Objective, state: State[Memory]) -> State[Memory]:
@@ -85,11 +94,12 @@ class Method(Checked, abc.ABC, Generic[Memory]):
 
 
 @compiled
-def _init(method: Method[Memory], problem: Problem, x0: PyTree) -> State[Memory]:
+def _init(method: Method[Memory], problem: Problem, x0: PyTree, dual0: PyTree) -> State[Memory]:
     objective = problem.objective(like=x0)
     start = objective.to_flat("x0", x0)
-    objective = with_tested_derivatives(objective)
-    state = cast(method, objective.layout.dtype).first_state(objective, start)
+    duals = duals_to_flat(dual0, [term.layout for term in objective.terms])
+    objective = method.prepared(with_tested_derivatives(objective))
+    state = cast(method, objective.layout.dtype).first_state(objective, start, duals)
     return _raised(state, objective)._replace(offsets=objective.shift)
 
 
@@ -100,7 +110,7 @@ def _step(method: Method[Memory], problem: Problem, state: State[Memory]) -> Sta
     chex.assert_size(
         state.point.x, objective.layout.size, custom_message=message, exception_type=ValueError
     )
-    objective = with_tested_derivatives(objective)
+    objective = method.prepared(with_tested_derivatives(objective))
     old = state._replace(offsets=None)
     if objective.constant is not None:  # Subtracting it would not bring the digits back.
         old = old._replace(point=old.point._replace(smooth=objective.phi(old.point.prediction)))

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxprox._src.methods.base import Method
 from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.line_search import accepts, backtrack
 from jaxprox._src.steps.secant import first_step_size
@@ -59,12 +60,9 @@ class ISTA(Method):
     def input_rules(self) -> Iterator[Rule]:
         yield positive("step_size", self.step_size)
 
-    def first_state(self, objective: Objective, x0: Array) -> State[object]:
+    def first_state(self, objective: Objective, x0: Array, duals: Duals = ()) -> State[object]:
         state = super().first_state(objective, x0)
         return state._replace(step_size=first_step_size(state))
-
-    def first_memory(self, objective: Objective, state: State[None]) -> chex.ArrayTree | None:
-        return None
 
     def advance(self, objective: Objective, state: State) -> State:
         return self._step_from(objective, state, state.point, state.gradient)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.methods.two_engines import TwoEngineMethod
-from jaxprox._src.problem.flat_term import duals_to_flat
+from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps import saddle
@@ -26,7 +26,6 @@ from jaxprox._src.steps.schedule import Schedule
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.branching import run_at_least
 from jaxprox._src.support.naming import public
-from jaxprox._src.support.types import PyTree
 
 
 @public
@@ -52,20 +51,12 @@ class PrimalDual(TwoEngineMethod[SaddleMemory]):
     patience = 3000  # On a linear program, the residuals can stay level for long.
     adapts_step = False  # Derivatives treat the steps as constants.
 
-    def init(
-        self, problem: Problem, x0: PyTree = None, dual0: PyTree = None
-    ) -> State[SaddleMemory]:
-        """Returns the state at `x0` and, if it is given, at the `dual` of an earlier solve."""
-        state = super().init(problem, x0)
-        if dual0 is None:
-            return state
-        return saddle.with_duals(state, duals_to_flat(dual0, state.memory.layouts))
-
     def check(self, problem: Problem) -> None:
         """It takes any penalty."""
 
-    def first_state(self, objective: Objective, x0: Array) -> State[SaddleMemory]:
-        return saddle.with_terms_counted(objective, super().first_state(objective, x0))
+    def first_state(self, objective: Objective, x0: Array, duals: Duals = ()) -> State[SaddleMemory]:
+        state = saddle.with_terms_counted(objective, super().first_state(objective, x0))
+        return saddle.with_duals(state, duals)
 
     def first_memory(self, objective: Objective, state: State[None]) -> SaddleMemory:
         return saddle.first_memory(objective, state)

@@ -45,7 +45,7 @@ class ElasticNet(L1):
     @of_moduli
     def _value_of_moduli(self, x: PyTree) -> Array:
         return (
-            super()._value_of_moduli(x) + optax.tree.vdot(optax.tree.mul(self._ridges(x), x), x) / 2
+            super()._value_of_moduli(x) + optax.tree.vdot(optax.tree.mul(self.coordinate_ridges(x), x), x) / 2
         )
 
     @keeping_phases
@@ -53,7 +53,7 @@ class ElasticNet(L1):
         x = super()._shrink(v, step)
         steps = broadcast_like("step", step, x)
         return jax.tree.map(
-            lambda a, step, ridge: a / (1 + step * ridge), x, steps, self._ridges(x)
+            lambda a, step, ridge: a / (1 + step * ridge), x, steps, self.coordinate_ridges(x)
         )
 
     @property

@@ -119,7 +119,7 @@ class L1(Sparsifying):
                 return jnp.where(leaf < strength * step, 0, leaf - strength * step)
             return soft_threshold(leaf, strength * step)
 
-        return jax.tree.map(shrink, v, self._l1_strengths(v), broadcast_like("step", step, v))
+        return jax.tree.map(shrink, v, self.coordinate_thresholds(v), broadcast_like("step", step, v))
 
     @property
     def _l1_share(self) -> float | Array:
@@ -132,10 +132,12 @@ class L1(Sparsifying):
             return lams
         return optax.tree.mul(lams, broadcast_like("weights", self.weights, x))
 
-    def _l1_strengths(self, x: PyTree) -> PyTree:
+    def coordinate_thresholds(self, x: PyTree) -> PyTree:
+        """The L1 norm's share of those. Internal."""
         return jax.tree.map(lambda lam: times(self._l1_share, lam), self.coordinate_strengths(x))
 
-    def _ridges(self, x: PyTree) -> PyTree:
+    def coordinate_ridges(self, x: PyTree) -> PyTree:
+        """The ridge's share. Internal."""
         return jax.tree.map(
             lambda lam: times(1 - self._l1_share, lam), self.coordinate_strengths(x)
         )
@@ -163,7 +165,7 @@ class L1(Sparsifying):
         return jnp.where(may_follow, jnp.abs(v), -jnp.abs(v))
 
     def violations_at_zero(self, gradient: Array) -> Array:
-        return self._pull(-gradient) - self._l1_strengths(gradient)
+        return self._pull(-gradient) - self.coordinate_thresholds(gradient)
 
     def unpenalised_entries(self, coef: Array) -> Array:
         return self.coordinate_strengths(coef) == 0
@@ -171,14 +173,14 @@ class L1(Sparsifying):
     @of_moduli
     def penalised_dual_norm(self, v: Array) -> Array:
         """Where a bound excludes zero, that bound takes its place."""
-        holds = self._l1_strengths(v)
+        holds = self.coordinate_thresholds(v)
         if self.coefficient_bounds is not None:
-            holds += self._ridges(v) * jnp.abs(jnp.clip(0, *self._limits(v)))
+            holds += self.coordinate_ridges(v) * jnp.abs(jnp.clip(0, *self._limits(v)))
         pulled = ~self.unpenalised_entries(v) & (self._pull(v) > 0)
         return jnp.max(jnp.where(pulled, divide(self._pull(v), holds, jnp.inf), 0))
 
     def scaled_conjugate(self, v: Array, x: Array) -> tuple[Array, float | Array]:
-        (lower, upper), thresholds, ridges = self._limits(v), self._l1_strengths(v), self._ridges(v)
+        (lower, upper), thresholds, ridges = self._limits(v), self.coordinate_thresholds(v), self.coordinate_ridges(v)
         is_free, edges = self.unpenalised_entries(v), jnp.where(v > 0, upper, lower)
         # A bound makes the conjugate finite too, but a far one would make it large.
         is_near = jnp.abs(edges - x) <= jnp.abs(x)

@@ -1,12 +1,17 @@
 """A user's penalty, as methods see it."""
 
+from collections.abc import Iterator
+
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty
+from jaxprox._src.penalties.kinked import summands_at
 from jaxprox._src.support.node import Node
 from jaxprox._src.support.trees import Layout
+from jaxprox._src.support.types import PyTree
 
 
 class FlatPenalty(Node):
@@ -44,6 +49,13 @@ class FlatPenalty(Node):
     def project(self, x: Array) -> Array:
         """The nearest point at which the penalty is finite."""
         return self.prox(x, jnp.finfo(x.dtype).tiny ** 0.5)
+
+    def summands(self, x: Array) -> Iterator[tuple[Penalty, PyTree, int]]:
+        """Each simple penalty in it, with the part of `x` that it sees and where that begins."""
+        trees = self._layout.unflatten(x), self._layout.starts
+        parts, starts = (summands_at(self._penalty, tree) for tree in trees)
+        for (summand, part), (_, start) in zip(parts, starts, strict=True):
+            yield summand, part, jax.tree.leaves(start)[0]
 
     def max_over_blocks(self, values: Array) -> Array:
         """Replaces each value by the largest among the coordinates that must share a step."""

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxprox._src.operators.base import Part
 from jaxprox._src.penalties.base import Term
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.support.checks import as_numbers
@@ -59,6 +60,16 @@ class FlatTerm(Node):
     @property
     def may_be_infinite(self) -> bool:
         return self._penalty.may_be_infinite()
+
+    @property
+    def start_in_x(self) -> int | None:
+        """Where the image begins in `x`, if it is just a part of `x`."""
+        starts = self._domain.starts
+        for operator, shift in self._affine.stages:
+            if not isinstance(operator, Part) or shift is not None:
+                return None
+            starts = operator(starts)
+        return jax.tree.leaves(starts)[0]
 
     def norm_bound(self) -> float | None:
         return self._affine.norm_bound(self._origin())

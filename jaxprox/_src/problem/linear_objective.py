@@ -71,10 +71,9 @@ class LinearObjective(Objective):
             return jnp.zeros(self.formula.output_shape, x.dtype)
         return matmul(jnp.abs(self.shift), jnp.abs(self.coef(x)))
 
-    def cost_of_rounding(self, x: Array, hessian_diagonal: Array) -> Array:
-        """Values come from a rounded `A x`, and users get an intercept that is shifted back."""
-        sizes = jnp.abs(x) + self.flat(jnp.zeros_like(self.coef(x)), self.shifted_sizes(x))
-        return dot(hessian_diagonal, (epsilon(sizes) * sizes) ** 2) / 4
+    def rounded_sizes(self, x: Array) -> Array:
+        """Users get an intercept that is shifted back."""
+        return jnp.abs(x) + self.flat(jnp.zeros_like(self.coef(x)), self.shifted_sizes(x))
 
     def as_variable(self, name: str, x: PyTree) -> Variable:
         if x is not None:

@@ -17,9 +17,11 @@ from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.problem.composite import Composite, Point
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.problem.flat_term import FlatTerm
+from jaxprox._src.problem.kinks import Kinks
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.staging.traced import with_tested_derivatives
 from jaxprox._src.support.node import replace
+from jaxprox._src.support.numerics import dot, epsilon
 from jaxprox._src.support.trees import Layout
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -48,9 +50,11 @@ class Objective(Composite):
         layout: How a flat vector maps to the user's pytree.
         terms: The parts of the user's penalty that `penalty` and the points leave out, since the
             whole has no prox. Only a primal-dual method meets any.
+        kinks: The whole penalty once more, in the form that `InteriorPoint` has `prepared`.
     """
 
     layout: Layout
+    kinks: Kinks
     terms: tuple[FlatTerm, ...] = ()
 
     def with_terms(self, terms: Iterable[FlatTerm]) -> Self:
@@ -155,6 +159,14 @@ class Objective(Composite):
             return own
         whole = jnp.maximum(jnp.abs(point.value + constant), 0.01 * point.value)
         return jnp.clip(own, least_share * whole, whole)
+
+    def rounded_sizes(self, x: Array) -> Array:
+        """What the rounding of each entry is relative to, on its way to the user."""
+        return jnp.abs(x)
+
+    def cost_of_rounding(self, x: Array, hessian_diagonal: Array) -> Array:
+        """How far rounding `x` alone may raise the objective."""
+        return dot(hessian_diagonal, (epsilon(x) * self.rounded_sizes(x)) ** 2) / 4
 
     @abc.abstractmethod
     def hessian_diagonal(self, x: Array) -> Array:

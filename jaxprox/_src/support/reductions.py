@@ -31,7 +31,7 @@ def reduce_together(added: Sequence[Array], compared: Sequence[Array]) -> list[A
     longest = longest if runs_often.value else min(longest, _SHORT)
     # Over devices, a joint reduction would gather its parts, where a plain one is an all-reduce.
     if not (1 < kind.size <= longest and kind.sharding.mesh.empty):
-        return [*map(jnp.sum, added), *map(jnp.max, compared)]
+        return [*map(jnp.sum, added), *(jnp.max(vector, initial=-np.inf) for vector in compared)]
     if len(vectors) == 1:
         # XLA splits a lone reduction into stages, but not a pair of which both results are read.
         total, top = reduce_together(vectors, vectors)
@@ -69,6 +69,11 @@ def _sums_tangent(
 
 def largest(vector: Array) -> Array:
     return reduce_together((), [vector])[0]
+
+
+def largest_size(*vectors: Array, least: float | Array = 0.0) -> Array:
+    """The largest modulus in vectors of any lengths."""
+    return jnp.maximum(largest(jnp.abs(jnp.concatenate(vectors))), least)
 
 
 def any_of(*masks: Array) -> list[Array]:

@@ -100,6 +100,11 @@ class Layout(Node):
     def types(self) -> PyTree:
         return self.structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in self.leaves)
 
+    @property
+    def starts(self) -> PyTree:
+        """Where each leaf begins in the flat vector."""
+        return self.structure.unflatten(itertools.accumulate(self._sizes()[:-1], initial=0))
+
     def zeros(self) -> Array:
         return jnp.zeros(self.size, self.dtype)
 

@@ -1,0 +1,152 @@
+"""Implicit differentiation from the last factor of interior points.
+
+At the minimiser some kinks *hold*, so their `z` is zero. Any other has its slope for a multiplier.
+The last factor is that of Newton's equations for just these conditions, but for weights that are
+huge or tiny where they should be infinite or zero. So a few corrections with it solve them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.derivatives.refinement import nan_unless, negligible, refine, shaken
+from jaxprox._src.derivatives.tangents import partial_tangent, solve_linear
+from jaxprox._src.linalg.whitening import squared_norms
+from jaxprox._src.problem.flat_term import Duals
+from jaxprox._src.problem.kinked_objective import subgradients
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.staging.precision import in_working_precision
+from jaxprox._src.staging.sealed import sealed
+from jaxprox._src.steps.barrier import Equations, bend
+from jaxprox._src.support.numerics import dot, epsilon, matmul, norm, relative
+
+_MOST_ROUNDS = 30
+
+
+class Ending(NamedTuple):
+    """Where a solve ended.
+
+    Attributes:
+        w: The unknowns.
+        y: The multipliers.
+        is_held: Which kinks hold.
+        weights: As in the last `Equations`.
+        basis: Likewise.
+        is_clear: Whether every kink was plainly seen to hold or not.
+    """
+
+    w: Array
+    y: Array
+    is_held: Array
+    is_clear: Array
+    weights: Array
+    basis: Array
+
+    def duals(self, objective: Objective) -> Duals:
+        kinks = objective.kinks
+        return subgradients(objective, self.y + kinks.ridges * kinks.z(self.w))[1]
+
+
+_Pair = tuple[Array, Array]
+"""The unknowns and the multipliers of the kinks that hold, or what belongs to those."""
+
+
+def differentiable(objective: Objective, end: Ending, value: Array) -> tuple[Array, Duals, Array]:
+    """Returns the minimiser, the duals and the value, with their derivatives."""
+    size, end = objective.layout.size, lax.stop_gradient(end)
+    objective = objective.for_derivatives(end.w[:size])
+    point = sealed(_saddle_point)(objective, end)
+    w = objective.kinks.snapped(point[0], end.is_held)
+    duals = subgradients(objective, _multipliers(objective, end, point))[1]
+    return w[:size], duals, sealed(_minimum)(objective, end, point, lax.stop_gradient(value))
+
+
+def _multipliers(objective: Objective, end: Ending, point: _Pair) -> Array:
+    kinks, (w, held) = objective.kinks, point
+    low, high = lax.stop_gradient(kinks.slopes)
+    z = kinks.z(w)
+    is_above = jnp.where(low < high, high - end.y < end.y - low, z > 0)
+    slopes = jnp.where(is_above, kinks.slopes[1], kinks.slopes[0])
+    return jnp.where(end.is_held, held, slopes) + kinks.ridges * z
+
+
+def _conditions(objective: Objective, end: Ending, point: _Pair) -> _Pair:
+    """Both are zero at the minimiser, and their Jacobian is symmetric."""
+    kinks, w, size = objective.kinks, point[0], objective.layout.size
+    gradient = jnp.pad(objective.gradient(w[:size]), (0, w.size - size))
+    slope = gradient + kinks.adjoint_times(_multipliers(objective, end, point))
+    return slope, jnp.where(end.is_held, kinks.z(w), 0)
+
+
+@jax.custom_jvp
+def _saddle_point(objective: Objective, end: Ending) -> _Pair:
+    return end.w, end.y
+
+
+@jax.custom_jvp
+def _minimum(objective: Objective, end: Ending, point: _Pair, value: Array) -> Array:
+    return value
+
+
+@functools.partial(_minimum.defjvp, symbolic_zeros=True)
+@in_working_precision
+def _minimum_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The Lagrangian is stationary, so its first derivative needs no linear solve."""
+    _, end, point, _ = primals
+
+    def lagrangian(objective: Objective) -> Array:
+        kinks, w = objective.kinks, point[0]
+        z = kinks.z(w)
+        charges = dot(_multipliers(objective, end, point) - kinks.ridges * z / 2, z)
+        return objective.phi(objective.predict(w[: objective.layout.size])) + charges
+
+    return sealed(_minimum)(*primals), partial_tangent(lagrangian, primals[:1], tangents[:1])
+
+
+@functools.partial(_saddle_point.defjvp, symbolic_zeros=True)
+@in_working_precision
+def _saddle_point_tangent(primals: tuple, tangents: tuple) -> tuple[_Pair, _Pair]:
+    (objective, end), point = primals, sealed(_saddle_point)(*primals)
+    # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
+    fixed, end = lax.stop_gradient((objective, end))
+    times = jax.linearize(functools.partial(_conditions, objective, end), point)[1]
+    pushed = partial_tangent(lambda o: _conditions(o, end, point), (objective,), tangents[:1])
+    solve = _solver(fixed, end)
+    change = solve_linear(times, jax.tree.map(jnp.negative, pushed), solve, solve, end.is_clear)
+    return point, change
+
+
+def _solver(objective: Objective, end: Ending) -> Callable[[_Pair], _Pair]:
+    """It first brings the factor up to date, and then corrects each answer until it settles."""
+    kinks, absolute, eps = objective.kinks, objective.kinks.absolute(), epsilon(end.w)
+    bent, roots = bend(objective, objective.predict(end.w[: objective.layout.size]), end.basis)
+    least = eps**2 / squared_norms(end.basis.T, jnp.ones_like(end.w))
+    equations = Equations.of(kinks, end.weights, end.basis, bent, roots, least)
+    equations = equations._replace(weights=jnp.where(end.is_held, end.weights, 0))
+    factor = equations.factor
+    is_whole = jnp.all(factor.is_resolved | (factor.blurs > eps / 100))
+    times = jax.linearize(functools.partial(_conditions, objective, end), (end.w, end.y))[1]
+
+    def solve(rhs: _Pair) -> _Pair:
+        rhs = rhs[0], jnp.where(end.is_held, rhs[1], 0)
+
+        def correct(old: _Pair, number: Array) -> tuple[_Pair, Array]:
+            w, y = shaken(old[0], number), old[1]
+            slope, z = jax.tree.map(jnp.subtract, times((w, y)), rhs)
+            sizes = absolute.times(jnp.abs(w)) + jnp.abs(rhs[1])
+            terms = jnp.abs(rhs[0]) + absolute.adjoint_times(jnp.abs(y))
+            slips = jnp.where(jnp.abs(z) > 2 * eps * sizes, z, 0)
+            dw, dy, _ = equations.solve(slope, eps * terms, slips)
+            floor = negligible(matmul(matmul(jnp.abs(factor.basis), jnp.abs(rhs[0])), jnp.abs(factor.basis)) * 0 + w + dw)
+            of_w = relative(norm(dw), norm(w + dw) + floor)
+            of_y = relative(norm(absolute.adjoint_times(jnp.abs(dy))), norm(terms) + norm(roots**2 * w))
+            return (w + dw, y + dy), jnp.maximum(of_w, of_y)
+
+        answer, is_settled = refine(correct, jax.tree.map(jnp.zeros_like, rhs), _MOST_ROUNDS)
+        return nan_unless(is_settled & is_whole, answer)
+
+    return solve

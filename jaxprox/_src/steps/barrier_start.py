@@ -1,0 +1,134 @@
+"""Where interior points start: in equilibrated units, as far inside as the start is from optimal.
+
+Reference:
+    Ruiz, "A scaling algorithm to equilibrate both rows and columns norms in matrices", report
+    RAL-TR-2001-034 (2001).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.flat_term import Duals
+from jaxprox._src.problem.kinked_objective import multipliers_near
+from jaxprox._src.problem.kinks import Kinks, by_side
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.barrier import Interior, evaluate, hessian_times
+from jaxprox._src.support.branching import repeat
+from jaxprox._src.support.naming import storable
+from jaxprox._src.support.numerics import divide, dot, epsilon
+from jaxprox._src.support.reductions import largest_size
+
+_ROUNDS, _MOST_RETREATS = 4, 40
+
+
+@storable
+class Scales(NamedTuple):
+    """How far the start may be from a minimiser.
+
+    Attributes:
+        columns: In each unknown.
+        rows: In each kink's `z`.
+        gain: In the objective.
+        negligible: An error in the objective that is as good as none, even beside a minimum of 0.
+    """
+
+    columns: Array
+    rows: Array
+    gain: Array
+    negligible: Array
+
+
+def start(objective: Objective, x0: Array, duals: Duals) -> tuple[Interior, Scales, Point, Array]:
+    """Returns the point in two forms, its scales and its gradient."""
+    kinks = objective.kinks
+    lower, upper = kinks.bounds()
+    w = jnp.clip(jnp.pad(x0, (0, kinks.num_unknowns - x0.size)), lower, upper)
+    point, gradient = evaluate(objective, w)
+    curvatures = hessian_times(objective, point.prediction, jnp.eye(w.size, dtype=w.dtype))
+    curvatures = jnp.abs(jnp.diagonal(curvatures)) + kinks.squared().adjoint_times(kinks.ridges)
+    y, scales = _distance(objective, w, point.smooth, gradient, curvatures, duals)
+
+    def retreat(loop: tuple[Array, Array, Point, Array]) -> tuple[tuple, Array]:
+        """`g` may not exist beyond the bounds, so `x` must be inside. Far inside, it may soar."""
+        margin = jnp.clip((upper - lower) / 4, 0, loop[0] * scales.columns)
+        inside = jnp.clip(w, lower + margin, upper - margin)
+        new, new_gradient = evaluate(objective, inside)
+        rise = new.smooth - point.smooth - dot(gradient, inside - w)
+        is_sound = (rise <= w.size * scales.gain) & jnp.isfinite(new_gradient.sum())
+        return (loop[0] / 8, inside, new, new_gradient), ~is_sound & jnp.any(inside != w)
+
+    if kinks.is_own.any():
+        first = jnp.ones_like(scales.gain), w, point, gradient
+        _, w, point, gradient = repeat(retreat, first, _MOST_RETREATS)
+    return _centred(kinks, w, y, scales), scales, point, gradient
+
+
+def _units(kinks: Kinks, curvatures: Array) -> tuple[Array, Array]:
+    """Those of the unknowns and of the kinks in which no entry of the Hessian or `K` exceeds 1."""
+    is_used = kinks.by_row(kinks.is_kink.astype(curvatures.dtype))[1] > 0
+    sizes, roots = jnp.where(is_used[:, None], jnp.abs(kinks.matrix), 0), jnp.sqrt(curvatures)
+
+    def largest_terms(columns: Array) -> Array:
+        return jnp.max(sizes * columns[None], axis=1)
+
+    def balance(_: Array, columns: Array) -> Array:
+        shares = divide(sizes * columns[None], largest_terms(columns)[:, None])
+        return divide(columns, jnp.maximum(shares.max(axis=0), roots * columns), columns)
+
+    columns = divide(1.0, jnp.where(roots > 0, roots, roots.max()), otherwise=1.0)
+    if len(sizes):
+        columns = lax.fori_loop(jnp.int32(0), jnp.int32(_ROUNDS), balance, columns)
+    rows = kinks.of_rows(columns, largest_terms(columns))
+    return columns, jnp.where(rows > 0, rows, 1)
+
+
+def _distance(
+    objective: Objective, w: Array, value: Array, gradient: Array, curvatures: Array, duals: Duals
+) -> tuple[Array, Scales]:
+    """The first multipliers, and the scales that the residuals of a primal-dual step suggest."""
+    kinks, (low, high), size = objective.kinks, objective.kinks.slopes, objective.layout.size
+    columns, rows = _units(kinks, curvatures)
+    z = kinks.z(w)
+    slope = gradient + kinks.adjoint_times(kinks.ridges * z)
+    steepest = jnp.max(jnp.where(kinks.has_side, jnp.abs(kinks.slopes), 0), axis=0)
+    # A linear problem gets the curvature at which its slopes would matter over its distances.
+    pull, extent = largest_size(slope * columns, steepest * rows), largest_size(w / columns, z / rows)
+    stand_in = jnp.where(pull > 0, pull, 1) / jnp.where(extent > 0, extent, 1)
+    curvature = largest_size(curvatures * columns**2)
+    curvature = jnp.where(curvature > 0, curvature, stand_in)
+
+    given = jnp.clip(multipliers_near(objective, jnp.zeros_like(w[:size]), duals), low, high)
+    left = -(slope + kinks.adjoint_times(given))
+    guess = jnp.clip(multipliers_near(objective, left[:size], duals), low, high)
+    ahead = jnp.clip(guess + curvature * z / rows**2, low, high)
+    stiffness = jnp.where(kinks.is_kink & ~kinks.is_own, rows**-2, 0)
+    stiffness = jnp.maximum(columns**2 * kinks.squared().adjoint_times(stiffness) / 4, 1)
+    residuals = (ahead - guess) * rows, (slope + kinks.adjoint_times(ahead)) * columns / stiffness
+    distance = jnp.maximum(largest_size(*residuals) / curvature, epsilon(w) ** 0.5 * jnp.maximum(largest_size(w / columns), jnp.sqrt(jnp.abs(value) / curvature)))
+
+    y = jnp.clip(jnp.where(kinks.is_own, ahead, given), low, high)
+    gaps = jnp.where(jnp.isfinite(kinks.slopes_at(z)), (kinks.slopes_at(z) - y) * z, 0)
+    gain = jnp.maximum(curvature * distance**2, largest_size(jnp.where(kinks.has_side.all(0), gaps, 0)))
+    # With no residual at all, the origin is a minimiser.
+    is_exact, least = distance == 0, jnp.finfo(w.dtype).tiny ** 0.25
+    distance = jnp.where(is_exact, least, distance)
+    gain = jnp.maximum(gain, curvature * distance**2)
+    negligible = jnp.where(is_exact, gain / least, epsilon(w) ** 4 * jnp.minimum(gain, 1 / epsilon(w)))
+    return y, Scales(distance * columns, distance * rows, gain, negligible)
+
+
+def _centred(kinks: Kinks, w: Array, y: Array, scales: Scales) -> Interior:
+    """Gives each slack and its room about the product `gain`."""
+    has_side, (low, high) = kinks.has_side, kinks.slopes
+    reaches = jnp.maximum(by_side(kinks.z(w)), 0)
+    # The slack of an own bound is the true distance, so that `x` never crosses it.
+    is_true = kinks.is_own[None] & (reaches > 0) & ~has_side.all(0)[None]
+    slacks = reaches + jnp.where(is_true, 0, scales.rows[None])
+    least = jnp.where(has_side, jnp.minimum(scales.gain / slacks, (high - low)[None] / 2), 0)
+    y = jnp.clip(y, low + least[0], high - least[1])
+    rooms = jnp.where(has_side, jnp.maximum(jnp.stack([y - low, high - y]), least), 1)
+    slacks = jnp.where(has_side.all(0)[None], reaches + scales.gain / rooms, slacks)
+    return Interior(w, jnp.where(has_side, slacks, 0), y, rooms)
