@@ -141,9 +141,15 @@ def _solver(objective: Objective, end: Ending) -> Callable[[_Pair], _Pair]:
             terms = jnp.abs(rhs[0]) + absolute.adjoint_times(jnp.abs(y))
             slips = jnp.where(jnp.abs(z) > 2 * eps * sizes, z, 0)
             dw, dy, _ = equations.solve(slope, eps * terms, slips)
-            floor = negligible(matmul(matmul(jnp.abs(factor.basis), jnp.abs(rhs[0])), jnp.abs(factor.basis)) * 0 + w + dw)
+            floor = negligible(
+                matmul(matmul(jnp.abs(factor.basis), jnp.abs(rhs[0])), jnp.abs(factor.basis)) * 0
+                + w
+                + dw
+            )
             of_w = relative(norm(dw), norm(w + dw) + floor)
-            of_y = relative(norm(absolute.adjoint_times(jnp.abs(dy))), norm(terms) + norm(roots**2 * w))
+            of_y = relative(
+                norm(absolute.adjoint_times(jnp.abs(dy))), norm(terms) + norm(roots**2 * w)
+            )
             return (w + dw, y + dy), jnp.maximum(of_w, of_y)
 
         answer, is_settled = refine(correct, jax.tree.map(jnp.zeros_like, rhs), _MOST_ROUNDS)

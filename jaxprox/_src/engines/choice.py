@@ -19,10 +19,16 @@ from jaxprox._src.methods.three_operator import ThreeOperator
 from jaxprox._src.methods.two_engines import Engine, TwoEngineMethod
 from jaxprox._src.native import library
 from jaxprox._src.penalties.base import is_built_in
+from jaxprox._src.problem.kinked_objective import obstacle as obstacle_to_kinks
+from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
+from jaxprox._src.staging.operations import has_only_a_gradient
+from jaxprox._src.staging.program import programs_in
 from jaxprox._src.support.node import replace
 
 _REMEDY = "Install a C++17 compiler (GCC or Clang), and then reinstall jaxprox"
+# From `python -m bench interior`.
+_SMALL, _SMALL_IF_SPLIT, _MOST_ENTRIES = 32, 400, 2**26
 
 
 def default_method(problem: Problem, is_unrolled: bool) -> Method:
@@ -35,6 +41,19 @@ def default_method(problem: Problem, is_unrolled: bool) -> Method:
     # Each column may then take a step of its own size, as an outlier demands.
     is_separable = problem.has_columns and penalty.separable and is_built_in(penalty)
     return NewtonSR1() if problem.is_sparse_regression or is_separable else AdaptiveSR1()
+
+
+def is_for_interior_points(problem: Problem, objective: Objective, default: Method) -> bool:
+    """Whether they beat the `default_method`, which only the traced problem can tell."""
+    if isinstance(default, NewtonSR1):
+        return False
+    # Denoising is well conditioned, and a Hessian from a reverse rule is slow or rough.
+    if denoising.obstacle(problem.penalty, objective) is None:
+        return False
+    if any(has_only_a_gradient(program.jaxpr) for program in programs_in(objective)):
+        return False
+    most_unknowns = _SMALL_IF_SPLIT if objective.terms else _SMALL
+    return obstacle_to_kinks(objective, most_unknowns, _MOST_ENTRIES) is None
 
 
 def choose_engine(
@@ -64,7 +83,7 @@ def _obstacle(problem: Problem, method: Method, job: Job | None, shows_steps: bo
     if shows_steps:
         return "inside a traced program it cannot report progress, or be unrolled"
     if type(method) is PrimalDual and job is not None:
-        return denoising.obstacle(penalty, job)
+        return denoising.obstacle(penalty, job.objective)
     if type(method) is not NewtonSR1:
         return f"it has NewtonSR1 and PrimalDual, and not {type(method).__name__}"
     if not isinstance(loss, Loss) or type(loss) not in LOSSES:

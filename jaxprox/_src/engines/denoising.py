@@ -18,6 +18,7 @@ from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.box import Box, NonNegative
 from jaxprox._src.penalties.sum import summands_of
 from jaxprox._src.penalties.total_variation_nd import TotalVariation
+from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.pixel_quadratic import PixelQuadratic
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.differences import Arrays
@@ -50,15 +51,15 @@ class _Planes(NamedTuple):
         return jnp.moveaxis(planes, (-2, -1), self.axes).ravel()
 
 
-def obstacle(penalty: Penalty, job: Job) -> str | None:
+def obstacle(penalty: Penalty, objective: Objective) -> str | None:
     """Why this is no such solve, if it is not."""
-    objective, parts = job.objective, _variation_and_box(penalty)
+    parts = _variation_and_box(penalty)
     if parts is None:
         return "it has only TotalVariation, alone or plus a Box with scalar bounds"
     (shape, _), *others = objective.layout.leaves
     if others or objective.layout.has_complex or len(parts[0].axes or shape) != 2:
         return "it needs x to be one real array, with differences along two axes"
-    is_quadratic = slope_of_lines(objective.gradient, job.x0) is not None
+    is_quadratic = slope_of_lines(objective.gradient, objective.layout.zeros()) is not None
     if not is_quadratic or names_an_axis(objective):
         return "the loss is not plainly a sum of quadratics, each in one entry of x"
     return None

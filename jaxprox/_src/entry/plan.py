@@ -7,11 +7,7 @@ from jaxprox._src.engines.choice import choose_engine, default_method
 from jaxprox._src.engines.host import HostSolve, Limits, can_read
 from jaxprox._src.engines.request import lam_of
 from jaxprox._src.loop import stopping
-from jaxprox._src.loop.barrier_referee import BarrierReferee
-from jaxprox._src.loop.residual_referee import ResidualReferee
-from jaxprox._src.loop.run import Referee
 from jaxprox._src.loop.solution import Solution, Status, warn
-from jaxprox._src.loop.value_referee import ValueReferee
 from jaxprox._src.methods.base import Method
 from jaxprox._src.methods.interior_point import InteriorPoint
 from jaxprox._src.methods.primal_dual import PrimalDual
@@ -28,6 +24,7 @@ class Plan(Node):
 
     Attributes:
         method: The method.
+        is_provisional: Whether that is a default which interior points may yet replace.
         engine: What `choose_engine` says outside compiled code.
         stop: The stopping rule.
         max_steps: The step limit as a leaf, so that changing it compiles nothing.
@@ -55,7 +52,7 @@ class Plan(Node):
             raise ValueError(f"stop must be one of {list(stopping.RULES)}, not {stop!r}")
         self.stop = stopping.RULES[stop](tol)
         self.method.check(problem)
-        if isinstance(self.method, PrimalDual) and stop != "residual":
+        if isinstance(self.method, (PrimalDual, InteriorPoint)) and stop != "residual":
             name = type(self.method).__name__
             raise ValueError(f"stop must be 'residual' for the method {name}, not {stop!r}")
         self.stop.check(problem)
@@ -70,13 +67,8 @@ class Plan(Node):
         self.max_steps = np.asarray(min(steps, 2**30), np.int32)
         self.history_length = steps if history else None
         self.unrolled_steps = steps if unroll else None
+        self.is_provisional = method is None and stop == "residual" and not unroll
         self.engine = choose_engine(problem, self.method)
-
-    @property
-    def referee(self) -> Referee:
-        if isinstance(self.method, InteriorPoint):
-            return BarrierReferee()
-        return ResidualReferee() if isinstance(self.method, PrimalDual) else ValueReferee()
 
     def on_host(
         self, problem: Problem, x0: PyTree, lams: chex.Numeric | None = None

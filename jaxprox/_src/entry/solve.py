@@ -11,13 +11,18 @@ from jaxprox._src.derivatives import active_set, implicit, saddle_point
 from jaxprox._src.derivatives.failures import isolating_failure
 from jaxprox._src.derivatives.refinement import nan_unless
 from jaxprox._src.engines import denoising, regression
-from jaxprox._src.engines.choice import choose_engine
+from jaxprox._src.engines.choice import choose_engine, is_for_interior_points
 from jaxprox._src.engines.request import lam_of
 from jaxprox._src.entry.plan import Plan
 from jaxprox._src.loop import unrolled
+from jaxprox._src.loop.barrier_referee import BarrierReferee
 from jaxprox._src.loop.batching import iterate
-from jaxprox._src.loop.run import Job
+from jaxprox._src.loop.residual_referee import ResidualReferee
+from jaxprox._src.loop.run import Job, Referee
 from jaxprox._src.loop.solution import Solution, Status
+from jaxprox._src.loop.value_referee import ValueReferee
+from jaxprox._src.methods.base import Method
+from jaxprox._src.methods.interior_point import InteriorPoint
 from jaxprox._src.methods.primal_dual import PrimalDual
 from jaxprox._src.penalties.without_prox import has_prox
 from jaxprox._src.problem.flat_term import duals_to_flat, duals_to_user
@@ -73,12 +78,19 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> 
     method, stop = cast(plan.method, start.dtype), plan.stop.in_dtype(start.dtype)
     duals = duals_to_flat(dual0, [term.layout for term in objective.terms])
     valid = is_valid(problem, method, stop) & jnp.isfinite(start).all()
-    objective = method.prepared(objective.prepared())
+    objective = objective.prepared()
     for term, y in zip(objective.terms, duals, strict=True):
         valid &= lax.stop_gradient(term).is_valid() & jnp.isfinite(y).all()
-    return Job(
-        objective, method, stop, plan.referee, start, duals, valid, jnp.asarray(plan.max_steps)
-    )
+    if plan.is_provisional and is_for_interior_points(problem, objective, method):
+        method = InteriorPoint()
+    objective, steps = method.prepared(objective), jnp.asarray(plan.max_steps)
+    return Job(objective, method, stop, _referee_for(method), start, duals, valid, steps)
+
+
+def _referee_for(method: Method) -> Referee:
+    if isinstance(method, InteriorPoint):
+        return BarrierReferee()
+    return ResidualReferee() if isinstance(method, PrimalDual) else ValueReferee()
 
 
 def with_derivatives(job: Job, solution: Solution) -> Solution:

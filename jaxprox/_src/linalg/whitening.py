@@ -40,12 +40,17 @@ class Factor(NamedTuple):
         lengths = jnp.maximum(jnp.sqrt(jnp.abs(diagonal)), errors)
         cosines, errors = gram / (lengths[:, None] * lengths[None]), errors / lengths
         # A matrix that is held entry by entry has larger errors, which show as asymmetry.
-        shifts = 4 * len(gram) ** 0.5 * eps + jnp.sum(jnp.abs(cosines - cosines.T), axis=1)
-        cosines = (cosines + cosines.T) / 2
-        cosines = jnp.where(jnp.abs(cosines) > errors[:, None] + errors[None], cosines, 0)
-        cosines = jnp.where(jnp.eye(len(gram), dtype=bool), 1 + shifts[None], cosines)
+        noise = errors[:, None] + errors[None] + jnp.abs(cosines - cosines.T)
+        cosines, is_diagonal = (cosines + cosines.T) / 2, jnp.eye(len(gram), dtype=bool)
+        cosines = jnp.where((jnp.abs(cosines) > noise) & ~is_diagonal, cosines, 0)
+        # Of two rows, the more blurred one answers for the noise between them.
+        charges = jnp.where(errors[:, None] >= errors[None], 2 * noise * jnp.abs(cosines), 0)
+        shifts = 4 * len(gram) ** 0.5 * eps + jnp.sum(charges, axis=1)
+        cosines = jnp.where(is_diagonal, 1 + shifts[None], cosines)
         lower = lax.linalg.cholesky(cosines, symmetrize_input=False)
-        basis = lax.linalg.triangular_solve(lower, old / lengths[:, None], left_side=True, lower=True)
+        basis = lax.linalg.triangular_solve(
+            lower, old / lengths[:, None], left_side=True, lower=True
+        )
 
         is_noise = (diagonal < 0) & (errors**2 > eps / 100)
         is_resolved = (jnp.diagonal(lower) ** 2 > 3 * shifts) & ~is_noise

@@ -70,7 +70,12 @@ class BarrierReferee(Referee[_Notes]):
         return Run(state, unknown, none, status, notes)
 
     def judge(self, job: Job, run: Run[_Notes], state: State[BarrierMemory]) -> Run[_Notes]:
-        memory, count, tol, eps = state.memory, run.num_steps + 1, job.stop.tol, epsilon(state.value)
+        memory, count, tol, eps = (
+            state.memory,
+            run.num_steps + 1,
+            job.stop.tol,
+            epsilon(state.value),
+        )
         found, scales = memory.survey, memory.scales
         calm, trail, progress_at, progress_to = run.notes
         trail = _followed(trail, state, tol)
@@ -131,8 +136,12 @@ class BarrierReferee(Referee[_Notes]):
 
 def _followed(trail: _Trail, state: State[BarrierMemory], tol: Array) -> _Trail:
     found = state.memory.survey
-    length = jnp.where(found.is_persistent, trail.length + (state.step_size > 0).astype(jnp.int32), 0)
-    is_past = (found.fall + found.left_out < trail.fall / 100) | (found.fall > 1e3 * tol * found.size)
+    length = jnp.where(
+        found.is_persistent, trail.length + (state.step_size > 0).astype(jnp.int32), 0
+    )
+    is_past = (found.fall + found.left_out < trail.fall / 100) | (
+        found.fall > 1e3 * tol * found.size
+    )
     old = trail._replace(length=length, fall=jnp.where(is_past, 0, trail.fall))
     return select(length >= _STREAK, _Trail(length, found.fall, found.is_free), old)
 

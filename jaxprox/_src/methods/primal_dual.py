@@ -54,7 +54,9 @@ class PrimalDual(TwoEngineMethod[SaddleMemory]):
     def check(self, problem: Problem) -> None:
         """It takes any penalty."""
 
-    def first_state(self, objective: Objective, x0: Array, duals: Duals = ()) -> State[SaddleMemory]:
+    def first_state(
+        self, objective: Objective, x0: Array, duals: Duals = ()
+    ) -> State[SaddleMemory]:
         state = saddle.with_terms_counted(objective, super().first_state(objective, x0))
         return saddle.with_duals(state, duals)
 

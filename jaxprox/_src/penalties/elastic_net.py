@@ -45,7 +45,8 @@ class ElasticNet(L1):
     @of_moduli
     def _value_of_moduli(self, x: PyTree) -> Array:
         return (
-            super()._value_of_moduli(x) + optax.tree.vdot(optax.tree.mul(self.coordinate_ridges(x), x), x) / 2
+            super()._value_of_moduli(x)
+            + optax.tree.vdot(optax.tree.mul(self.coordinate_ridges(x), x), x) / 2
         )
 
     @keeping_phases

@@ -81,7 +81,9 @@ def _(h: Box, x: PyTree, extras: Array) -> list[Charged]:
     lower, upper = (flatten(broadcast_like(n, getattr(h, n), x)) for n in ("lower", "upper"))
     is_fixed, has_lower = lower == upper, lower > -np.inf
     has_upper = (upper < np.inf) & ~is_fixed
-    below = Kink(_or_zero(has_lower, lower), _or_zero(has_lower, -np.inf), _or_zero(is_fixed, np.inf))
+    below = Kink(
+        _or_zero(has_lower, lower), _or_zero(has_lower, -np.inf), _or_zero(is_fixed, np.inf)
+    )
     above = Kink(_or_zero(has_upper, upper), 0.0, _or_zero(has_upper, np.inf))
     return [Charged([below, above])]
 

@@ -119,7 +119,9 @@ class L1(Sparsifying):
                 return jnp.where(leaf < strength * step, 0, leaf - strength * step)
             return soft_threshold(leaf, strength * step)
 
-        return jax.tree.map(shrink, v, self.coordinate_thresholds(v), broadcast_like("step", step, v))
+        return jax.tree.map(
+            shrink, v, self.coordinate_thresholds(v), broadcast_like("step", step, v)
+        )
 
     @property
     def _l1_share(self) -> float | Array:
@@ -180,7 +182,11 @@ class L1(Sparsifying):
         return jnp.max(jnp.where(pulled, divide(self._pull(v), holds, jnp.inf), 0))
 
     def scaled_conjugate(self, v: Array, x: Array) -> tuple[Array, float | Array]:
-        (lower, upper), thresholds, ridges = self._limits(v), self.coordinate_thresholds(v), self.coordinate_ridges(v)
+        (lower, upper), thresholds, ridges = (
+            self._limits(v),
+            self.coordinate_thresholds(v),
+            self.coordinate_ridges(v),
+        )
         is_free, edges = self.unpenalised_entries(v), jnp.where(v > 0, upper, lower)
         # A bound makes the conjugate finite too, but a far one would make it large.
         is_near = jnp.abs(edges - x) <= jnp.abs(x)

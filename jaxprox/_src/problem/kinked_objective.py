@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.penalties.base import Penalty
-from jaxprox._src.penalties.kinked import Kink, kinks_of, num_extras
+from jaxprox._src.penalties.kinked import Kink, is_kinked, kinks_of, num_extras
 from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.kinks import Kinks
 from jaxprox._src.problem.objective import Objective
@@ -34,16 +34,28 @@ class _Rows(NamedTuple):
     start: int | None
 
 
-def summands(objective: Objective) -> list[tuple[Penalty, int, int]]:
-    """Each simple penalty, with the number of entries that it sees and of extras that it needs."""
-    images = [objective.layout.zeros(), *(term.layout.zeros() for term in objective.terms)]
-    parts = _parts(objective, images)
-    return [(h, Layout(part).size, num_extras(h, part)) for h, part, _ in parts]
+def obstacle(objective: Objective, most_unknowns: int, most_entries: int) -> str | None:
+    """Why the penalty cannot be `Kinks` of such a size, if it cannot. It continues a sentence."""
+    images = _zero_images(objective)
+    if any(
+        layout.has_complex for layout in (objective.layout, *(t.layout for t in objective.terms))
+    ):
+        return "needs real numbers"
+    for summand, _, _ in _parts(objective, images):
+        if not is_kinked(summand):
+            return f"needs piecewise linear penalties or a ridge, not {type(summand).__name__}"
+    unknowns = _num_unknowns(objective)
+    if unknowns > most_unknowns:
+        return f"takes at most {most_unknowns:,} unknowns, and this problem has {unknowns:,}"
+    rows = sum(map(len, images[1:])) + jax.eval_shape(objective.predict, images[0]).size
+    if rows * unknowns > most_entries:
+        return f"holds at most {most_entries:,} entries, not {rows:,} rows of {unknowns:,}"
+    return None
 
 
 def with_kinks(objective: Objective) -> Objective:
     size = objective.layout.size
-    origin = jnp.zeros(size + sum(count for *_, count in summands(objective)), objective.layout.dtype)
+    origin = jnp.zeros(_num_unknowns(objective), objective.layout.dtype)
 
     def rows_at(w: Array) -> list[_Rows]:
         images = [w[:size], *(term.image(w[:size]) for term in objective.terms)]
@@ -65,14 +77,13 @@ def with_kinks(objective: Objective) -> Objective:
 
 def subgradients(objective: Objective, multipliers: Array) -> tuple[Array, Duals]:
     """That of the part with a prox and that of each term, for a multiplier of each kink."""
-    images = [objective.layout.zeros(), *(term.layout.zeros() for term in objective.terms)]
     extras = jnp.zeros(objective.kinks.num_unknowns - objective.layout.size, multipliers.dtype)
 
     def charged(images: list[Array]) -> Array:
         parts = [rows.values for rows in _rows(objective, images, extras) for _ in rows.kinks]
         return jnp.concatenate([extras[:0], *parts])
 
-    first, *duals = jax.vjp(charged, images)[1](multipliers)[0]
+    first, *duals = jax.vjp(charged, _zero_images(objective))[1](multipliers)[0]
     return first, tuple(duals)
 
 
@@ -82,6 +93,16 @@ def multipliers_near(objective: Objective, subgradient: Array, duals: Duals) -> 
     all_rows = _rows(objective, [subgradient, *duals], extras)
     parts = [rows.values * int(rows.are_entries) for rows in all_rows for _ in rows.kinks]
     return jnp.concatenate([extras[:0], *parts])
+
+
+def _zero_images(objective: Objective) -> list[Array]:
+    """What the part with a prox sees, and then what each term does."""
+    return [objective.layout.zeros(), *(term.layout.zeros() for term in objective.terms)]
+
+
+def _num_unknowns(objective: Objective) -> int:
+    parts = _parts(objective, _zero_images(objective))
+    return objective.layout.size + sum(num_extras(summand, part) for summand, part, _ in parts)
 
 
 def _parts(

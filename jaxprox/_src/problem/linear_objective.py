@@ -38,7 +38,7 @@ from jaxprox._src.problem.objective import (
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import divide, dot, epsilon, matmul
+from jaxprox._src.support.numerics import divide, epsilon, matmul
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import HostOrDevice, PyTree
 

@@ -95,7 +95,10 @@ def _distance(
     slope = gradient + kinks.adjoint_times(kinks.ridges * z)
     steepest = jnp.max(jnp.where(kinks.has_side, jnp.abs(kinks.slopes), 0), axis=0)
     # A linear problem gets the curvature at which its slopes would matter over its distances.
-    pull, extent = largest_size(slope * columns, steepest * rows), largest_size(w / columns, z / rows)
+    pull, extent = (
+        largest_size(slope * columns, steepest * rows),
+        largest_size(w / columns, z / rows),
+    )
     stand_in = jnp.where(pull > 0, pull, 1) / jnp.where(extent > 0, extent, 1)
     curvature = largest_size(curvatures * columns**2)
     curvature = jnp.where(curvature > 0, curvature, stand_in)
@@ -107,16 +110,24 @@ def _distance(
     stiffness = jnp.where(kinks.is_kink & ~kinks.is_own, rows**-2, 0)
     stiffness = jnp.maximum(columns**2 * kinks.squared().adjoint_times(stiffness) / 4, 1)
     residuals = (ahead - guess) * rows, (slope + kinks.adjoint_times(ahead)) * columns / stiffness
-    distance = jnp.maximum(largest_size(*residuals) / curvature, epsilon(w) ** 0.5 * jnp.maximum(largest_size(w / columns), jnp.sqrt(jnp.abs(value) / curvature)))
+    distance = jnp.maximum(
+        largest_size(*residuals) / curvature,
+        epsilon(w) ** 0.5
+        * jnp.maximum(largest_size(w / columns), jnp.sqrt(jnp.abs(value) / curvature)),
+    )
 
     y = jnp.clip(jnp.where(kinks.is_own, ahead, given), low, high)
     gaps = jnp.where(jnp.isfinite(kinks.slopes_at(z)), (kinks.slopes_at(z) - y) * z, 0)
-    gain = jnp.maximum(curvature * distance**2, largest_size(jnp.where(kinks.has_side.all(0), gaps, 0)))
+    gain = jnp.maximum(
+        curvature * distance**2, largest_size(jnp.where(kinks.has_side.all(0), gaps, 0))
+    )
     # With no residual at all, the origin is a minimiser.
     is_exact, least = distance == 0, jnp.finfo(w.dtype).tiny ** 0.25
     distance = jnp.where(is_exact, least, distance)
     gain = jnp.maximum(gain, curvature * distance**2)
-    negligible = jnp.where(is_exact, gain / least, epsilon(w) ** 4 * jnp.minimum(gain, 1 / epsilon(w)))
+    negligible = jnp.where(
+        is_exact, gain / least, epsilon(w) ** 4 * jnp.minimum(gain, 1 / epsilon(w))
+    )
     return y, Scales(distance * columns, distance * rows, gain, negligible)
 
 

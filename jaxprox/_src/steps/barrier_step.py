@@ -211,5 +211,7 @@ class _Trial(NamedTuple):
             is_sound=is_finite & is_near & keeps_digits,
             has_bent=jnp.abs(by_slope) > 1e-3 * bend + noise,
             shorter=jnp.where(jnp.isfinite(meeting), meeting, 0.1),
-            pull=jnp.where(stride > 2, jnp.fmin(descent / stride, jnp.finfo(s.dtype).max ** 0.5), 0),
+            pull=jnp.where(
+                stride > 2, jnp.fmin(descent / stride, jnp.finfo(s.dtype).max ** 0.5), 0
+            ),
         )
