@@ -13,16 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.derivatives.refinement import nan_unless, negligible, refine, shaken
+from jaxprox._src.derivatives.refinement import nan_unless, refine, shaken
 from jaxprox._src.derivatives.tangents import partial_tangent, solve_linear
 from jaxprox._src.linalg.whitening import squared_norms
 from jaxprox._src.problem.flat_term import Duals
 from jaxprox._src.problem.kinked_objective import subgradients
+from jaxprox._src.problem.kinks import Kinks
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.staging.precision import in_working_precision
 from jaxprox._src.staging.sealed import sealed
 from jaxprox._src.steps.barrier import Equations, bend
-from jaxprox._src.support.numerics import dot, epsilon, matmul, norm, relative
+from jaxprox._src.steps.barrier_model import GIVE
+from jaxprox._src.steps.barrier_step import BarrierMemory
+from jaxprox._src.support.numerics import dot, epsilon, relative
+from jaxprox._src.support.reductions import sums
+from jaxprox._src.support.types import PyTree
 
 _MOST_ROUNDS = 30
 
@@ -34,9 +39,10 @@ class Ending(NamedTuple):
         w: The unknowns.
         y: The multipliers.
         is_held: Which kinks hold.
-        weights: As in the last `Equations`.
-        basis: Likewise.
-        is_clear: Whether every kink was plainly seen to hold or not.
+        is_clear: Whether that was plain to see.
+        weights: Those of the last factor, made firmer where kinks hold and fainter elsewhere.
+        basis: That factor.
+        compliances: How far a unit of slope would typically move each unknown.
     """
 
     w: Array
@@ -45,6 +51,18 @@ class Ending(NamedTuple):
     is_clear: Array
     weights: Array
     basis: Array
+    compliances: Array
+
+    @classmethod
+    def at(cls, kinks: Kinks, w: Array, memory: BarrierMemory) -> "Ending":
+        found, scales, weights = memory.survey, memory.scales, memory.weights
+        softness = epsilon(w) ** GIVE * memory.compliance * scales.rows**2
+        firm = jnp.where(kinks.rows.is_own, 1e4 * weights, 1 / softness)
+        weights = jnp.where(found.is_held, firm, weights / 100)
+        compliances = memory.compliance * scales.columns**2
+        return cls(
+            w, memory.at.y, found.is_held, found.is_clear, weights, memory.basis, compliances
+        )
 
     def duals(self, objective: Objective) -> Duals:
         kinks = objective.kinks
@@ -78,7 +96,7 @@ def _conditions(objective: Objective, end: Ending, point: _Pair) -> _Pair:
     """Both are zero at the minimiser, and their Jacobian is symmetric."""
     kinks, w, size = objective.kinks, point[0], objective.layout.size
     gradient = jnp.pad(objective.gradient(w[:size]), (0, w.size - size))
-    slope = gradient + kinks.adjoint_times(_multipliers(objective, end, point))
+    slope = gradient + kinks.rows.adjoint_times(_multipliers(objective, end, point))
     return slope, jnp.where(end.is_held, kinks.z(w), 0)
 
 
@@ -94,7 +112,9 @@ def _minimum(objective: Objective, end: Ending, point: _Pair, value: Array) -> A
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 @in_working_precision
-def _minimum_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _minimum_tangent(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[Array, Array]:
     """The Lagrangian is stationary, so its first derivative needs no linear solve."""
     _, end, point, _ = primals
 
@@ -109,7 +129,9 @@ def _minimum_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @functools.partial(_saddle_point.defjvp, symbolic_zeros=True)
 @in_working_precision
-def _saddle_point_tangent(primals: tuple, tangents: tuple) -> tuple[_Pair, _Pair]:
+def _saddle_point_tangent(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[_Pair, _Pair]:
     (objective, end), point = primals, sealed(_saddle_point)(*primals)
     # A second derivative reads the system and not its solver. JAX fails if only the solver varies.
     fixed, end = lax.stop_gradient((objective, end))
@@ -121,13 +143,13 @@ def _saddle_point_tangent(primals: tuple, tangents: tuple) -> tuple[_Pair, _Pair
 
 
 def _solver(objective: Objective, end: Ending) -> Callable[[_Pair], _Pair]:
-    """It first brings the factor up to date, and then corrects each answer until it settles."""
-    kinks, absolute, eps = objective.kinks, objective.kinks.absolute(), epsilon(end.w)
+    """It brings the factor up to date, and then corrects each answer until that settles."""
+    kinks, eps = objective.kinks, epsilon(end.w)
     bent, roots = bend(objective, objective.predict(end.w[: objective.layout.size]), end.basis)
+    # Where nothing else has any curvature, a little of the last factor's is kept.
     least = eps**2 / squared_norms(end.basis.T, jnp.ones_like(end.w))
-    equations = Equations.of(kinks, end.weights, end.basis, bent, roots, least)
-    equations = equations._replace(weights=jnp.where(end.is_held, end.weights, 0))
-    factor = equations.factor
+    factor = Equations.of(kinks, end.weights, end.basis, bent, roots, least).factor
+    equations = Equations(kinks, jnp.where(end.is_held, end.weights, 0), factor)
     is_whole = jnp.all(factor.is_resolved | (factor.blurs > eps / 100))
     times = jax.linearize(functools.partial(_conditions, objective, end), (end.w, end.y))[1]
 
@@ -137,20 +159,18 @@ def _solver(objective: Objective, end: Ending) -> Callable[[_Pair], _Pair]:
         def correct(old: _Pair, number: Array) -> tuple[_Pair, Array]:
             w, y = shaken(old[0], number), old[1]
             slope, z = jax.tree.map(jnp.subtract, times((w, y)), rhs)
-            sizes = absolute.times(jnp.abs(w)) + jnp.abs(rhs[1])
-            terms = jnp.abs(rhs[0]) + absolute.adjoint_times(jnp.abs(y))
+            sizes = kinks.sizes.times(jnp.abs(w)) + jnp.abs(rhs[1])
             slips = jnp.where(jnp.abs(z) > 2 * eps * sizes, z, 0)
-            dw, dy, _ = equations.solve(slope, eps * terms, slips)
-            floor = negligible(
-                matmul(matmul(jnp.abs(factor.basis), jnp.abs(rhs[0])), jnp.abs(factor.basis)) * 0
-                + w
-                + dw
-            )
-            of_w = relative(norm(dw), norm(w + dw) + floor)
-            of_y = relative(
-                norm(absolute.adjoint_times(jnp.abs(dy))), norm(terms) + norm(roots**2 * w)
-            )
-            return (w + dw, y + dy), jnp.maximum(of_w, of_y)
+            terms = kinks.sizes.adjoint_times(jnp.abs(y) + jnp.abs(equations.weights * slips))
+            thresholds = factor.thresholds(eps * (jnp.abs(rhs[0]) + terms))
+            dw, dy, _ = equations.solve(slope, slips, thresholds)
+            # At a vertex `w` cannot move, and no change is small beside that.
+            free = eps**0.4 * jnp.minimum(end.compliances, roots**-2) * rhs[0]
+            pull = kinks.sizes.adjoint_times(jnp.abs(dy))
+            forces = kinks.sizes.adjoint_times(jnp.abs(y)) + jnp.abs(rhs[0]) + roots**2 * jnp.abs(w)
+            norms = sums(dw**2, (w + dw) ** 2 + free**2, pull**2, forces**2)
+            change = jnp.maximum(relative(*norms[:2]), relative(*norms[2:]))
+            return (w + dw, y + dy), jnp.sqrt(change)
 
         answer, is_settled = refine(correct, jax.tree.map(jnp.zeros_like, rhs), _MOST_ROUNDS)
         return nan_unless(is_settled & is_whole, answer)

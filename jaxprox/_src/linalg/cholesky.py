@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxprox._src.support.numerics import epsilon, matmul
 
 _THREADED_SIZE = 128  # OpenBLAS factors a matrix with fewer rows in the calling thread.
+_THREADED_SOLVE = 1024  # It solves a triangle there for fewer entries than this.
 _LARGEST_BLOCK = 48  # `_inverse_factor` gives LAPACK twice as many rows.
 
 # No start is negative, and allowing for that would add work to every loop.
@@ -27,6 +28,34 @@ def cholesky_solve(matrix: Array, rhs: Array) -> Array:
     if rhs.size < _THREADED_SIZE:
         return _solve_whole(matrix, rhs)
     return lax.platform_dependent(matrix, rhs, cpu=_solve_by_blocks, default=_solve_whole)
+
+
+def forward_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """For `matrix = L @ L.T`, returns `inv(L) @ rhs` and the diagonal of `L`, or else NaN."""
+    if rhs.size < _THREADED_SOLVE:
+        return _forward_whole(matrix, rhs)
+    return lax.platform_dependent(matrix, rhs, cpu=_forward_by_halves, default=_forward_whole)
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diagonal` is a gather, which XLA does not fuse."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
+def _forward_whole(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    lower = _lower_factor(matrix)
+    return lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True), diagonal(lower)
+
+
+def _forward_by_halves(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    if 2 * len(matrix) < _THREADED_SIZE:
+        inverse = _inverse_factor(matrix)
+        return matmul(inverse, rhs), 1 / diagonal(inverse)
+    half, rest = len(matrix) // 2, -(-len(matrix) // 2)
+    top, first = _forward_by_halves(matrix[:half, :half], jnp.c_[matrix[:half, half:], rhs[:half]])
+    left = jnp.c_[matrix[half:, half:], rhs[half:]] - matmul(top[:, :rest].T, top)
+    bottom, second = _forward_by_halves(left[:, :rest], left[:, rest:])
+    return jnp.r_[top[:, rest:], bottom], jnp.r_[first, second]
 
 
 def _lower_factor(matrix: Array) -> Array:

@@ -12,8 +12,9 @@ Reference:
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._src.linalg.cholesky import diagonal, forward_solve
 from jaxprox._src.support.numerics import epsilon, matmul
 
 _VOID = 1 / 14  # The columns of `A` cancel to under four roundings.
@@ -34,45 +35,45 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, images: Array, old: Array, roots: Array) -> "Factor":
-        """For the matrix that maps the `old` basis to `images`, and whose diagonal is `roots**2`."""
+        """For the matrix that maps the `old` basis to `images`, with the diagonal `roots ** 2`."""
         gram, eps = matmul(old, images.T), epsilon(old)
-        diagonal, errors = jnp.diagonal(gram), jnp.sqrt(squared_norms(old, eps * roots))
-        lengths = jnp.maximum(jnp.sqrt(jnp.abs(diagonal)), errors)
-        cosines, errors = gram / (lengths[:, None] * lengths[None]), errors / lengths
+        errors = jnp.sqrt(squared_norms(old, eps * roots))
+        scaling = 1 / jnp.maximum(jnp.sqrt(jnp.abs(diagonal(gram))), errors)
+        errors, scalings = scaling * errors, scaling[:, None] * scaling[None]
         # A matrix that is held entry by entry has larger errors, which show as asymmetry.
-        noise = errors[:, None] + errors[None] + jnp.abs(cosines - cosines.T)
-        cosines, is_diagonal = (cosines + cosines.T) / 2, jnp.eye(len(gram), dtype=bool)
+        noise = errors[:, None] + errors[None] + scalings * jnp.abs(gram - gram.T)
+        cosines, is_diagonal = scalings * (gram + gram.T) / 2, jnp.eye(len(gram), dtype=bool)
         cosines = jnp.where((jnp.abs(cosines) > noise) & ~is_diagonal, cosines, 0)
         # Of two rows, the more blurred one answers for the noise between them.
         charges = jnp.where(errors[:, None] >= errors[None], 2 * noise * jnp.abs(cosines), 0)
         shifts = 4 * len(gram) ** 0.5 * eps + jnp.sum(charges, axis=1)
         cosines = jnp.where(is_diagonal, 1 + shifts[None], cosines)
-        lower = lax.linalg.cholesky(cosines, symmetrize_input=False)
-        basis = lax.linalg.triangular_solve(
-            lower, old / lengths[:, None], left_side=True, lower=True
-        )
-
-        is_noise = (diagonal < 0) & (errors**2 > eps / 100)
-        is_resolved = (jnp.diagonal(lower) ** 2 > 3 * shifts) & ~is_noise
-        blurs = squared_norms(basis, eps * roots)
-        # A row is made conjugate to those before it, so the blurred ones must come last.
-        order = jnp.argsort(blurs)
-        return cls(basis[order], blurs[order], is_resolved[order])
+        basis, pivots = forward_solve(cosines, scaling[:, None] * old)
+        is_noise = (diagonal(gram) < 0) & (errors**2 > eps / 100)
+        return cls(basis, squared_norms(basis, eps * roots), (pivots**2 > 3 * shifts) & ~is_noise)
 
     @property
     def is_void(self) -> Array:
         """Which rows have no curvature but rounding."""
         return self.blurs > _VOID
 
-    def solve(self, vector: Array, rounding: Array) -> tuple[Array, Array]:
+    @property
+    def next_basis(self) -> Array:
+        """Each row will be made conjugate to those before it, so the blurred ones come last."""
+        return self.basis.at[jnp.argsort(self.blurs)].get(mode="promise_in_bounds")
+
+    def thresholds(self, rounding: Array) -> Array:
+        """The squared coordinates that this `rounding` of a vector could explain."""
+        caution = jnp.where(self.is_void, epsilon(rounding) ** (-2 / 3), 4)
+        return jnp.where(self.is_resolved, caution * squared_norms(self.basis, rounding), jnp.inf)
+
+    def solve(self, vector: Array, thresholds: Array) -> tuple[Array, Array]:
         """Returns `inv(M) @ vector`, and the coordinates of `vector` that it has left out.
 
-        Those are what its `rounding` can explain. Along a flat row they would lead far astray.
+        Those are within their `thresholds`. Along a flat row they would lead far astray.
         """
         coordinates = matmul(self.basis, vector)
-        caution = jnp.where(self.is_void, epsilon(vector) ** (-2 / 3), 4)
-        is_clear = coordinates**2 > caution * squared_norms(self.basis, rounding)
-        clear = jnp.where(is_clear & self.is_resolved, coordinates, 0)
+        clear = jnp.where(coordinates**2 > thresholds, coordinates, 0)
         return matmul(clear, self.basis), coordinates - clear
 
 

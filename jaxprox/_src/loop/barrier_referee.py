@@ -129,7 +129,7 @@ class BarrierReferee(Referee[_Notes]):
         allowed = job.stop.tol * found.size + memory.scales.negligible
         is_as_good = job.stop.is_near(run.residual) & (exact_value <= value + allowed)
         w, value = select(is_as_good, (exact, exact_value), (memory.at.w, value))
-        end = Ending(w, memory.at.y, found.is_held, found.is_clear, memory.weights, memory.basis)
+        end = Ending.at(objective.kinks, w, memory)
         solution = Solution(w[: job.x0.size], value, run.status, run.num_steps, run.residual, None)
         return replace(solution, dual=end)
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.kinked import Kink, is_kinked, kinks_of, num_extras
 from jaxprox._src.problem.flat_term import Duals
-from jaxprox._src.problem.kinks import Kinks
+from jaxprox._src.problem.kinks import Kinks, Rows
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.trees import Layout
@@ -72,12 +72,13 @@ def with_kinks(objective: Objective) -> Objective:
         spans += [(start, length)] * len(rows.kinks)
         kinks += [kink._replace(at=kink.at - rows.values) for kink in rows.kinks]
     at, low, high, ridges = (joined([kink[i] for kink in kinks]) for i in range(len(Kink._fields)))
-    return replace(objective, kinks=Kinks(matrix, tuple(spans), at, jnp.stack([low, high]), ridges))
+    all_rows = Rows(matrix, tuple(spans))
+    return replace(objective, kinks=Kinks(all_rows, at, jnp.stack([low, high]), ridges))
 
 
 def subgradients(objective: Objective, multipliers: Array) -> tuple[Array, Duals]:
     """That of the part with a prox and that of each term, for a multiplier of each kink."""
-    extras = jnp.zeros(objective.kinks.num_unknowns - objective.layout.size, multipliers.dtype)
+    extras = jnp.zeros(objective.kinks.rows.num_unknowns - objective.layout.size, multipliers.dtype)
 
     def charged(images: list[Array]) -> Array:
         parts = [rows.values for rows in _rows(objective, images, extras) for _ in rows.kinks]
@@ -89,7 +90,7 @@ def subgradients(objective: Objective, multipliers: Array) -> tuple[Array, Duals
 
 def multipliers_near(objective: Objective, subgradient: Array, duals: Duals) -> Array:
     """Roughly undoes `subgradients`. A kink on a function of the entries gets zero."""
-    extras = jnp.zeros(objective.kinks.num_unknowns - objective.layout.size, subgradient.dtype)
+    extras = jnp.zeros(objective.kinks.rows.num_unknowns - objective.layout.size, subgradient.dtype)
     all_rows = _rows(objective, [subgradient, *duals], extras)
     parts = [rows.values * int(rows.are_entries) for rows in all_rows for _ in rows.kinks]
     return jnp.concatenate([extras[:0], *parts])

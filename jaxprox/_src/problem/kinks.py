@@ -5,14 +5,16 @@ then that entry's *own*, or belongs to one dense matrix. Several kinks can share
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxprox._src.support.node import Node, replace
-from jaxprox._src.support.numerics import dot, matmul
+from jaxprox._src.support.node import Node
+from jaxprox._src.support.numerics import matmul
+from jaxprox._src.support.reductions import sums
 
 
 def by_side(vector: Array) -> Array:
@@ -20,27 +22,16 @@ def by_side(vector: Array) -> Array:
     return jnp.stack([-vector, vector])
 
 
-class Kinks(Node):
-    """Vectors such as `z` have an entry for each kink.
+class Rows(Node):
+    """`K`, with a row for each kink.
 
     Attributes:
-        matrix: The rows that are no entry's own.
+        matrix: The rows that are no entry's own, each once.
         spans: For each run of kinks, its first row and its length. Own rows are counted first.
-        at: Where each kink lies.
-        slopes: `low` and `high`. They are equal where there is no kink after all.
-        ridges: The curvature on both sides.
     """
 
-    def __init__(
-        self,
-        matrix: Array,
-        spans: tuple[tuple[int, int], ...],
-        at: Array,
-        slopes: Array,
-        ridges: Array,
-    ) -> None:
+    def __init__(self, matrix: Array, spans: tuple[tuple[int, int], ...]) -> None:
         self.matrix, self.spans = matrix, spans
-        self.at, self.slopes, self.ridges = at, slopes, ridges
 
     @property
     def num_unknowns(self) -> int:
@@ -51,65 +42,71 @@ class Kinks(Node):
         starts, lengths = np.array(self.spans, int).reshape(-1, 2).T
         return np.repeat(starts < self.num_unknowns, lengths)
 
-    @property
-    def is_kink(self) -> Array:
-        return self.slopes[0] < self.slopes[1]
-
-    @property
-    def has_side(self) -> Array:
-        """Whether `z` may lie on that side of a kink."""
-        return jnp.isfinite(self.slopes) & self.is_kink[None]
-
-    @property
-    def num_sides(self) -> Array:
-        """At least 1."""
-        return jnp.maximum(self.has_side.sum(dtype=self.at.dtype), 1)
-
-    def of_unknowns(self, values: Array) -> Array:
-        """Gives each own kink the number that its unknown has, and any other zero."""
-        return self.of_rows(values, jnp.zeros(len(self.matrix), values.dtype))
-
-    def of_rows(self, own: Array, others: Array) -> Array:
-        """Gives each kink the number that its row has."""
+    def spread(self, own: Array, others: Array | None = None) -> Array:
+        """Gives each kink the number that its row has. None stands for zeros."""
+        others = jnp.zeros(len(self.matrix), own.dtype) if others is None else others
         rows = jnp.concatenate([own, others])
-        return jnp.concatenate([rows[:0], *(rows[i : i + length] for i, length in self.spans)])
+        return jnp.concatenate([own[:0], *(rows[i : i + length] for i, length in self.spans)])
 
-    def by_row(
+    def gather(
         self, values: Array, join: Callable[[Array, Array], Array] = jnp.add, blank: float = 0.0
     ) -> tuple[Array, Array]:
         """Joins the values of the kinks that share a row: for the own rows, and for the others."""
-        count, end = sum(self.matrix.shape), 0
-        parts = [jnp.full(count, blank, values.dtype)]
-        for start, length in self.spans:
-            part, end = values[end : end + length], end + length
-            parts.append(jnp.pad(part, (start, count - start - length), constant_values=blank))
-        rows = functools.reduce(join, parts)
-        return rows[: self.num_unknowns], rows[self.num_unknowns :]
+        size, ends = self.num_unknowns, itertools.accumulate(length for _, length in self.spans)
+        own, others = [jnp.full(size, blank, values.dtype)], dict[int, Array]()
+        for (start, length), end in zip(self.spans, ends, strict=True):
+            part = values[end - length : end]
+            if start < size:
+                own.append(jnp.pad(part, (start, size - start - length), constant_values=blank))
+            else:
+                others[start] = join(others[start], part) if start in others else part
+        return functools.reduce(join, own), jnp.concatenate([values[:0], *others.values()])
 
     def times(self, d: Array) -> Array:
         """Returns `K d`."""
-        return self.of_rows(d, matmul(self.matrix, d))
-
-    def z(self, w: Array) -> Array:
-        return self.times(w) - self.at
+        return self.spread(d, matmul(self.matrix, d))
 
     def adjoint_times(self, y: Array) -> Array:
         """Returns `K' y`."""
-        own, others = self.by_row(y)
+        own, others = self.gather(y)
         return own + matmul(others, self.matrix)
 
     def gram_times(self, weights: Array, directions: Array) -> Array:
         """Applies `K' diag(weights) K` to each row of `directions`."""
-        own, others = self.by_row(weights)
+        own, others = self.gather(weights)
         images = matmul(directions, self.matrix.T)
         return directions * own[None] + matmul(images * others[None], self.matrix)
 
-    def absolute(self) -> "Kinks":
-        """With `abs(K)`, whose products are the sizes of the terms in those of `K`."""
-        return replace(self, matrix=jnp.abs(self.matrix))
 
-    def squared(self) -> "Kinks":
-        return replace(self, matrix=self.matrix**2)
+class Kinks(Node):
+    """Vectors such as `z` have an entry for each kink.
+
+    Attributes:
+        rows: `K`.
+        sizes: `abs(K)`, whose products are the sizes of the terms in those of `K`.
+        squares: `K ** 2`.
+        at: Where each kink lies.
+        slopes: `low` and `high`.
+        ridges: The curvature on both sides.
+        is_kink: False where the two slopes are equal.
+        has_side: Whether `z` may lie on that side of a kink.
+        num_sides: How many sides there are, but at least 1.
+        bounds: The least and the greatest value that its own kinks allow each unknown.
+    """
+
+    def __init__(self, rows: Rows, at: Array, slopes: Array, ridges: Array) -> None:
+        self.rows, self.at, self.slopes, self.ridges = rows, at, slopes, ridges
+        matrix, at, slopes = lax.stop_gradient((rows.matrix, at, slopes))
+        self.sizes, self.squares = Rows(jnp.abs(matrix), rows.spans), Rows(matrix**2, rows.spans)
+        self.is_kink = slopes[0] < slopes[1]
+        self.has_side = jnp.isfinite(slopes) & self.is_kink[None]
+        self.num_sides = jnp.maximum(sums(self.has_side.astype(at.dtype))[0], 1)
+        limits = jnp.where(jnp.isinf(slopes), by_side(at), jnp.inf)
+        lower, upper = (rows.gather(side, jnp.minimum, np.inf)[0] for side in limits)
+        self.bounds = -lower, upper
+
+    def z(self, w: Array) -> Array:
+        return self.rows.times(w) - self.at
 
     def slopes_at(self, z: Array) -> Array:
         return jnp.where(z > 0, self.slopes[1], self.slopes[0])
@@ -117,17 +114,11 @@ class Kinks(Node):
     def value(self, z: Array) -> Array:
         """The penalty, with every constraint counted as met."""
         slopes = self.slopes_at(z)
-        return dot(jnp.where(jnp.isfinite(slopes), slopes, 0) + self.ridges * z / 2, z)
-
-    def bounds(self) -> tuple[Array, Array]:
-        """The least and the greatest value that its own kinks allow each unknown."""
-        limits = jnp.where(jnp.isinf(self.slopes), by_side(self.at), jnp.inf)
-        lower, upper = (self.by_row(side, jnp.minimum, np.inf)[0] for side in limits)
-        return -lower, upper
+        return sums((jnp.where(jnp.isfinite(slopes), slopes, 0) + self.ridges * z / 2) * z)[0]
 
     def snapped(self, w: Array, is_held: Array) -> Array:
         """Puts each unknown exactly on an own kink that holds it."""
-        places = self.by_row(jnp.where(is_held, self.at, -jnp.inf), _larger, -np.inf)[0]
+        places = self.rows.gather(jnp.where(is_held, self.at, -jnp.inf), _larger, -np.inf)[0]
         return jnp.where(places > -jnp.inf, places, w)
 
 

@@ -16,7 +16,7 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.kinks import Kinks
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.support.numerics import divide
 from jaxprox._src.support.reductions import reduce_together
 
 
@@ -68,19 +68,18 @@ class Equations(NamedTuple):
     ) -> "Equations":
         """For the Hessian that maps the `old` basis to `bent`, with a diagonal `damping` added."""
         curvatures = weights + kinks.ridges
-        images = bent + kinks.gram_times(curvatures, old) + old * damping[None]
-        roots = jnp.sqrt(roots**2 + kinks.squared().adjoint_times(curvatures))
+        images = bent + kinks.rows.gram_times(curvatures, old) + old * damping[None]
+        roots = jnp.sqrt(roots**2 + kinks.squares.adjoint_times(curvatures))
         return cls(kinks, weights, Factor.of(images, old, roots))
 
-    def solve(self, slope: Array, rounding: Array, z: Array) -> tuple[Array, Array, Array]:
+    def solve(self, slope: Array, z: Array, thresholds: Array) -> tuple[Array, Array, Array]:
         """The changes of `w` and `y` that cancel the Lagrangian's `slope`, and these `z`.
 
-        `rounding` is that of the slope, and the last result is as in `Factor.solve`.
+        `thresholds` and the last result are as in `Factor.solve`.
         """
-        kinks, pull = self.kinks, self.weights * z
-        rounding += epsilon(z) * kinks.absolute().adjoint_times(jnp.abs(pull))
-        dw, left_out = self.factor.solve(-(slope + kinks.adjoint_times(pull)), rounding)
-        return dw, self.weights * kinks.times(dw) + pull, left_out
+        rows, pull = self.kinks.rows, self.weights * z
+        dw, left_out = self.factor.solve(-(slope + rows.adjoint_times(pull)), thresholds)
+        return dw, self.weights * rows.times(dw) + pull, left_out
 
 
 def evaluate(objective: Objective, w: Array) -> tuple[Point, Array]:

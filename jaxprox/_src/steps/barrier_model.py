@@ -13,6 +13,9 @@ from jaxprox._src.steps.barrier_start import Scales
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.reductions import largest_size, sums
 
+GIVE = 0.75
+"""The usual `give` in `linearise`, as a power of epsilon."""
+
 
 class Model(NamedTuple):
     """All that a step knows of its point.
@@ -25,12 +28,13 @@ class Model(NamedTuple):
         gap: The sum of each slack times its room.
         slope: The gradient of the Lagrangian.
         rounding: That of the slope.
+        thresholds: Those of the factor for it.
         roots: About those of the diagonal of the Hessian of `g`.
         is_faint: Which own kinks have slopes that the rounding of `g`'s would hide.
         extent: The size of the point and its slips, in the units of the start.
         lengths: For each unknown, a move that is long.
         damping: What has been added to the diagonal.
-        softness: The least inverse weight of each kink that may depend on others.
+        compliance: Its extent over the size of the slopes, in those units too.
         equations: Newton's.
     """
 
@@ -41,12 +45,13 @@ class Model(NamedTuple):
     gap: Array
     slope: Array
     rounding: Array
+    thresholds: Array
     roots: Array
     is_faint: Array
     extent: Array
     lengths: Array
     damping: Array
-    softness: Array
+    compliance: Array
     equations: Equations
 
     def move(self, products: Array) -> tuple[Interior, Array]:
@@ -57,7 +62,7 @@ class Model(NamedTuple):
         at, has_side = self.at, self.equations.kinks.has_side
         slacks = jnp.where(has_side, products / at.rooms, 0)
         z = at.z + self.slips - (slacks[1] - slacks[0])
-        dw, dy, left_out = self.equations.solve(self.slope, self.rounding, z)
+        dw, dy, left_out = self.equations.solve(self.slope, z, self.thresholds)
         rooms = jnp.where(has_side, -by_side(dy), 0)
         return Interior(dw, slacks - at.slacks * (1 + rooms / at.rooms), dy, rooms), left_out
 
@@ -80,28 +85,30 @@ def linearise(
         give: The share of its size by which a constraint may yield to a step, if that changes the
             multipliers by their own size. This proximal term lets constraints be dependent.
     """
-    kinks, absolute, eps = objective.kinks, objective.kinks.absolute(), epsilon(gradient)
-    z, sizes = kinks.z(at.w), absolute.times(jnp.abs(at.w)) + jnp.abs(kinks.at)
+    kinks, eps = objective.kinks, epsilon(gradient)
+    z, sizes = kinks.z(at.w), kinks.sizes.times(jnp.abs(at.w)) + jnp.abs(kinks.at)
     slips = jnp.where(kinks.is_kink & (jnp.abs(z - at.z) > 2 * eps * sizes), z - at.z, 0)
     y, (gap,) = at.y + kinks.ridges * z, sums(at.slacks * at.rooms)
     bent, roots = bend(objective, point.prediction, basis)
     # A sum of squares has slopes as large as this before they cancel.
     smooth_rounding = 2 * eps * roots * jnp.sqrt(jnp.abs(point.smooth))
-    rounding = smooth_rounding + eps * (jnp.abs(gradient) + absolute.adjoint_times(jnp.abs(y)))
 
     extent = largest_size(at.w / scales.columns, slips / scales.rows, least=eps**4)
     least_force = jnp.maximum(gap / kinks.num_sides, eps * scales.gain)
     force = largest_size(y * scales.rows, gradient * scales.columns, least=least_force)
     softness = give * extent / force * scales.rows**2
-    is_true = kinks.is_own & kinks.has_side.any(0) & (slips == 0)
+    is_true = kinks.rows.is_own & kinks.has_side.any(0) & (slips == 0)
     weights = 1 / (jnp.where(is_true, 0, softness) + jnp.sum(at.slacks / at.rooms, axis=0))
     # The barrier of a faint kink would only hide how little curvature `g` has.
-    is_faint = kinks.slopes[1] - kinks.slopes[0] < 8 * kinks.of_unknowns(smooth_rounding)
+    is_faint = kinks.slopes[1] - kinks.slopes[0] < 8 * kinks.rows.spread(smooth_rounding)
     weights = jnp.where(kinks.is_kink & ~is_faint, weights, 0)
 
     lengths = scales.columns + jnp.abs(at.w)
     damping = (damping + eps**4) * scales.gain / lengths / lengths
     equations = Equations.of(kinks, weights, basis, bent, roots, damping)
-    slope = gradient + kinks.adjoint_times(y)
-    known = at, z, sizes, slips, gap, slope, rounding, roots, is_faint
-    return Model(*known, extent, lengths, damping, softness, equations)
+    slope = gradient + kinks.rows.adjoint_times(y)
+    terms = kinks.sizes.adjoint_times(jnp.abs(y) + jnp.abs(weights * (at.z + slips)))
+    rounding = smooth_rounding + eps * (jnp.abs(gradient) + terms)
+    thresholds = equations.factor.thresholds(rounding)
+    known = at, z, sizes, slips, gap, slope, rounding, thresholds, roots, is_faint
+    return Model(*known, extent, lengths, damping, extent / force, equations)

@@ -10,7 +10,7 @@ from jaxprox._src.problem.flat_term import Duals, duals_to_user
 from jaxprox._src.problem.kinked_objective import subgradients
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.barrier import Interior, evaluate, hessian_times
-from jaxprox._src.steps.barrier_model import Model, linearise
+from jaxprox._src.steps.barrier_model import GIVE, Model, linearise
 from jaxprox._src.steps.barrier_start import Scales, start
 from jaxprox._src.steps.barrier_survey import Survey, proves_infeasibility, survey
 from jaxprox._src.steps.state import State
@@ -44,7 +44,8 @@ class BarrierMemory(NamedTuple):
         layouts: How they map to the user's pytrees.
         scales: Those of the start.
         basis: That of the last factor.
-        weights: Those of the kinks in it, made firmer where they hold and fainter elsewhere.
+        weights: Those of the kinks in it.
+        compliance: As in the last `Model`.
         last_move: The last change of the unknowns.
         restraint: That of the next step.
         survey: That of the point from which the last step began.
@@ -59,6 +60,7 @@ class BarrierMemory(NamedTuple):
     scales: Scales
     basis: Array
     weights: Array
+    compliance: Array
     last_move: Array
     restraint: Restraint
     survey: Survey
@@ -81,6 +83,7 @@ def first_state(objective: Objective, x0: Array, duals: Duals) -> State[BarrierM
         scales=scales,
         basis=jnp.diag(scales.columns / jnp.sqrt(scales.gain)),
         weights=jnp.zeros_like(at.y),
+        compliance=one,
         last_move=jnp.zeros_like(at.w),
         restraint=Restraint(one, 0 * one),
         survey=Survey.unknown(at),
@@ -96,7 +99,7 @@ def advance(objective: Objective, state: State[BarrierMemory]) -> State[BarrierM
     here, at, scales = (objective, state.point, state.gradient), memory.at, memory.scales
     is_infeasible = memory.is_infeasible | proves_infeasibility(kinks, at, scales)
     # Constraints that cannot hold then yield, until they are broken least.
-    give = jnp.where(is_infeasible, 1, jnp.full_like(scales.gain, eps**0.75))
+    give = jnp.where(is_infeasible, 1, jnp.full_like(scales.gain, eps**GIVE))
     model = linearise(*here, at, scales, memory.basis, memory.restraint.damping, give)
     predictor = model.move(jnp.zeros_like(at.slacks))
     found = survey(*here, model, scales, predictor, memory.last_move)
@@ -104,7 +107,7 @@ def advance(objective: Objective, state: State[BarrierMemory]) -> State[BarrierM
 
     primal, dual = (jnp.minimum(t, memory.restraint.longest) for t in at.reach(move, share))
     new = at.moved(move, primal, dual)
-    new = new._replace(w=jnp.clip(new.w, *kinks.bounds()))
+    new = new._replace(w=jnp.clip(new.w, *kinks.bounds))
     trial = _Trial.of(*here, model, found.size, new.w, primal)
     is_factored = jnp.isfinite(model.equations.factor.blurs.sum())
     is_taken = is_factored & trial.is_sound & jnp.isfinite(sums(new.y)[0])
@@ -118,13 +121,12 @@ def advance(objective: Objective, state: State[BarrierMemory]) -> State[BarrierM
     eased = Restraint(jnp.ones_like(longest), jnp.minimum(damping / 8, damping**1.5))
     shortened = Restraint(trial.shorter * primal, jnp.maximum(damping, trial.pull / scales.gain))
     convexified = Restraint(longest, jnp.maximum(8 * damping, jnp.maximum(damping**0.5, eps)))
-    weights = model.equations.weights
-    firm = jnp.where(kinks.is_own, 1e4 * weights, 1 / model.softness)
     memory = memory._replace(
         at=at,
         duals=subgradients(objective, at.y + kinks.ridges * at.z)[1],
-        basis=jnp.where(is_factored, model.equations.factor.basis, memory.basis),
-        weights=jnp.where(found.is_held, firm, weights / 100),
+        basis=jnp.where(is_factored, model.equations.factor.next_basis, memory.basis),
+        weights=model.equations.weights,
+        compliance=model.compliance,
         last_move=last_move,
         restraint=select(is_taken, eased, select(is_factored, shortened, convexified)),
         survey=select(is_factored, found, memory.survey._replace(error=found.error + jnp.inf)),
@@ -205,13 +207,12 @@ class _Trial(NamedTuple):
         # The tangents at the two ends meet here.
         meeting = jnp.clip(1 - divide(by_value, 2 * by_slope), 1e-3, 0.5)
         stride = largest_size(s / model.lengths)
+        pull = jnp.fmin(descent / stride, jnp.finfo(s.dtype).max ** 0.5)
         return cls(
             new,
             gradient,
             is_sound=is_finite & is_near & keeps_digits,
             has_bent=jnp.abs(by_slope) > 1e-3 * bend + noise,
             shorter=jnp.where(jnp.isfinite(meeting), meeting, 0.1),
-            pull=jnp.where(
-                stride > 2, jnp.fmin(descent / stride, jnp.finfo(s.dtype).max ** 0.5), 0
-            ),
+            pull=jnp.where(stride > 2, pull, 0),
         )

@@ -13,7 +13,7 @@ from jaxprox._src.steps.barrier import Interior, hessian_times
 from jaxprox._src.steps.barrier_model import Model
 from jaxprox._src.steps.barrier_start import Scales
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.numerics import dot, epsilon, matmul, relative
+from jaxprox._src.support.numerics import dot, epsilon, relative
 from jaxprox._src.support.reductions import largest_size, sums
 
 
@@ -65,9 +65,8 @@ def survey(
 ) -> Survey:
     """`newton` is the model's move towards a gap of zero."""
     kinks, at, (move, left_out), eps = objective.kinks, model.at, newton, epsilon(gradient)
-    dz, directions = kinks.times(move.w), jnp.stack([move.w, last_move, at.w])
-    products = matmul(directions, hessian_times(objective, point.prediction, directions).T)
-    bend, last_bend, signal = jnp.maximum(jnp.diagonal(products), 0)
+    dz, directions = kinks.rows.times(move.w), jnp.stack([move.w, last_move, at.w])
+    bent = hessian_times(objective, point.prediction, directions)
     rounding = objective.cost_of_rounding(point.x, model.roots[: point.x.size] ** 2)
 
     # A multiplier that the move takes past its slope shows a kink that holds in vain.
@@ -76,11 +75,14 @@ def survey(
         excess * (model.sizes + jnp.abs(dz)) + kinks.ridges * dz**2,
         jnp.abs((at.y + kinks.ridges * model.z) * model.slips),
     )
-    descent, by_damping, terms = sums(
+    bend, last_bend, signal, onward, descent, by_damping, terms = sums(
+        *(bent * directions),
+        bent[1] * move.w,
         model.slope * move.w,
         model.damping * jnp.abs(move.w) * model.lengths,
         jnp.minimum(jnp.abs(gradient), jnp.abs(model.slope - gradient)) * jnp.abs(at.w),
     )
+    bend, last_bend, signal = (jnp.maximum(square, 0) for square in (bend, last_bend, signal))
     fall, unseen = jnp.abs(descent) + bend + by_kinks, _worth(kinks, point, model, left_out)
     error = model.gap + fall + unseen + by_slips + by_damping
 
@@ -95,7 +97,7 @@ def survey(
     # Near the end, the move spends all of a room and none of its slack, or the reverse.
     spent = jnp.max(jnp.where(kinks.has_side, -move.rooms / at.rooms, 0), axis=0)
     is_plain = largest_size(jnp.minimum(jnp.abs(spent), jnp.abs(1 - spent))) <= 0.01
-    least_gap, onward = eps**1.5 * size + scales.negligible / 100, products[0, 1]
+    least_gap = eps**1.5 * size + scales.negligible / 100
     goes_on = (onward > 0.8 * last_bend) | (onward > 0.5 * bend) & (onward < 1.25 * bend)
     is_charged = (kinks.slopes_at(dz) * dz > 0) | (kinks.ridges > 0)
     charged = largest_size(jnp.where(is_charged, dz / scales.rows, 0))
@@ -121,7 +123,7 @@ def _worth(kinks: Kinks, point: Point, model: Model, left_out: Array) -> Array:
     """
     factor, value = model.equations.factor, jnp.abs(point.smooth)
     errors = epsilon(value) * model.roots
-    is_penalised = kinks.by_row(model.is_faint & (kinks.is_kink | (kinks.ridges > 0)))[0]
+    is_penalised = kinks.rows.gather(model.is_faint & (kinks.is_kink | (kinks.ridges > 0)))[0]
     faint = 16 * value * squared_norms(factor.basis, jnp.where(is_penalised, errors, 0))
     blurred = jnp.minimum(left_out**2, 16 * value * squared_norms(factor.basis, errors))
     over_a_length = jnp.abs(left_out) * squared_norms(factor.basis, 1 / model.lengths) ** -0.5
@@ -138,7 +140,7 @@ def proves_infeasibility(kinks: Kinks, at: Interior, scales: Scales) -> Array:
     forces, rounding = jnp.abs(at.y) * scales.rows, 64 * epsilon(at.y)
     has_grown = forces > epsilon(at.y) ** 0.5 * largest_size(forces)
     y = jnp.where(jnp.isinf(kinks.slopes_at(at.y)) & has_grown, at.y, 0)
-    terms = kinks.absolute().adjoint_times(jnp.abs(y))
+    terms = kinks.sizes.adjoint_times(jnp.abs(y))
     margin = rounding * dot(terms, jnp.abs(at.w))
-    cancels = jnp.all(jnp.abs(kinks.adjoint_times(y)) <= rounding * terms)
+    cancels = jnp.all(jnp.abs(kinks.rows.adjoint_times(y)) <= rounding * terms)
     return cancels & (sums(y * kinks.at + rounding * jnp.abs(y * kinks.at))[0] < -margin)
