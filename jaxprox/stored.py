@@ -20,6 +20,10 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.function import Function
 from jaxprox._src.staging.argument import Argument
 from jaxprox._src.steps.balance import Epoch
+from jaxprox._src.steps.barrier import Interior
+from jaxprox._src.steps.barrier_start import Scales
+from jaxprox._src.steps.barrier_step import BarrierMemory, Restraint
+from jaxprox._src.steps.barrier_survey import Survey
 from jaxprox._src.steps.coupling import Coupling
 from jaxprox._src.steps.curvature_bound import CurvatureBound
 from jaxprox._src.steps.iterates import Iterates
@@ -34,6 +38,7 @@ from jaxprox._src.support.trees import Layout
 
 __all__ = [
     "Argument",
+    "BarrierMemory",
     "ComplexMatrix",
     "Consensus",
     "Coupling",
@@ -44,16 +49,19 @@ __all__ = [
     "Function",
     "FunctionMap",
     "HeldOperator",
+    "Interior",
     "Iterates",
     "Layout",
     "MatrixMap",
     "Momentum",
     "Point",
     "Residuals",
+    "Restraint",
     "RiskSets",
     "RowMesh",
     "SR1Memory",
     "SaddleMemory",
+    "Scales",
     "Secant",
     "SecantPairs",
     "Sparse",
@@ -62,6 +70,7 @@ __all__ = [
     "Stacked",
     "State",
     "Sum",
+    "Survey",
     "TermScales",
     "Worker",
 ]

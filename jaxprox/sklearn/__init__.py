@@ -14,6 +14,7 @@ from jaxprox.sklearn._glm import (  # noqa: E402
     GeneralizedLinearRegressor,
     GeneralizedLinearRegressorCV,
 )
+from jaxprox.sklearn._quantile import QuantileRegressor  # noqa: E402
 from jaxprox.sklearn._regressors import (  # noqa: E402
     ElasticNet,
     ElasticNetCV,
@@ -33,6 +34,7 @@ __all__ = [
     "Lasso",
     "LassoCV",
     "MultiTaskLasso",
+    "QuantileRegressor",
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
 ]

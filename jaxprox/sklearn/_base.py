@@ -188,6 +188,11 @@ class LinearEstimator(BaseEstimator):
         return self._has_intercept
 
     def _design(self, kind: LossKind, rows: Rows, counts: np.ndarray | int = 1) -> Design:
+        columns = self._columns(rows, counts)
+        loss = self._loss(kind, rows._replace(X=columns.scale_matrix(rows.X)))
+        return Design(kind, rows, columns, loss)
+
+    def _columns(self, rows: Rows, counts: np.ndarray | int = 1) -> Columns:
         """In the standard deviations, each row is counted `counts` times."""
         names = getattr(self, "feature_names_in_", None)
         defaults = {"penalty_factor": 1.0, "lower": -np.inf, "upper": np.inf}
@@ -201,8 +206,7 @@ class LinearEstimator(BaseEstimator):
             raise TypeError(f"standardize must be True or False, not {self.standardize!r}")
         if self.standardize:
             columns.standardize(rows.X, rows.weights * counts, self._absorbs_constants)
-        loss = self._loss(kind, rows._replace(X=columns.scale_matrix(rows.X)))
-        return Design(kind, rows, columns, loss)
+        return columns
 
     def _loss(self, kind: LossKind, rows: Rows) -> jp.Loss:
         if not (library.is_available() and platform.is_eager_on_cpu()):

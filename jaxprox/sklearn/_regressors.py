@@ -36,7 +36,7 @@ def _with_targets(design: Design, y: np.ndarray) -> Design:
 
 
 @with_arguments
-class _Regressor(RegressorMixin, LinearEstimator):
+class Regressor(RegressorMixin, LinearEstimator):
     """Fits each column of `y` by itself."""
 
     fit_intercept: bool = True
@@ -78,7 +78,7 @@ class _Regressor(RegressorMixin, LinearEstimator):
 
 
 @with_arguments
-class _WithAlpha(_Regressor):
+class _WithAlpha(Regressor):
     alpha: float = field(default=1.0, kw_only=False)
     warm_start: bool = False
 
@@ -183,7 +183,7 @@ class MultiTaskLasso(_WithAlpha):
 
 @exported
 @with_arguments
-class LassoCV(Bounded, _Regressor, CrossValidated):
+class LassoCV(Bounded, Regressor, CrossValidated):
     """`Lasso`, with `alpha` chosen by cross-validation.
 
     Args:

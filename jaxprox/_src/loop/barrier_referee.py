@@ -134,7 +134,7 @@ class BarrierReferee(Referee[_Notes]):
         return replace(solution, dual=end)
 
 
-def _followed(trail: _Trail, state: State[BarrierMemory], tol: Array) -> _Trail:
+def _followed(trail: _Trail, state: State[BarrierMemory], tol: float | Array) -> _Trail:
     found = state.memory.survey
     length = jnp.where(
         found.is_persistent, trail.length + (state.step_size > 0).astype(jnp.int32), 0

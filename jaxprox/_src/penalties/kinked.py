@@ -61,7 +61,9 @@ def summands_at(penalty: Penalty, x: PyTree) -> Iterator[tuple[Penalty, PyTree]]
 
 
 def is_kinked(summand: Penalty) -> bool:
-    return is_built_in(summand) and kinks_of.dispatch(type(summand)) is not kinks_of.__wrapped__
+    return is_built_in(summand) and kinks_of.dispatch(type(summand)) is not kinks_of.dispatch(
+        object
+    )
 
 
 def num_extras(summand: Penalty, x: PyTree) -> int:

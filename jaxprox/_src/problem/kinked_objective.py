@@ -61,7 +61,7 @@ def with_kinks(objective: Objective) -> Objective:
         images = [w[:size], *(term.image(w[:size]) for term in objective.terms)]
         return list(_rows(objective, images, w[size:]))
 
-    def joined(vectors: Sequence[Array]) -> Array:
+    def joined(vectors: Sequence[chex.Numeric]) -> Array:
         return jnp.concatenate([origin[:0], *vectors])
 
     matrix = jax.jacfwd(lambda w: joined([r.values for r in rows_at(w) if r.start is None]))(origin)
