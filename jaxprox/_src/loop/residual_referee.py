@@ -89,8 +89,11 @@ class ResidualReferee(Referee[_Notes]):
         progress_at = jnp.where(is_closer.any(), count, progress_at)
         progress_to = jnp.where(is_closer, errors, progress_to)
         is_rounding = best.residual <= epsilon(residual) ** 0.5
+        # The longer progress has taken so far, the longer the next may take.
         patience = jnp.where(
-            is_rounding, _PATIENCE_NEAR_ROUNDING, job.method.patience + progress_at
+            is_rounding,
+            _PATIENCE_NEAR_ROUNDING + progress_at,
+            job.method.patience + 2 * progress_at,
         )
 
         # The multipliers of constraints that cannot hold grow for ever, so this can wait.
@@ -103,7 +106,7 @@ class ResidualReferee(Referee[_Notes]):
         status = first_that_holds(
             (is_trusted & (residual <= aim), Status.CONVERGED),
             (cannot_hold, Status.INFEASIBLE),
-            (count - progress_at >= patience + progress_at, Status.STALLED),
+            (count - progress_at >= patience, Status.STALLED),
             (count >= job.max_steps, Status.MAX_STEPS),
         )
         return Run(state, residual, count, status, _Notes(best, aim, progress_at, progress_to))
