@@ -85,8 +85,18 @@ DECEPTIVE = {
     Cell("Logistic", "PrimalDual", "float32", form="function", intercept=False): [3592797288077],
     # Under a tiny penalty, columns that differ by three roundings, and by far less than one.
     Cell("Huber", "PrimalDual", "float32"): [2832159515069, 2832159515143],
-    # Free columns that differ by 15 roundings.
-    Cell("Logistic", "ThreeOperator", "float32", "SparseGroupLasso"): [2835796470029],
+    # Free columns that differ by 15 roundings, and nearly free ones that differ by three.
+    Cell("Logistic", "ThreeOperator", "float32", "SparseGroupLasso"): [
+        2835796470029,
+        2835796470100,
+    ],
+    # Free columns that differ by six roundings, where the bound on the curvature is loose.
+    Cell("LeastSquares", "PrimalDual", "float32", form="function", intercept=False): [
+        2825497363009
+    ],
+    # A free coefficient that sees only counts of zero.
+    Cell("Poisson", "PrimalDual", "float32"): [2685825083354],
+    Cell("Poisson", "PrimalDual", "float32", form="function", intercept=False): [1703588396407],
     # Outliers fling `x` so far that its huge value passes for rounding.
     Cell("Multinomial", "ThreeOperator", "float32", "SparseGroupLasso"): [3058255456766],
     # A free coefficient that separates the labels.
@@ -96,6 +106,7 @@ DECEPTIVE = {
         972586538367,  # An outlier fades beside a kink.
         972586538548,  # The flat directions of a softmax mask parallel columns.
         972586538446,  # The loss vanishes, and only a term gives a minimum.
+        972586538165,  # A free coefficient separates the labels.
     ],
 }
 

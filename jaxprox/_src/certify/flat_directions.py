@@ -32,6 +32,7 @@ _MOST_STEPS, _MOST_LOOSE_STEPS = 100, 200
 _FLOOR_ULPS, _FLAT_ULPS = 16, 2
 _NOISE, _SOLVED = 1 / 16, 1e-4  # In roundings of `Bound.slopes`, which overstate the terms of `r`.
 _SYMMETRY_BITS = 3
+_DEPENDENT_ULPS, _PROBES = 3, 32
 
 
 class _Search(NamedTuple):
@@ -129,12 +130,16 @@ def hides_a_fall(
         jnp.stack([r, in_roundings]),
     )
     searches, flats = lax.map(solve, systems)
-    # A search that is cut short may only have been on its way to a flat direction.
-    counts = _is_solved(searches.residual[1]) | flats[1].any()
+    # A search that is cut short may only have been on its way to a flat direction of free columns.
+    heading = _leading(searches.direction[1])
+    counts = _is_solved(searches.residual[1]) | flats[1].any() | (~is_free & (heading != 0)).any()
     fall = jnp.fmax(searches.fall[0], jnp.where(counts, eps**2 * searches.fall[1], 0))
     # The slope along a flat direction is lost in rounding. Only free columns count as dependent.
-    flat_part = jnp.where(jnp.abs(flats[1]) > eps**0.4 * jnp.max(jnp.abs(flats[1])), flats[1], 0)
+    flat_part = _leading(flats[1])
     may_pay = (~is_free & (flat_part != 0)).any()
+    may_pay |= run_if(
+        flats[1].any(), lambda _: _is_resolved(hessian, lengths * flats[1], size), jnp.array(False)
+    )
     if not isinstance(objective, LinearObjective):  # Its softmax has no reference outputs held.
         may_pay = run_if(may_pay, lambda _: ~_is_symmetry(hessian, flat_part, lengths), may_pay)
     return (fall > most) | may_pay
@@ -142,6 +147,25 @@ def hides_a_fall(
 
 def _is_solved(residual: Array) -> Array:
     return jnp.max(jnp.abs(residual)) <= _SOLVED
+
+
+def _leading(direction: Array) -> Array:
+    least = epsilon(direction) ** 0.4 * jnp.max(jnp.abs(direction))
+    return jnp.where(jnp.abs(direction) > least, direction, 0)
+
+
+def _is_resolved(hessian: Operator, d: Array, size: Array) -> Array:
+    """Whether the curvature along `d` exceeds the rounding of its own terms.
+
+    The search knows only a bound on those. Random signs keep them from cancelling.
+    """
+
+    def bend(seed: Array) -> Array:
+        mixed = jnp.where(seed == 0, d, d * probe(d, seed))
+        return dot(mixed, size * hessian(mixed))
+
+    bends = lax.map(bend, jnp.arange(_PROBES + 1, dtype=jnp.int32))
+    return bends[0] > (_DEPENDENT_ULPS * epsilon(d)) ** 2 * jnp.mean(bends[1:])
 
 
 def _is_symmetry(hessian: Operator, flat: Array, lengths: Array) -> Array:
