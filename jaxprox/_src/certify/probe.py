@@ -131,7 +131,30 @@ def _walk(
     is_moving = steps < jnp.inf
     start = _Walk(jnp.int32(_MOST_STRIDES), steps, is_moving, is_moving & False, state.value)
     last = lax.while_loop(lambda walk: walk.strides_left > 0, stride, start)
-    return state.value - last.lowest, (last.strides_left == 0) & anywhere(last.has_faded)
+    fades = (last.strides_left == 0) & anywhere(last.has_faded)
+    # The walk pays nothing to break a constraint that has no multiplier yet.
+    way = jnp.where(last.has_faded, -strides * jnp.sign(slopes), 0)
+    return state.value - last.lowest, fades & _terms_allow(objective, x, way)
+
+
+def _far_along(way: Array) -> Array:
+    return divide(way, largest(jnp.abs(way))) * float(jnp.finfo(way.dtype).max) ** 0.4
+
+
+def _terms_allow(objective: Objective, x: Array, way: Array) -> Array:
+    """Whether no constraint of a term ever stops a move this `way`."""
+    allows = jnp.array(True)
+    for term in objective.terms:
+        if term.may_be_infinite:
+            far = term.penalty.project(term.image(x)) + term.times(_far_along(way))
+            allows &= jnp.isfinite(term.penalty(far))
+    return allows
+
+
+def never_rises(objective: Objective, last: Point, way: Array) -> Array:
+    """Whether a point very far this `way` is feasible and no higher."""
+    there = evaluate_whole(objective, last.x + _far_along(way))[0]
+    return (there.value <= last.value) & _terms_allow(objective, last.x, way)
 
 
 def _live_change(objective: LinearObjective, point: Point, slopes: Array) -> Array:

@@ -127,11 +127,14 @@ class ResidualReferee(Referee[_Notes]):
         if isinstance(objective, LinearObjective):
             has_no_minimum, may_have_none = recedes(objective, last, finding)
         else:
-            has_no_minimum = finding.fades | probe.only_tends_to_zero(objective, first, last)
-            may_have_none = no
+            may_have_none = probe.only_tends_to_zero(objective, first, last)
+            has_no_minimum = finding.fades | run_if(
+                may_have_none, lambda _: probe.never_rises(objective, last, last.x - first.x), no
+            )
         status = first_that_holds(
             (has_no_minimum, Status.NO_MINIMUM),
             (finding.is_confirmed & ~may_have_none, Status.CONVERGED),
+            (stalled & ~jnp.isfinite(run.state.gradient).all(), Status.NONFINITE),
             (stalled, Status.STALLED),
             (run.num_steps >= job.max_steps, Status.MAX_STEPS),
         )
