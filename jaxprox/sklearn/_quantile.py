@@ -24,7 +24,8 @@ class QuantileRegressor(Bounded, Regressor):
         quantile: The share of `y` that is to lie below the prediction, between 0 and 1.
         alpha: The strength of the penalty.
 
-    The other arguments, and the attributes, are as in `Lasso`. It has no `warm_start` or `positive`.
+    The other arguments, and the attributes, are those of `Lasso`, less `warm_start` and
+    `positive`.
 
     Example:
         >>> from jaxprox.sklearn import QuantileRegressor

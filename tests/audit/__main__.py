@@ -12,7 +12,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 from tests.audit import bars, derivatives
-from tests.audit.cells import CASES_A_CELL, all_cells, audit, model_cells, splitting_cells
+from tests.audit.cells import CASES_A_CELL, all_cells, audit, interior_cells, model_cells, splitting_cells
 
 
 def _tally(outcomes):
@@ -44,7 +44,7 @@ def main():
         return [cell for cell in cells if all(word in f"{cell} {part}" for word in options.words)]
 
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers already fill the cores.
-    cells = [*all_cells(), *model_cells(), *splitting_cells()]
+    cells = [*all_cells(), *model_cells(), *splitting_cells(), *interior_cells()]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         run = functools.partial(audit, count=options.cases)
         statuses = _sweep(pool, run, chosen(cells, "statuses"))

@@ -4,10 +4,9 @@ import collections
 
 DEPENDENT = "free columns are dependent to rounding"
 ONLY_A_DIFFERENCE = "only the difference of nearly parallel columns gives a minimum"
-HIDDEN = "a plain function hides nearly parallel columns"
 
 # The most statuses that each known limit may excuse, in 10,000 problems of the whole audit.
-CEILINGS = {DEPENDENT: 55, ONLY_A_DIFFERENCE: 5, HIDDEN: 2}
+CEILINGS = {DEPENDENT: 55, ONLY_A_DIFFERENCE: 5}
 
 # The least percentage of its problems that each method must decide within its step limit: a few
 # points below its rate. The problems are scaled to defeat first-order methods.
@@ -27,6 +26,7 @@ FLOORS = {
     "ConsensusADMM": 38,
     "PrimalDual": 74,
     "ThreeOperator": 49,
+    "InteriorPoint": 88,
 }
 
 

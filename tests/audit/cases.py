@@ -18,7 +18,7 @@ class Cell(NamedTuple):
     penalty: str = "ElasticNet"
     intercept: bool = True
     shape: tuple = (30, 6)
-    form: str = "dense"  # Or "sparse", or "function" for a plain function.
+    form: str = "dense"  # Or "sparse", a plain "function", or "split" for a `Composed` penalty.
     in_jax: bool = False  # Whether `NewtonSR1` is kept from the native engine.
 
     def __str__(self):

@@ -43,6 +43,13 @@ def splitting_cells():
         yield Cell(loss, "PrimalDual", dtype, form="function", intercept=False)
 
 
+def interior_cells():
+    for loss, dtype in itertools.product(LOSSES, ACCURACY):
+        cell = Cell(loss, "InteriorPoint", dtype)
+        yield from (cell, cell._replace(form="split"))
+        yield cell._replace(form="function", intercept=False)
+
+
 def _kinds_of_solve():
     """Every loss, method and dtype together. Penalties and intercepts take turns."""
     for number, (loss, dtype) in enumerate(itertools.product(LOSSES, ACCURACY)):

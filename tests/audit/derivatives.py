@@ -41,6 +41,8 @@ def cells():
             yield from (cell, cell._replace(in_jax=True))
         cell = cell._replace(loss="LeastSquares", intercept=False)
         yield from (cell._replace(form="function"), cell._replace(method="PrimalDual"))
+        yield cell._replace(form="split")
+        yield cell._replace(loss="Logistic", method="InteriorPoint", intercept=True)
 
 
 def _draw_matrix(rng, cell):
@@ -98,8 +100,11 @@ def _solve(cell, inputs, b, l1_ratio):
     options = {"sample_weight": inputs.row_weights, "offset": inputs.offset}
     loss = getattr(jp, cell.loss)(inputs.A, b, intercept=cell.intercept, **options)
     penalty = jp.ElasticNet(1.0, l1_ratio, inputs.strengths)
-    if cell.method == "PrimalDual":
-        fit = jp.minimize(loss, jp.Composed(penalty, _unchanged), max_steps=3000)
+    if cell.method == "PrimalDual" or cell.form == "split":
+        method = None if cell.method == "default" else jp.PrimalDual()
+        fit = jp.minimize(loss, jp.Composed(penalty, _unchanged), method=method, max_steps=3000)
+    elif cell.method == "InteriorPoint":
+        fit = jp.minimize(loss, penalty, method=jp.InteriorPoint())
     elif cell.form == "function":
         fit = jp.minimize(_as_function, penalty, 0 * inputs.strengths, args=(loss,), max_steps=3000)
     else:

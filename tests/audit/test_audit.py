@@ -70,7 +70,7 @@ def test_the_bars_notice_many_excuses_and_few_decisions():
 
     assert missed(jp.Status.CONVERGED, "") == []
     assert ["decides 0.0%" in line for line in missed(jp.Status.STALLED, "")] == [True]
-    for limit in (bars.HIDDEN, "a new excuse"):
+    for limit in (bars.DEPENDENT, "a new excuse"):
         assert [limit in line for line in missed(jp.Status.CONVERGED, limit)] == [True]
 
 

@@ -19,6 +19,7 @@ from tests.audit.reference import Reference
 METHODS = {name: entry[0] for name, entry in catalogue.METHODS.items()}
 METHODS["NewtonSR1"] = jp.NewtonSR1()
 SPLITTING_METHODS = {"PrimalDual": jp.PrimalDual(), "ThreeOperator": jp.ThreeOperator()}
+_ALL_METHODS = METHODS | SPLITTING_METHODS | {"InteriorPoint": jp.InteriorPoint()}
 ACCURACY = {"float64": 1e-6, "float32": 1e-4}
 _COSTLY_STEPS = (
     "default",
@@ -27,6 +28,7 @@ _COSTLY_STEPS = (
     "ConsensusADMM",
     "ProximalLBFGS",
     "MemorylessBFGS-inexact",
+    "InteriorPoint",
     *SPLITTING_METHODS,
 )
 
@@ -61,7 +63,7 @@ def _unchanged(x):
 
 def _split_penalty(cell, case):
     """The same penalty, written so that it has no prox."""
-    if cell.method == "PrimalDual":
+    if cell.method != "ThreeOperator":
         return jp.Composed(_penalty(cell, case), _unchanged)
     half = _penalty(cell, case._replace(lam=np.asarray(case.lam / 2)))
     return half + half
@@ -83,8 +85,9 @@ def solve(cell, case, **options):
     if cell.in_jax:
         options["method"] = jp.NewtonSR1(engine="jax")
     elif cell.method != "default":
-        options["method"] = (METHODS | SPLITTING_METHODS)[cell.method]
-    penalty = (_split_penalty if cell.method in SPLITTING_METHODS else _penalty)(cell, case)
+        options["method"] = _ALL_METHODS[cell.method]
+    is_split = cell.method in SPLITTING_METHODS or cell.form == "split"
+    penalty = (_split_penalty if is_split else _penalty)(cell, case)
     is_wide = cell.shape[1] > cell.shape[0]
     options["max_steps"] = 60 if is_wide else 300 if cell.method in _COSTLY_STEPS else 2000
     with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
@@ -119,20 +122,6 @@ def _fault(cell, reference, number, status, error):
     return ""
 
 
-def _are_dependent_to_rounding(A):
-    columns = np.c_[A, np.ones(len(A))]
-    least = np.linalg.svdvals(columns / np.linalg.norm(columns, axis=0))[-1]
-    return least <= 10 * np.finfo(A.dtype).eps
-
-
-def _limit_for_parallel_columns(cell, case, status):
-    if status == jp.Status.NO_MINIMUM:
-        return bars.ONLY_A_DIFFERENCE
-    if cell.method in SPLITTING_METHODS and not _are_dependent_to_rounding(case.A):
-        return ""
-    return bars.HIDDEN if cell.form == "function" else ""
-
-
 def run(cell, count):
     return run_seeds(cell, seeds(cell, count))
 
@@ -157,8 +146,8 @@ def run_seeds(cell, chosen):
             error = _errors(cell, reduced, values[number])[0]
             fault = _fault(cell, reduced, 0, status, error)
         limit = bars.DEPENDENT * (column is not None and not fault)
-        if fault and "parallel" in case.traits:
-            limit = _limit_for_parallel_columns(cell, case, status)
+        if fault and "parallel" in case.traits and status == jp.Status.NO_MINIMUM:
+            limit = bars.ONLY_A_DIFFERENCE
         fault, steps = "" if limit else fault, int(solutions[number].num_steps)
         outcomes.append(Outcome(seed, case.traits, status, steps, error, limit, fault))
     return outcomes

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxprox._src.derivatives import active_set, implicit, saddle_point
+from jaxprox._src.derivatives.active_system import Ending
 from jaxprox._src.derivatives.failures import isolating_failure
 from jaxprox._src.derivatives.refinement import nan_unless
 from jaxprox._src.engines import denoising, regression
@@ -102,7 +103,7 @@ def with_derivatives(job: Job, solution: Solution) -> Solution:
 
 def _implicit(objective: Objective, solution: Solution) -> Solution:
     x, value = solution.x, solution.value
-    if isinstance(solution.dual, active_set.Ending):
+    if isinstance(solution.dual, Ending):
         x, dual, value = active_set.differentiable(objective, solution.dual, value)
         solution = replace(solution, dual=dual)
     elif objective.terms:
@@ -132,7 +133,7 @@ def _unrolled(job: Job, num_steps: int, keeps_history: bool) -> Solution:
 
 def _for_user(objective: Objective, solution: Solution) -> Solution:
     has_answer, duals = solution.status != int(Status.INVALID), solution.dual
-    if isinstance(duals, active_set.Ending):
+    if isinstance(duals, Ending):
         duals = duals.duals(objective)
     x, duals, value = nan_unless(has_answer, (solution.x, duals, solution.value))
     x = to_user(x, objective.layout, objective.shift)

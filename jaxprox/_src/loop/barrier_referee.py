@@ -8,7 +8,7 @@ from jax import Array
 from jaxprox._src.certify.optimality import SLACK
 from jaxprox._src.certify.probe import only_tends_to_zero
 from jaxprox._src.certify.recession import recedes
-from jaxprox._src.derivatives.active_set import Ending
+from jaxprox._src.derivatives.active_system import Ending
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.problem.composite import Point
@@ -80,7 +80,7 @@ class BarrierReferee(Referee[_Notes]):
         calm, trail, progress_at, progress_to = run.notes
         trail = _followed(trail, state, tol)
         is_steady = ~found.is_persistent | (found.error == 0)
-        is_calm = is_steady & (found.error <= SLACK * tol)
+        is_calm = is_steady & (found.error <= SLACK * tol) & (state.step_size > 0.1)
         calm = jnp.where(found.error == jnp.inf, calm, jnp.where(is_calm, calm + 1, 0))
         # `x` is right to the root of the fall. An outlier can hide behind a small one for a while.
         is_sharp = found.fall <= tol ** jnp.where(memory.has_bent, 2.25, 1.5) * found.size
@@ -155,4 +155,5 @@ def _on_its_kinks(objective: Objective, memory: BarrierMemory) -> Array:
         subgradient = subgradients(objective, at.y)[0]
         step = 1e-3 * divide(largest_size(x), largest_size(subgradient))
         x = h.prox(x + step * subgradient, step)
-    return objective.kinks.snapped(jnp.concatenate([x, at.w[size:]]), memory.survey.is_held)
+    w, kinks = jnp.concatenate([x, at.w[size:]]), objective.kinks
+    return kinks.rows.snapped(w, memory.survey.is_held, kinks.at)

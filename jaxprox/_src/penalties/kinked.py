@@ -61,9 +61,8 @@ def summands_at(penalty: Penalty, x: PyTree) -> Iterator[tuple[Penalty, PyTree]]
 
 
 def is_kinked(summand: Penalty) -> bool:
-    return is_built_in(summand) and kinks_of.dispatch(type(summand)) is not kinks_of.dispatch(
-        object
-    )
+    is_known = kinks_of.dispatch(type(summand)) is not kinks_of.dispatch(object)
+    return is_known and is_built_in(summand)
 
 
 def num_extras(summand: Penalty, x: PyTree) -> int:

@@ -77,6 +77,11 @@ class Rows(Node):
         images = matmul(directions, self.matrix.T)
         return directions * own[None] + matmul(images * others[None], self.matrix)
 
+    def snapped(self, w: Array, is_held: Array, at: Array) -> Array:
+        """Puts each unknown exactly `at` the place of an own kink that holds it."""
+        places = self.gather(jnp.where(is_held, at, -jnp.inf), _larger, -np.inf)[0]
+        return jnp.where(places > -jnp.inf, places, w)
+
 
 class Kinks(Node):
     """Vectors such as `z` have an entry for each kink.
@@ -91,6 +96,8 @@ class Kinks(Node):
         is_kink: False where the two slopes are equal.
         has_side: Whether `z` may lie on that side of a kink.
         num_sides: How many sides there are, but at least 1.
+        steepness: For each unknown, how far the finite kinks can turn its slope.
+        is_penalised: Whether those, or a ridge, charge it at all.
         bounds: The least and the greatest value that its own kinks allow each unknown.
     """
 
@@ -101,6 +108,9 @@ class Kinks(Node):
         self.is_kink = slopes[0] < slopes[1]
         self.has_side = jnp.isfinite(slopes) & self.is_kink[None]
         self.num_sides = jnp.maximum(sums(self.has_side.astype(at.dtype))[0], 1)
+        widths = jnp.where(self.has_side.all(0), slopes[1] - slopes[0], 0)
+        self.steepness = self.sizes.adjoint_times(widths)
+        self.is_penalised = self.steepness + self.sizes.adjoint_times(lax.stop_gradient(ridges)) > 0
         limits = jnp.where(jnp.isinf(slopes), by_side(at), jnp.inf)
         lower, upper = (rows.gather(side, jnp.minimum, np.inf)[0] for side in limits)
         self.bounds = -lower, upper
@@ -115,11 +125,6 @@ class Kinks(Node):
         """The penalty, with every constraint counted as met."""
         slopes = self.slopes_at(z)
         return sums((jnp.where(jnp.isfinite(slopes), slopes, 0) + self.ridges * z / 2) * z)[0]
-
-    def snapped(self, w: Array, is_held: Array) -> Array:
-        """Puts each unknown exactly on an own kink that holds it."""
-        places = self.rows.gather(jnp.where(is_held, self.at, -jnp.inf), _larger, -np.inf)[0]
-        return jnp.where(places > -jnp.inf, places, w)
 
 
 def _larger(a: Array, b: Array) -> Array:

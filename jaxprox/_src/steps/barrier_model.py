@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.problem.composite import Point
-from jaxprox._src.problem.kinks import by_side
+from jaxprox._src.problem.kinks import Kinks, by_side
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.barrier import Equations, Interior, bend
 from jaxprox._src.steps.barrier_start import Scales
@@ -30,7 +30,7 @@ class Model(NamedTuple):
         rounding: That of the slope.
         thresholds: Those of the factor for it.
         roots: About those of the diagonal of the Hessian of `g`.
-        is_faint: Which own kinks have slopes that the rounding of `g`'s would hide.
+        is_faint: Which unknowns have a penalty that the rounding of their slope would hide.
         extent: The size of the point and its slips, in the units of the start.
         lengths: For each unknown, a move that is long.
         damping: What has been added to the diagonal.
@@ -99,9 +99,8 @@ def linearise(
     softness = give * extent / force * scales.rows**2
     is_true = kinks.rows.is_own & kinks.has_side.any(0) & (slips == 0)
     weights = 1 / (jnp.where(is_true, 0, softness) + jnp.sum(at.slacks / at.rooms, axis=0))
-    # The barrier of a faint kink would only hide how little curvature `g` has.
-    is_faint = kinks.slopes[1] - kinks.slopes[0] < 8 * kinks.rows.spread(smooth_rounding)
-    weights = jnp.where(kinks.is_kink & ~is_faint, weights, 0)
+    is_faint, is_ignored = _faint(kinks, smooth_rounding)
+    weights = jnp.where(kinks.is_kink & ~is_ignored, weights, 0)
 
     lengths = scales.columns + jnp.abs(at.w)
     damping = (damping + eps**4) * scales.gain / lengths / lengths
@@ -112,3 +111,13 @@ def linearise(
     thresholds = equations.factor.thresholds(rounding)
     known = at, z, sizes, slips, gap, slope, rounding, thresholds, roots, is_faint
     return Model(*known, extent, lengths, damping, extent / force, equations)
+
+
+def _faint(kinks: Kinks, rounding: Array) -> tuple[Array, Array]:
+    """The unknowns whose penalty is lost in the `rounding` of a slope, and the kinks on only those.
+
+    Their barrier would only hide how little curvature `g` has.
+    """
+    is_lost = kinks.steepness < 8 * rounding
+    reads_others = kinks.sizes.times((~is_lost).astype(rounding.dtype)) > 0
+    return is_lost & kinks.is_penalised, kinks.has_side.all(0) & ~reads_others

@@ -71,19 +71,21 @@ def survey(
 
     # A multiplier that the move takes past its slope shows a kink that holds in vain.
     excess = jnp.sum(jnp.maximum(-move.rooms - 2 * at.rooms, 0), axis=0)
+    steepest = jnp.max(jnp.where(kinks.has_side, jnp.abs(kinks.slopes), 0), axis=0)
     by_kinks, by_slips = sums(
         excess * (model.sizes + jnp.abs(dz)) + kinks.ridges * dz**2,
-        jnp.abs((at.y + kinks.ridges * model.z) * model.slips),
+        (jnp.abs(at.y + kinks.ridges * model.z) + steepest) * jnp.abs(model.slips),
     )
-    bend, last_bend, signal, onward, descent, by_damping, terms = sums(
+    bend, last_bend, signal, onward, unmoved, descent, by_damping, terms = sums(
         *(bent * directions),
         bent[1] * move.w,
+        (model.roots * jnp.minimum(jnp.abs(move.w), eps * jnp.abs(at.w))) ** 2,
         model.slope * move.w,
         model.damping * jnp.abs(move.w) * model.lengths,
         jnp.minimum(jnp.abs(gradient), jnp.abs(model.slope - gradient)) * jnp.abs(at.w),
     )
     bend, last_bend, signal = (jnp.maximum(square, 0) for square in (bend, last_bend, signal))
-    fall, unseen = jnp.abs(descent) + bend + by_kinks, _worth(kinks, point, model, left_out)
+    fall, unseen = jnp.abs(descent) + bend + by_kinks, _worth(point, model, left_out)
     error = model.gap + fall + unseen + by_slips + by_damping
 
     # The value may pass through zero, where the terms that balance each other do not.
@@ -94,9 +96,7 @@ def survey(
     least_sizes = (eps**0.25 * model.extent + eps**2) * scales.rows
     violation = largest_size(beyond / (model.sizes + least_sizes))
 
-    # Near the end, the move spends all of a room and none of its slack, or the reverse.
-    spent = jnp.max(jnp.where(kinks.has_side, -move.rooms / at.rooms, 0), axis=0)
-    is_plain = largest_size(jnp.minimum(jnp.abs(spent), jnp.abs(1 - spent))) <= 0.01
+    is_held, is_plain = _holding(model, scales, move, dz)
     least_gap = eps**1.5 * size + scales.negligible / 100
     goes_on = (onward > 0.8 * last_bend) | (onward > 0.5 * bend) & (onward < 1.25 * bend)
     is_charged = (kinks.slopes_at(dz) * dz > 0) | (kinks.ridges > 0)
@@ -108,14 +108,29 @@ def survey(
         fall=fall,
         left_out=unseen,
         least_gap=least_gap,
-        is_held=(model.equations.weights > 0) & (spent < 0.5),
+        is_held=is_held,
         is_clear=is_plain | (model.gap <= 4 * (least_gap + zero)),
-        is_persistent=goes_on & (bend > 16 * rounding),
+        is_persistent=goes_on & (bend > 4 * unmoved),
         is_free=charged <= 0.01 * largest_size(move.w / scales.columns),
     )
 
 
-def _worth(kinks: Kinks, point: Point, model: Model, left_out: Array) -> Array:
+def _holding(model: Model, scales: Scales, move: Interior, dz: Array) -> tuple[Array, Array]:
+    """Which kinks hold, and whether that is plain for all.
+
+    Near the end, the move spends all of a room and none of its slack, or the reverse. A kink so
+    slight that the barrier still smooths it away spends no room either, but its `z` stays.
+    """
+    has_side, ahead = model.equations.kinks.has_side, jnp.abs(model.z + dz)
+    spent = jnp.max(jnp.where(has_side, -move.rooms / model.at.rooms, 0), axis=0)
+    rounding = 8 * epsilon(dz) * (model.sizes + model.extent * scales.rows)
+    stays = has_side.all(0) & (ahead > jnp.abs(model.z) / 2 + rounding)
+    is_live = model.equations.weights > 0
+    doubts = jnp.where(stays, 1 - spent, jnp.minimum(jnp.abs(spent), jnp.abs(1 - spent)))
+    return is_live & (spent < 0.5) & ~stays, largest_size(jnp.where(is_live, doubts, 0)) <= 0.01
+
+
+def _worth(point: Point, model: Model, left_out: Array) -> Array:
     """What the slopes that the move has left out could gain.
 
     Along a void row the columns count as dependent, so nothing. But where they are penalised,
@@ -123,8 +138,7 @@ def _worth(kinks: Kinks, point: Point, model: Model, left_out: Array) -> Array:
     """
     factor, value = model.equations.factor, jnp.abs(point.smooth)
     errors = epsilon(value) * model.roots
-    is_penalised = kinks.rows.gather(model.is_faint & (kinks.is_kink | (kinks.ridges > 0)))[0]
-    faint = 16 * value * squared_norms(factor.basis, jnp.where(is_penalised, errors, 0))
+    faint = 16 * value * squared_norms(factor.basis, jnp.where(model.is_faint, errors, 0))
     blurred = jnp.minimum(left_out**2, 16 * value * squared_norms(factor.basis, errors))
     over_a_length = jnp.abs(left_out) * squared_norms(factor.basis, 1 / model.lengths) ** -0.5
     worth = jnp.where(factor.is_resolved, blurred, over_a_length)

@@ -1,0 +1,188 @@
+"""The conditions that hold where interior points end, and how their last factor solves for changes.
+
+At the minimiser some kinks *hold*, so their `z` is zero. Any other has its slope for a multiplier.
+The last factor is that of Newton's equations for just these conditions, but for weights that are
+huge or tiny where they should be infinite or zero. So a few corrections with it solve them.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.derivatives.refinement import (
+    ACCURACY,
+    change_in_either_unit,
+    nan_unless,
+    negligible,
+    refine,
+    shaken,
+)
+from jaxprox._src.linalg.whitening import squared_norms
+from jaxprox._src.problem.flat_term import Duals
+from jaxprox._src.problem.kinked_objective import subgradients
+from jaxprox._src.problem.kinks import Kinks
+from jaxprox._src.problem.objective import Objective
+from jaxprox._src.steps.barrier import Equations, bend, hessian_times
+from jaxprox._src.steps.barrier_model import GIVE
+from jaxprox._src.steps.barrier_step import BarrierMemory
+from jaxprox._src.support.numerics import divide, epsilon, norm, relative
+from jaxprox._src.support.reductions import largest, sums
+
+_MOST_ROUNDS = 30
+
+
+class Ending(NamedTuple):
+    """Where a solve ended.
+
+    Attributes:
+        w: The unknowns.
+        y: The multipliers.
+        is_held: Which kinks hold.
+        is_clear: Whether that was plain to see.
+        weights: Those of the last factor, made firmer where kinks hold and fainter elsewhere.
+        basis: That factor.
+        compliances: How far a unit of slope would typically move each unknown.
+    """
+
+    w: Array
+    y: Array
+    is_held: Array
+    is_clear: Array
+    weights: Array
+    basis: Array
+    compliances: Array
+
+    @classmethod
+    def at(cls, kinks: Kinks, w: Array, memory: BarrierMemory) -> "Ending":
+        found, scales, weights = memory.survey, memory.scales, memory.weights
+        softness = epsilon(w) ** GIVE * memory.compliance * scales.rows**2
+        firm = jnp.where(kinks.rows.is_own, 1e4 * weights, 1 / softness)
+        weights = jnp.where(found.is_held, firm, epsilon(w) ** 0.5 * weights)
+        compliances = memory.compliance * scales.columns**2
+        return cls(
+            w, memory.at.y, found.is_held, found.is_clear, weights, memory.basis, compliances
+        )
+
+    def duals(self, objective: Objective) -> Duals:
+        kinks = objective.kinks
+        return subgradients(objective, self.y + kinks.ridges * kinks.z(self.w))[1]
+
+
+Pair = tuple[Array, Array]
+"""The unknowns and the multipliers of the kinks that hold, or what belongs to those."""
+
+
+def multipliers(objective: Objective, end: Ending, point: Pair) -> Array:
+    kinks, (w, held) = objective.kinks, point
+    (low, high), z = kinks.slopes, kinks.z(w)
+    is_above = jnp.isfinite(high) & ((z > 0) | jnp.isinf(low))
+    return jnp.where(end.is_held, held, jnp.where(is_above, high, low)) + kinks.ridges * z
+
+
+def conditions(objective: Objective, end: Ending, point: Pair, dual: Array | None = None) -> Pair:
+    """Both are zero at the minimiser, and their Jacobian is symmetric.
+
+    `dual` is a gradient of `phi` that has more digits than the point can give it.
+    """
+    kinks, w, size = objective.kinks, point[0], objective.layout.size
+    x = w[:size]
+    gradient = (
+        objective.gradient(x) if dual is None else objective.pull_back(objective.dual_near(x, dual))
+    )
+    pull = kinks.rows.adjoint_times(multipliers(objective, end, point))
+    return jnp.pad(gradient, (0, w.size - size)) + pull, jnp.where(end.is_held, kinks.z(w), 0)
+
+
+class ActiveSystem:
+    """The Jacobian of the conditions, with the last factor brought up to date."""
+
+    def __init__(self, objective: Objective, end: Ending) -> None:
+        kinks, eps, x = objective.kinks, epsilon(end.w), end.w[: objective.layout.size]
+        self._objective, self._end, self._point = objective, end, objective.evaluate(x)
+        bent, self._roots = bend(objective, self._point.prediction, end.basis)
+        # Where nothing else has any curvature, a little of the last factor's is kept.
+        least = eps**2 / squared_norms(end.basis.T, jnp.ones_like(end.w))
+        factor = Equations.of(kinks, end.weights, end.basis, bent, self._roots, least).factor
+        self._equations = Equations(kinks, jnp.where(end.is_held, end.weights, 0), factor)
+        # Along a row that only rounding or the barrier bends, the minimiser is not unique.
+        barrier = jnp.sqrt(jnp.where(end.is_held, 0, end.weights))
+        is_flat = squared_norms(jax.vmap(kinks.rows.times)(factor.basis), barrier) > 0.9
+        is_flat |= factor.is_void | ~factor.is_resolved & (factor.blurs > eps / 100)
+        self._thresholds = jnp.where(is_flat, jnp.inf, jnp.zeros_like(end.w))
+        self._units = jnp.sqrt(jnp.minimum(end.compliances, self._roots**-2))
+        self._times = jax.linearize(functools.partial(conditions, objective, end), end[:2])[1]
+
+    def polish(self, needs_dual: bool) -> tuple[Pair, Array, Array]:
+        """A Newton step, the gradient of `phi` after it, and whether the two have settled.
+
+        A solve makes the value accurate. That leaves `x` loose along flat directions, and can leave
+        a small dual without one right digit. A derivative reads both.
+        """
+        objective, end, size = self._objective, self._end, self._point.x.size
+
+        def step(w: Array) -> tuple[Pair, Array]:
+            slope, z = conditions(objective, end, (w, end.y))
+            moved, dy = self._corrected(w, slope, z, objective.kinks.at)
+            predictions = (objective.predict(w[:size]),), (objective.predict(moved[:size]),)
+            return (moved, dy), jnp.add(*jax.jvp(jax.grad(objective.phi), *predictions))
+
+        move, dual = step(end.w)
+        floor = negligible(jnp.append(end.w / self._units, jnp.sqrt(jnp.abs(self._point.smooth))))
+        change = change_in_either_unit(end.w, end.w + move[0], self._units, floor)
+        blurs = squared_norms(self._equations.factor.basis, epsilon(end.w) * self._roots)
+        blur = jnp.sqrt(largest(jnp.where(self._thresholds == 0, blurs, 0)))
+        is_settled = end.is_clear & (jnp.maximum(change, 2 * blur) <= ACCURACY / 2)
+        if needs_dual:
+            again = step(shaken(end.w, jnp.int32(0)))[1]
+            is_settled &= norm(again - dual) <= ACCURACY / 2 * norm(dual)
+        return move, dual, is_settled
+
+    def solve(self, rhs: Pair) -> Pair:
+        """Corrects its answer until that settles, or else gives NaN."""
+        end, rows, sizes = self._end, self._equations.kinks.rows, self._equations.kinks.sizes
+        # An own kink that holds takes all the push on its unknown.
+        holders = rows.gather(end.is_held.astype(rhs[0].dtype))[0]
+        taken = jnp.where(end.is_held, rows.spread(divide(rhs[0], holders)), 0)
+        push, shifts = jnp.where(holders > 0, 0, rhs[0]), jnp.where(end.is_held, rhs[1], 0)
+        # At a vertex `w` cannot move, and no change is small beside that.
+        free = epsilon(push) ** 0.4 * self._units**2 * push
+
+        def correct(old: Pair, number: Array) -> tuple[Pair, Array]:
+            w, y = shaken(old[0], number), old[1]
+            slope, z = self._times((w, y))
+            dw, dy = self._corrected(
+                w, slope - shaken(push, number + _MOST_ROUNDS), z - shifts, shifts
+            )
+            pull = sizes.adjoint_times(jnp.abs(dy))
+            forces = sizes.adjoint_times(jnp.abs(y)) + jnp.abs(push) + self._roots**2 * jnp.abs(w)
+            norms = sums(dw**2, (w + dw) ** 2 + free**2, pull**2, forces**2)
+            change = jnp.maximum(relative(*norms[:2]), relative(*norms[2:]))
+            return (w + dw, y + dy), jnp.sqrt(change)
+
+        (w, y), is_settled = refine(correct, jax.tree.map(jnp.zeros_like, rhs), _MOST_ROUNDS)
+        answer = rows.snapped(w, end.is_held, shifts), y + taken
+        return nan_unless(is_settled & jnp.isfinite(rhs[0].sum() + shifts.sum()), answer)
+
+    def transpose_solve(self, rhs: Pair) -> Pair:
+        """`g` will read the answer, so what it sees of that must not be lost in what it does not."""
+        w, y = self.solve(rhs)
+        bent = hessian_times(self._objective, self._point.prediction, w[None])[0]
+        seen, whole, usual = sums(
+            w * bent, (self._roots * w) ** 2, divide(rhs[0], self._roots) ** 2
+        )
+        is_lost = epsilon(w) ** 2 * whole > (ACCURACY / 4) ** 2 * (
+            jnp.abs(seen) + epsilon(w) ** 0.8 * usual
+        )
+        return nan_unless(~(is_lost & (usual > 0)), (w, y))
+
+    def _corrected(self, w: Array, slope: Array, z: Array, at: Array) -> Pair:
+        """The changes that cancel these residuals, where the kinks that hold are `at` those places."""
+        kinks, is_held = self._equations.kinks, self._end.is_held
+        # Rounding would shake the multipliers of kinks that depend on others.
+        rounding = 2 * epsilon(z) * (kinks.sizes.times(jnp.abs(w)) + jnp.abs(at))
+        z = jnp.where(jnp.abs(z) > rounding, z, 0)
+        dw, dy, _ = self._equations.solve(slope, z, self._thresholds)
+        return kinks.rows.snapped(dw, is_held, -z), dy
