@@ -34,9 +34,8 @@ test-slow: $(VENV)/test.installed
 	JAXPROX_TEST_PREBUILT=$(PREBUILT) $(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # Recording a stack for each of Python's and XLA's allocations would add a third to the time.
-# A collective holds one of XLA's threads while it waits, so one for each device can be too few.
 test-sanitized: $(VENV)/test.installed $(BUILDS)/asan.built
-	$(call with_sanitizer,asan) ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 PJRT_NPROC=16 \
+	$(call with_sanitizer,asan) ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 \
 		$(BIN)/pytest -n 2 --dist worksteal --capture=sys tests/native \
 		$(addprefix tests/models/,test_answers.py::test_the_native_engine test_safety.py)
 

@@ -17,6 +17,8 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxprox-compiled-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+# A collective holds one of XLA's threads while it waits, so one for each device can be too few.
+os.environ.setdefault("PJRT_NPROC", "16")
 
 import jax  # noqa: E402
 
