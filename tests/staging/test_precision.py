@@ -112,6 +112,11 @@ def test_no_entry_point_holds_float64(name):
     assert_single(ENTRIES[name])
 
 
+def test_data_that_moves_to_the_device_brings_no_float64(monkeypatch):
+    monkeypatch.setattr(platform, "keeps_on_host", lambda size: False)
+    assert_single(lambda b: jp.LeastSquares(A, b)(ZEROS))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", catalogue.METHODS)
 def test_no_method_holds_float64(name):

@@ -98,7 +98,9 @@ def to_device(data: Data) -> Data:
     is_deferred = data.matrix.compact() is not data.matrix and jax.default_backend() == "cpu"
     if data.mesh is not None or is_deferred or platform.keeps_on_host(size):
         return data
-    return replace(jax.device_put(data), total_weight=data.total_weight)
+    # A Python float would reach the device as float64, beside float32 data too.
+    arrays = jax.device_put(replace(data, total_weight=None))
+    return replace(arrays, total_weight=data.total_weight)
 
 
 def _require_variation(
