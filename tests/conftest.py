@@ -8,7 +8,7 @@ import pytest
 
 # The problems are small, so compiling takes nearly all the time. These settings are in the
 # environment, so that the workers and the processes that tests start share them.
-_QUICK_COMPILER = ["--xla_cpu_parallel_codegen_split_count=1"]
+_QUICK_COMPILER = ["--xla_cpu_parallel_codegen_split_count=1", "--xla_gpu_autotune_level=0"]
 if version("jaxlib").startswith("0.10."):  # Later versions lack this quicker code generator.
     _QUICK_COMPILER.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_COMPILER))
@@ -19,6 +19,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 # A collective holds one of XLA's threads while it waits, so one for each device can be too few.
 os.environ.setdefault("PJRT_NPROC", "16")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The workers share one GPU.
 
 import jax  # noqa: E402
 
@@ -34,6 +35,14 @@ jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: _eve
 
 def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error::jaxprox.ConvergenceWarning")
+    config.addinivalue_line(
+        "markers", "cpu: needs a CPU's engine, layouts or four devices; skipped on an accelerator"
+    )
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("it needs the CPU as the default back end: set JAX_PLATFORMS=cpu")
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -60,7 +69,7 @@ def jax_engine(monkeypatch):
 def users_compiler(monkeypatch):
     """Processes that the test starts compile as a user's would."""
     for name in list(os.environ):
-        if name.startswith(("XLA_", "JAX_")):
+        if name.startswith(("XLA_FLAGS", "JAX_")):
             monkeypatch.delenv(name)
 
 

@@ -65,6 +65,7 @@ def test_padded_jax_sparse_matrices(wrap, kind):
     np.testing.assert_allclose(solve(matrix), lasso(THIN, THIN_B, 1e-3), atol=1e-5)
 
 
+@pytest.mark.cpu
 def test_sparse_is_made_dense_only_if_full_and_small(monkeypatch):
     assert isinstance(jp.LeastSquares(sp.csr_array(THIN), THIN_B).prepared_data.matrix, Sparse)
     assert isinstance(jp.LeastSquares(sp.csr_array(A), b).prepared_data.matrix, Dense)

@@ -30,6 +30,7 @@ def fit_and_slope(loss, lam, method=None):
     return x, slope
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     ("data", "targets", "lam"),
     [(A, b > 0, 0.03), (WIDE, WIDE_B > 0.1, 0.002)],
@@ -54,6 +55,7 @@ def test_uneven_rows_give_the_same_solve_and_gradient_without_gathering(data, ta
     assert not re.search(r"\[(\d+,)*120[34](,\d+)*\]", text), "some array has all the rows"
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.slow
 def test_arrays_sharded_by_the_user(kind):
@@ -70,6 +72,7 @@ def test_arrays_sharded_by_the_user(kind):
     assert "[200,20]" not in traced.as_text()
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 def test_consensus_takes_one_average_a_step_on_an_explicit_mesh():
     loss = jp.shard(jp.LeastSquares(WIDE, WIDE_B), mesh_of(AxisType.Explicit))
@@ -93,6 +96,7 @@ def fit(lam, loss):
     return jp.minimize(loss, jp.L1(lam), method=jp.AdaptiveSR1()).x
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.slow
 def test_a_sweep_over_devices(kind):

@@ -298,6 +298,7 @@ def quartic(params):
     return sum(jnp.sum((leaf - 3) ** 4) for leaf in jax.tree.leaves(params)) / 50
 
 
+@pytest.mark.cpu
 @each_optimiser
 @pytest.mark.parametrize(
     ("kind", "is_set"),
@@ -326,6 +327,7 @@ def test_each_parameter_keeps_its_sharding(name, kind, is_set):
         assert jax.typeof(before).sharding.spec == jax.typeof(after).sharding.spec
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 @each_optimiser
 @pytest.mark.parametrize("split", ["problems", "rows"])

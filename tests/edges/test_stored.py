@@ -106,6 +106,7 @@ def test_results():
     assert scores.best_lam == scores.lams[scores.scores.mean(axis=0).argmin()]
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("name", [n for n in PICKLES if n.startswith("loss") and "shard" not in n])
 def test_losses(name):
     loss, fresh = opened(name), BUILDERS[name]()
@@ -125,6 +126,7 @@ def test_losses_solve(name, form):
     assert_same(ours.x, expected.x, atol=1e-6)
 
 
+@pytest.mark.cpu
 def test_a_copy_of_a_sharded_loss_stays_sharded():
     loss = jp.shard(storable.loss("Huber", "sparse"))
     assert_same(copy.copy(loss), loss)
@@ -188,6 +190,7 @@ def test_pickled_estimators_predict():
     assert classifier.predict([[-3.0], [3.0]]).tolist() == ["no", "yes"]
 
 
+@pytest.mark.cpu
 def test_new_pickles_name_public_paths_and_open_again():
     objects = [opened(name) for name in PICKLES] + [BUILDERS["loss sharded sparse"]()]
     objects += [getattr(jp.sklearn, name)() for name in jp.sklearn.__all__]

@@ -60,6 +60,7 @@ def test_objects_give_what_they_gave(name):
 
 
 # A pickle loses the mesh of the first, and the second holds an object that equals no copy of it.
+@pytest.mark.cpu
 @each("loss", "penalty", "problem", "method", but=("loss sharded", "problem bound method"))
 def test_objects_equal_new_ones(name):
     """So they also solve as new ones do."""

@@ -67,7 +67,7 @@ def accelerator(monkeypatch):
     monkeypatch.setattr(platform, "pays_for_each_lane", lambda: False)
 
 
-@pytest.mark.parametrize("most_lanes", [1, 3])
+@pytest.mark.parametrize("most_lanes", [pytest.param(1, marks=pytest.mark.cpu), 3])
 @pytest.mark.parametrize("name", ["AdaptiveSR1", pytest.param("FISTA", marks=pytest.mark.slow)])
 def test_a_hard_member_carries_only_its_lanes_and_each_keeps_its_history(
     name, most_lanes, lane_steps, monkeypatch
@@ -135,6 +135,7 @@ def test_members_that_read_each_other_stay_in_place():
     np.testing.assert_allclose(x, np.tile(shrunk(1, CENTRES.mean(axis=0)), (40, 1)), atol=1e-7)
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 def test_members_on_several_devices_stay_there():
     split = NamedSharding(Mesh(np.array(jax.devices()), ("members",)), PartitionSpec("members"))
@@ -163,6 +164,7 @@ def test_no_member_has_columns_of_its_own(varied):
     assert max(np.prod(shape) for shape in shapes if len(shape) > 2) <= 2 * size * rows
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 def test_the_memory_of_a_batch_over_lam():
     A, b = classification(38, 7000)
@@ -234,6 +236,7 @@ def test_targets_share_one_gram_matrix_and_have_their_own_derivatives(monkeypatc
     np.testing.assert_allclose(slopes, (targets - expected @ A.T) / 16, atol=1e-6)
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_one_member_needs_every_column(is_sparse, monkeypatch):

@@ -219,6 +219,7 @@ def test_the_size_of_an_outlier_does_not_choose_hubers_lam(engine, dtype):
             assert result.mean.min() == pytest.approx(without.mean.min(), abs=0.06)
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The best lam")
 def test_hubers_score_is_its_loss_less_a_constant_for_an_outlier_alone(engine):

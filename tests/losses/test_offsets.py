@@ -38,7 +38,12 @@ def by_rows(data):
 
 @pytest.mark.parametrize(
     "form",
-    [np.asarray, jnp.asarray, sparse_and_wide, pytest.param(by_rows, marks=pytest.mark.slow)],
+    [
+        np.asarray,
+        jnp.asarray,
+        sparse_and_wide,
+        pytest.param(by_rows, marks=[pytest.mark.slow, pytest.mark.cpu]),
+    ],
 )
 def test_a_first_order_method_finds_the_coefficient_of_a_timestamp(form):
     data = moved(1.7e9)

@@ -12,8 +12,8 @@ NATIVE, JAX = jp.NewtonSR1(engine="native"), jp.NewtonSR1(engine="jax")
 SOLVES = pytest.mark.parametrize(
     ("method", "dtype"),
     [
-        pytest.param(NATIVE, np.float64, id="native-float64"),
-        pytest.param(NATIVE, np.float32, id="native-float32"),
+        pytest.param(NATIVE, np.float64, id="native-float64", marks=pytest.mark.cpu),
+        pytest.param(NATIVE, np.float32, id="native-float32", marks=pytest.mark.cpu),
         pytest.param(JAX, np.float32, id="jax-float32", marks=pytest.mark.slow),
     ],
 )

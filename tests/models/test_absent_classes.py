@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 from sklearn.linear_model import LogisticRegression
 
 import jaxprox as jp
@@ -51,6 +52,7 @@ def test_a_rare_class_leaves_the_classes_centred(method, dtype):
         np.testing.assert_allclose(solution.x.intercept, expected.intercept_, atol=1e-2)
 
 
+@pytest.mark.cpu
 def test_without_an_intercept_the_penalty_gives_a_minimum():
     columns, labels = np.c_[A, np.ones(300)], np.minimum(LABELS, 2)
     loss = jp.Multinomial(columns, labels, num_classes=5)

@@ -23,6 +23,7 @@ def check(model, penalty, method, best, accuracy=1e-6):
     return solution
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(("name", "penalty"), PAIRS)
 def test_the_native_engine(name, penalty):
     for seed, form in enumerate(FORMS, start=PENALTIES.index(penalty)):
@@ -123,6 +124,7 @@ def total_deviance(model, x, weights):
     return weights.sum() * (fitted.loss_in_cvxpy(*model.parts(x)).value - least)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -146,6 +148,7 @@ def test_cross_validation_fits_each_fold_by_itself(name, method):
         assert result.scores[fold, place] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("method", [NATIVE, pytest.param(JAX, marks=pytest.mark.slow)])
 def test_a_large_theta_costs_no_accuracy(method):
     """The loss is then nearly all a constant, and what is left is Poisson's."""
@@ -172,7 +175,7 @@ def test_a_level_with_only_zeros_has_no_minimum(name):
     assert jp.minimize(model.loss(), jp.L1(0.1, model.factors, lower=-3)).x.coef[0] == -3
 
 
-@pytest.mark.parametrize("method", [NATIVE, jp.FISTA()])
+@pytest.mark.parametrize("method", [pytest.param(NATIVE, marks=pytest.mark.cpu), jp.FISTA()])
 def test_a_bound_on_one_side_can_give_a_minimum(method):
     """The second coefficient would fall for ever. It is free to rise, but that gains nothing."""
     A, counts = np.array([[1.0, 0], [2, 0], [0, 1], [0, 1], [0, 0]]), [2, 3, 0, 0, 1]

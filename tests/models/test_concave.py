@@ -37,7 +37,11 @@ def test_the_value_and_the_prox_against_a_search(penalty):
 @pytest.mark.parametrize(
     ("name", "penalty", "method"),
     [
-        *((name, penalty, NATIVE) for name in LOSSES[:8] for penalty in SLOPES),
+        *(
+            pytest.param(name, penalty, NATIVE, marks=pytest.mark.cpu)
+            for name in LOSSES[:8]
+            for penalty in SLOPES
+        ),
         pytest.param("Gamma", "SCAD", JAX, marks=pytest.mark.slow),
     ],
 )

@@ -35,6 +35,7 @@ def test_running_totals(count):
     np.testing.assert_array_equal(jax.jit(running_maxima)(np.sign(factors), terms), maxima)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_any_pattern_of_ties_strata_and_entry(ties):
     traced = jax.jit(lambda A, x, options: jp.Cox(A, **options, ties=ties)(x))
@@ -56,6 +57,7 @@ def test_any_pattern_of_ties_strata_and_entry(ties):
         assert native_value(loss, x) == expected
 
 
+@pytest.mark.cpu
 def test_predictions_may_lie_any_distance_apart():
     A, time, event = survival()
     x, strata = np.array([3e3, 0, 1e3]), np.arange(60) % 2
@@ -75,6 +77,7 @@ def in_periods(rows=400, seed=0):
     return A, np.ceil(start + np.minimum(wait, end)), wait < end, start
 
 
+@pytest.mark.cpu
 def test_late_entry_loses_no_digits_however_far_risks_lie_apart():
     A, time, event, start = in_periods()
     loss = jp.Cox(np.c_[A, start], time, event, start=start)
@@ -112,6 +115,7 @@ def test_late_entrants_may_outweigh_those_at_risk(method, dtype):
     check(A, start, expected)
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 def test_a_fit_with_late_entry_has_its_derivative_in_float32():
     A, time, event, start = in_periods(120)
@@ -176,6 +180,7 @@ def test_breslows_weights_repeat_rows():
     )
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     "engine", ["auto", pytest.param("jax", marks=pytest.mark.slow)], indirect=True
 )

@@ -86,6 +86,7 @@ def test_positive_joins_the_bounds():
     np.testing.assert_array_equal(penalty.prox(jnp.array([-4.0, 0, 9]), 1.0), [0, 0.5, 2])
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     ("name", "penalty"), list(zip(LOSSES, [*PENALTIES, "MCP", "SCAD"], strict=False))
 )

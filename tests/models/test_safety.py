@@ -12,6 +12,7 @@ from jaxprox._src.support.node import replace
 from tests.models.cases import FORMS, LOSSES, NATIVE, PENALTIES, Model
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("turn", range(12))
 def test_any_numbers_in_any_leaf_give_a_status(turn):
     dtype, rng = np.float32 if turn % 4 == 0 else np.float64, np.random.default_rng(turn)
@@ -31,6 +32,7 @@ def test_any_numbers_in_any_leaf_give_a_status(turn):
             assert all(np.isfinite(part).all() for part in model.parts(solution.x))
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("field", ["places", "joins", "leaves"])
 def test_risk_sets_out_of_range_are_refused(field):
     loss = Model("Cox").loss()

@@ -140,6 +140,7 @@ def test_tweedie_near_either_end(method, dtype):
             assert fit.value == pytest.approx(rows.mean(), rel=1e-5)
 
 
+@pytest.mark.cpu
 @DTYPES
 def test_gamma_has_no_units(dtype):
     b = np.exp(SIGNAL) * SPREAD
@@ -170,6 +171,7 @@ def test_the_two_parts_add_up_to_the_loss_and_its_derivatives(kind):
     np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
 
 
+@pytest.mark.cpu
 def test_a_traced_value_and_its_derivative_count_the_constant():
     def least(b):
         loss = jp.Huber(A, b, sample_weight=WEIGHTS, offset=OFFSET, intercept=True)

@@ -63,6 +63,7 @@ def test_a_fit_at_a_bound_follows_it():
     np.testing.assert_allclose(jax.jacfwd(fit)(0.05)[on_bound], 1)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     ("name", "penalty", "key", "method"),
     [

@@ -12,6 +12,8 @@ import jaxprox as jp
 from tests.native.cases import FORMS, JAX, LOSSES, NATIVE, PENALTIES, Case
 from tests.problems import lasso, lasso_value, regression
 
+pytestmark = pytest.mark.cpu
+
 PAIRS = list(itertools.product(LOSSES, PENALTIES))
 
 

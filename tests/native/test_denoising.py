@@ -25,6 +25,8 @@ from tests.splitting.cases import (
     variation,
 )
 
+pytestmark = pytest.mark.cpu
+
 NATIVE = jp.PrimalDual(engine="native")
 quietly = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
 

@@ -10,6 +10,8 @@ import jaxprox as jp
 from jaxprox._src.native import host_call, library
 from tests.native.cases import NATIVE, Case, denoising_call, recorded_calls
 
+pytestmark = pytest.mark.cpu
+
 TASKS = ("copy_dense", "count_entries", "fill_runs", "solve", "denoise")
 KINDS = ("settings", "inputs", "outputs")
 

@@ -17,6 +17,8 @@ from jaxprox._src.support.node import replace
 from tests.native.cases import FORMS, LOSSES, NATIVE, PENALTIES, Case, in_new_process, output_of
 from tests.problems import lasso, regression
 
+pytestmark = pytest.mark.cpu
+
 solve = jax.jit(lambda loss, penalty: jp.minimize(loss, penalty, method=NATIVE, max_steps=30))
 WILD_INDICES = [-1, 10**6, 2**31 - 1, -(2**31)]
 

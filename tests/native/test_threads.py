@@ -16,6 +16,8 @@ from jaxprox._src.engines.request import batch_inputs
 from jaxprox._src.native import host_call
 from tests.native.cases import NATIVE, denoising_call, recorded_calls
 
+pytestmark = pytest.mark.cpu
+
 
 @pytest.fixture
 def assert_same_on_any_threads(monkeypatch):

@@ -13,6 +13,8 @@ import jaxprox as jp
 from tests.native.cases import JAX, NATIVE, Case
 from tests.problems import lasso, regression, solve_with_cvxpy
 
+pytestmark = pytest.mark.cpu
+
 A, b = regression(40, 60, active=10)
 LAMS = np.array([0.3, 2.0, 0.05, 1.0, 0.3])
 

@@ -14,6 +14,8 @@ import jaxprox.sklearn
 from jaxprox._src.native import library
 from tests.native.cases import NATIVE, output_of
 
+pytestmark = pytest.mark.cpu
+
 rng = np.random.default_rng(0)
 A = rng.normal(size=(300, 40))
 b = A[:, 0] - A[:, 1] + rng.normal(size=300)

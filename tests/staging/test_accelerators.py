@@ -85,6 +85,13 @@ def test_an_adaptive_step_has_one_loop_of_unknown_length():
     assert (names.count("while"), names.count("cond")) == (1, 0)
 
 
+@pytest.fixture
+def stays_sparse(monkeypatch):
+    """An accelerator would store these small matrices dense."""
+    monkeypatch.setattr("jaxprox._src.support.platform.DENSE_BYTES", 0)
+
+
+@pytest.mark.usefixtures("stays_sparse")
 def test_a_sparse_solve_adds_only_in_sorted_segments():
     loss = jp.LeastSquares(sp.random_array((40, 600), density=0.05, rng=0), b)
     text = for_cuda(lambda loss: jp.minimize(loss, jp.L1(0.1)).x, loss)
@@ -94,6 +101,7 @@ def test_a_sparse_solve_adds_only_in_sorted_segments():
     assert all("indices_are_sorted = true" in scatter for scatter in sums)
 
 
+@pytest.mark.usefixtures("stays_sparse")
 @pytest.mark.parametrize("density", [0.01, 0.09])
 def test_an_accelerators_sparse_products_are_right(density, monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args))

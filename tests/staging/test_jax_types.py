@@ -22,8 +22,9 @@ DENSE = np.array([[1.0, -1, 0], [3, 5, 0], [0, 0, 6]])
 TARGETS = np.array([1.0, -2, 3])
 
 
-@pytest.mark.parametrize("mesh", [None, jax.make_mesh((4,), ("d",))], ids=["one", "four"])
-def test_a_sweep_takes_keys(mesh):
+@pytest.mark.parametrize("is_split", [False, pytest.param(True, marks=pytest.mark.cpu)])
+def test_a_sweep_takes_keys(is_split):
+    mesh = jax.make_mesh((4,), ("d",)) if is_split else None
     keys = jax.random.split(KEY, 5)
 
     def draw(key, shared):
@@ -105,6 +106,7 @@ def test_a_solve_on_an_untidy_bcoo_has_a_gradient_in_every_entry():
     np.testing.assert_allclose([value, *gradient], [expected(VALUES), *changes], atol=1e-6)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("kind", [BCOO, BCSR])
 def test_a_sparse_matrix_stays_on_its_device(kind):
     device = jax.devices()[2]

@@ -22,8 +22,9 @@ HALF = np.linalg.qr(np.c_[np.ones(8), rng.normal(size=(8, 4))])[0][:, 1:] * 8**0
 A, TARGETS, LAM = np.r_[HALF, HALF], 2 * rng.normal(size=(4, 16)), 0.3
 ZEROS = np.zeros(4)
 ISTA = jp.ISTA()
-MESH = jax.make_mesh((4,), ("d",), (AxisType.Explicit,))
+MESH = jax.make_mesh((4,), ("d",), (AxisType.Explicit,), devices=jax.devices("cpu"))
 slow = pytest.mark.slow
+pytestmark = pytest.mark.cpu
 
 
 def split(array, *axes, mesh=MESH):
