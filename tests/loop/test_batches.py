@@ -65,6 +65,10 @@ def lane_steps(monkeypatch):
 def accelerator(monkeypatch):
     """Batches are laid out as on a device that has lanes to spare."""
     monkeypatch.setattr(platform, "pays_for_each_lane", lambda: False)
+    monkeypatch.setattr(platform, "tuning", lambda: platform._ACCELERATOR)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.mark.parametrize("most_lanes", [pytest.param(1, marks=pytest.mark.cpu), 3])
@@ -99,6 +103,19 @@ def test_nested_batches_are_one_and_keep_the_step_limit(lane_steps):
     assert (batch.status[0, 0], batch.num_steps[0, 0]) == (jp.Status.MAX_STEPS, 45)
     expected = shrunk(CURVATURES[1], CENTRES[0], lams[:, None])
     np.testing.assert_allclose(batch.x[1], expected, atol=1e-6)
+
+
+@pytest.mark.usefixtures("accelerator")
+def test_an_accelerator_takes_many_small_members_at_once_and_unrolls_their_inner_loops():
+    def fit(A, b):
+        return jp.minimize(jp.LeastSquares(A, b), jp.L1(0.1)).x
+
+    program = jax.make_jaxpr(jax.vmap(fit, (None, 0)))(np.ones((64, 80)), np.ones((1000, 64)))
+    steps = list(equations(program.jaxpr))
+    loops = [step for step in steps if step.primitive.name == "while"]
+    assert (1000, 80) in {out.aval.shape for loop in loops for out in loop.outvars}
+    scans = [step.params for step in steps if step.primitive.name == "scan"]
+    assert {(4, 4), (10, 10)} <= {(scan["length"], scan["unroll"]) for scan in scans}
 
 
 @pytest.mark.slow

@@ -23,7 +23,8 @@ LABELS = np.arange(60) % 15
 def _small_capacities():
     """So that small problems outgrow their working sets."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(platform, "_CPU", platform._CPU._replace(capacities=(8, 24)))
+        small = platform.tuning()._replace(capacities=(8, 24))
+        patch.setattr(platform, "tuning", lambda: small)
         yield
 
 

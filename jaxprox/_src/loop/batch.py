@@ -87,8 +87,8 @@ class Batch(NamedTuple):
         )
         each = own // self.size + self.jobs.x0.dtype.itemsize * self._lane_entries
         # Lanes may take twice the memory of what is shared, and a little for each member.
-        affordable = max(2 * shared, platform.LANE_BYTES) // each + self.size // _MEMBERS_A_LANE
-        affordable = max(affordable, _LEAST_LANES)
+        room = max(2 * shared, platform.tuning().lane_bytes)
+        affordable = max(room // each + self.size // _MEMBERS_A_LANE, _LEAST_LANES)
         if not platform.pays_for_each_lane():
             return affordable
         if not self.jobs.method.has_long_steps:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxprox._src.linalg.cholesky import cholesky_solve
 from jaxprox._src.penalties.sparsifying import Piece
 from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, Trial
+from jaxprox._src.support import platform
 from jaxprox._src.support.numerics import divide
 from jaxprox._src.support.reductions import sums
 
@@ -50,7 +51,8 @@ def by_conjugate_gradients(model: QuadraticModel, piece_at: _Pieces) -> Shortcut
             return (u + length * p, r, r + divide(sums(r * r)[0], square) * p), None
 
         start: tuple[Array, ...] = jnp.zeros_like(rhs), rhs, rhs
-        return lax.scan(iterate, start, length=_CONJUGATE_STEPS)[0][0]
+        unroll = platform.tuning().unrolls
+        return lax.scan(iterate, start, length=_CONJUGATE_STEPS, unroll=unroll)[0][0]
 
     return Shortcut(functools.partial(_polish, model, piece_at, solve, 2), _CONJUGATE_PERIOD)
 
