@@ -1,148 +1,256 @@
-"""Batches on the device that JAX finds, against the same members solved one by one.
+"""Batches on the device that JAX finds, beside jaxopt there and the native engine on the CPU.
 
-A CPU is split into two virtual devices, so that it runs the program that an accelerator would.
-Every answer is checked in NumPy. The real data sets are used if `JAXPROX_DATA` is set.
+Each solver runs at the loosest tolerance at which NumPy finds every member accurate. Each program
+has a process of its own. Those compile side by side, and are then timed one at a time.
 """
 
+import dataclasses
 import functools
-import math
+import multiprocessing
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxopt
 import numpy as np
+from jax import Array
 
 import jaxprox as jp
 from bench import workloads
-from bench.data import ACCURACY, paper_cases
-from bench.measure import begin, geometric_mean, header, in_turns, ms, once, row
-from bench.workloads import Matrix, relative_gaps
+from bench.measure import TOLERANCES, begin, best_time, header, ms, once, row
 
-METHOD = jp.NewtonSR1(engine="jax")
-NUM_FUNCTIONS, FUNCTION_SIZE = 256, 50
-
-
-def compiled(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
-    """The seconds that tracing and compiling take, and the program."""
-    return once(lambda: jax.jit(function).lower(*args).compile())
+ACCURACIES = {"float32": 1e-4, "float64": 1e-6}
+GRADIENT_ACCURACY = 1e-2
+MOST_STEPS = 20_000
+LONGEST_CALL = 2.0  # After an inaccurate call of this many seconds, a solver has missed.
 
 
-def compare(
-    name: str,
-    fit: Callable[[Any, Any], jp.Solution],
-    shared: Any,
-    values: np.ndarray,
-    gaps: Callable[[np.ndarray], np.ndarray],
-    shape: tuple[int, int],
-    matrix_bytes: int,
-) -> float:
-    """Prints one row, and returns the batch's time over that of its members one by one."""
-    shared, members, values = jax.device_put((shared, list(values), values))
-    first_alone, alone = compiled(fit, shared, members[0])
-    first, batch = compiled(jax.vmap(fit, (None, 0)), shared, values)
+class Member(NamedTuple):
+    """One problem of a batch, or all of them along a first axis. They may share one `b`."""
 
-    def one_by_one() -> list[jp.Solution]:
-        return [alone(shared, member) for member in members]
-
-    together, apart = batch(shared, values), one_by_one()
-    assert together.converged.all(), f"{name}: {together}"
-    assert all(solution.converged for solution in apart)
-    worst = max(gaps(together.x).max(), gaps(np.array([s.x for s in apart])).max())
-    assert worst <= ACCURACY, f"{name}: a duality gap is {worst:.1e}"
-    ours, theirs = in_turns(lambda: batch(shared, values), one_by_one, rounds=3)
-    allowed = 4 * matrix_bytes + len(members) * 8 * sum(shape) * 8
-    memory = batch.memory_analysis().temp_size_in_bytes
-    times = ms(theirs), ms(ours), f"{ours / theirs:.2f}"
-    sizes = f"{memory / 1e6:.1f}", f"{memory / allowed:.2f}"
-    row(name, *times, *sizes, f"{worst:.0e}", f"{first_alone:.1f} / {first:.1f}")
-    return ours / theirs
+    b: np.ndarray
+    lam: np.ndarray
+    rho: np.ndarray | None = None
 
 
-def over_lam(name: str, A: Matrix, b: np.ndarray) -> float:
-    def fit(loss: jp.Loss, lam: Any) -> jp.Solution:
-        return jp.minimize(loss, jp.L1(lam), method=METHOD)
+@dataclasses.dataclass(frozen=True)
+class Work:
+    """L1-penalised problems that share `A`.
 
-    lams = workloads.lams_for(A, b)
-    gaps = functools.partial(relative_gaps, A, b, lams, logistic=True)
-    size = A.nbytes if isinstance(A, np.ndarray) else A.data.nbytes + A.indices.nbytes
-    return compare(f"32 `lam`, {name}", fit, jp.Logistic(A, b), lams, gaps, A.shape, size)
+    Attributes:
+        codes: If given, the work includes the gradient in `A` of the squared distance to them.
+    """
+
+    name: str
+    A: np.ndarray
+    members: Member
+    logistic: bool = False
+    codes: np.ndarray | None = None
+
+    def values(self, xs: np.ndarray) -> np.ndarray:
+        z, (b, lams, _) = xs @ self.A.T, self.members
+        losses = np.logaddexp(0, -b * z) if self.logistic else (z - b) ** 2 / 2
+        return losses.mean(axis=1) + lams * abs(xs).sum(axis=1)
+
+    def gradient(self, xs: np.ndarray) -> np.ndarray | None:
+        """By the implicit function theorem, on the support of each lasso."""
+        if self.codes is None:
+            return None
+        total = np.zeros_like(self.A)
+        for x, b, code in zip(xs, self.members.b, self.codes, strict=True):
+            used = x != 0
+            A = self.A[:, used]
+            w = np.linalg.solve(A.T @ A, (x - code)[used])
+            total[:, used] += np.outer(b - A @ x[used], w) - np.outer(A @ w, x[used])
+        return total
 
 
-def bootstrap() -> None:
+def wide_logistic() -> Iterator[Work]:
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(5000, 500))
-    b = np.sign(A[:, :20] @ rng.normal(size=20) + 2 * rng.normal(size=5000))
-    counts = rng.multinomial(5000, np.full(5000, 1 / 5000), size=64).astype(float)
-    lam = workloads.lams_for(A, b)[0] / 10
-
-    def fit(A: Any, weights: Any) -> jp.Solution:
-        return jp.minimize(jp.Logistic(A, b, sample_weight=weights), jp.L1(lam), method=METHOD)
-
-    gaps = functools.partial(relative_gaps, A, b, lam, logistic=True, weights=counts)
-    compare("64 resamples, generated 5,000 x 500", fit, A, counts, gaps, A.shape, A.nbytes)
+    A = workloads.correlated_columns(rng, 1000, 5000)
+    b = np.sign(A[:, :500:10] @ rng.normal(size=50) + rng.normal(size=1000))
+    top = workloads.lams_for(A, b)[0]
+    rhos = Member(b, np.full(9, top / 10), np.arange(1, 10) / 10)
+    yield Work("nine `rho`, 1,000 x 5,000", A, rhos, logistic=True)
+    lams = Member(b, top * np.geomspace(1, 0.01, 64))
+    yield Work("64 `lam`, 1,000 x 5,000", A, lams, logistic=True)
 
 
-def sparse_codes() -> None:
-    def fit(atoms: Any, patch: Any) -> jp.Solution:
-        return jp.minimize(jp.LeastSquares(atoms, patch), jp.L1(workloads.PATCH_LAM), method=METHOD)
-
-    atoms, rows = workloads.patches(learned=True)
-    gaps = functools.partial(relative_gaps, atoms, rows, workloads.PATCH_LAM, logistic=False)
-    compare("1,000 patches, 256 atoms", fit, atoms, rows, gaps, atoms.shape, atoms.nbytes)
+def sparse_codes() -> Work:
+    atoms, rows = workloads.patches(learned=False)
+    lams = np.full(len(rows), workloads.PATCH_LAM)
+    return Work("1,000 sparse codes, 64 x 256", atoms, Member(rows, lams))
 
 
-def hard_member(method: jp.Method) -> None:
-    """Separable quadratics, whose lasso has a closed form. One has curvatures from 1e-3 to 1e3."""
-    rng, lam = np.random.default_rng(0), 0.01
-    centres = rng.normal(size=(NUM_FUNCTIONS, FUNCTION_SIZE))
-    easy = rng.uniform(1, 3, size=centres.shape)
-    mixed = np.vstack([np.logspace(-3, 3, FUNCTION_SIZE), easy[1:]])
+def planted(A: np.ndarray, count: int, share: float) -> tuple[Member, np.ndarray]:
+    """Noisy targets of sparse codes, with `lam` this share of `lambda_max`; and the codes."""
+    rng, (rows, columns) = np.random.default_rng(1), A.shape
+    codes = rng.normal(size=(count, columns)) * (rng.random((count, columns)) < 8 / columns)
+    b = codes @ A.T + 0.5 * rng.normal(size=(count, rows))
+    return Member(b, share * abs(b @ A).max(axis=1) / rows), codes
 
-    def quadratic(x: Any, curvatures: Any, centre: Any) -> Any:
-        return jnp.sum(curvatures * (x - centre) ** 2) / 2
 
-    def fit(*args: Any) -> jp.Solution:
-        return jp.minimize(
-            quadratic, jp.L1(lam), jnp.zeros(FUNCTION_SIZE), args=args, method=method
-        )
+def small_lassos(correlation: float, share: float) -> Work:
+    A = workloads.correlated_columns(np.random.default_rng(0), 100, 50, correlation)
+    name = f"1,000 lassos, 100 x 50, correlation {correlation}"
+    return Work(name, A, planted(A, 1000, share)[0])
 
-    def values(x: np.ndarray, curvatures: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        return (curvatures * (x - centre) ** 2 / 2 + lam * abs(x)).sum(axis=-1)
 
-    (first, batch), alone = compiled(jax.vmap(fit), easy, centres), jax.jit(fit)
-    runs = (batch, (easy, centres)), (alone, (mixed[0], centres[0])), (batch, (mixed, centres))
-    for solve, (curvatures, centre) in runs:
-        solution = solve(curvatures, centre)
-        exact = np.sign(centre) * np.maximum(abs(centre) - lam / curvatures, 0)
-        errors = values(np.asarray(solution.x), curvatures, centre) / values(
-            exact, curvatures, centre
-        )
-        assert solution.converged.all()
-        assert errors.max() - 1 <= ACCURACY
-    times = in_turns(*(functools.partial(solve, *jax.device_put(args)) for solve, args in runs))
-    ratio = times[2] / math.fsum(times[:2])
-    name, steps = f"`{type(method).__name__}`", int(solution.num_steps.max())
-    row(name, *map(ms, times), steps, f"{ratio:.2f}", f"{first:.1f}")
+def training_step() -> Work:
+    A = np.random.default_rng(0).normal(size=(64, 128))
+    members, codes = planted(A, 256, 0.1)
+    return Work("256 codes and a gradient, 64 x 128", A, members, codes=codes)
+
+
+def works() -> list[Work]:
+    lassos = small_lassos(0, 0.1), small_lassos(0.99, 0.01)
+    return [*wide_logistic(), sparse_codes(), *lassos, training_step()]
+
+
+def ours(work: Work, A: Array, member: Member, tol: Array, natively: bool = False) -> Array:
+    loss = (jp.Logistic if work.logistic else jp.LeastSquares)(A, member.b)
+    method: jp.Method = jp.NewtonSR1(engine="auto" if natively else "jax")
+    if member.rho is not None and not natively:
+        method = jp.MemorylessSR1(member.rho)
+    return jp.minimize(loss, jp.L1(member.lam), method=method, tol=tol, max_steps=MOST_STEPS).x
+
+
+def peer(work: Work, A: Array, member: Member, tol: Array, searches: bool) -> Array:
+    """FISTA, with a line search, or with a safe step that it is given for nothing."""
+
+    def loss(x: Array, A: Array, b: Array) -> Array:
+        z = jnp.matmul(A, x, precision="highest")
+        return jnp.mean(jnp.logaddexp(0, -b * z) if work.logistic else (z - b) ** 2 / 2)
+
+    curvature = np.linalg.eigvalsh(work.A @ work.A.T)[-1] / len(A) / (4 if work.logistic else 1)
+    step = 0.0 if searches else float(1 / curvature)
+    solver = jaxopt.ProximalGradient(
+        loss, jaxopt.prox.prox_lasso, stepsize=step, maxiter=MOST_STEPS, tol=tol
+    )
+    return solver.run(jnp.zeros(A.shape[1], A.dtype), member.lam, A, member.b).params
+
+
+Solve = Callable[[Work, Array, Member, Array], Array]
+SOLVERS: dict[str, Solve] = {
+    "jaxprox": ours,
+    "jaxopt, line search": functools.partial(peer, searches=True),
+    "jaxopt, fixed step": functools.partial(peer, searches=False),
+    "native": functools.partial(ours, natively=True),
+}
+
+
+def whole_batch(
+    solve: Solve, work: Work, A: Array, members: Member, tol: Array
+) -> tuple[Array, Array | None]:
+    """The solutions, and the gradient if the work has one."""
+
+    def solve_all(A: Array) -> Array:
+        axes = Member._make([0 if members.b.ndim == 2 else None, 0, 0])
+        return jax.vmap(lambda member: solve(work, A, member, tol), (axes,))(members)
+
+    if work.codes is None:
+        return solve_all(A), None
+    xs, pull_back = jax.vjp(solve_all, A)
+    return xs, pull_back(xs - work.codes.astype(A.dtype))[0]
+
+
+def exact_solutions(work: Work) -> np.ndarray:
+    inputs = jax.device_put((work.A, work.members, 1e-12), jax.devices("cpu")[0])
+    plain = dataclasses.replace(work, codes=None)
+    xs = np.asarray(jax.jit(functools.partial(whole_batch, SOLVERS["native"], plain))(*inputs)[0])
+    gaps = workloads.relative_gaps(work.A, *work.members[:2], xs, work.logistic)
+    assert gaps.max() <= 1e-8, f"{work.name}: a duality gap is {gaps.max():.1e}"
+    return xs
+
+
+class Trial:
+    """One solver on one piece of work, in one dtype. Its process must not have used JAX yet."""
+
+    def __init__(self, solver: str, work: Work, exact: np.ndarray, dtype: str) -> None:
+        jax.config.update("jax_enable_x64", dtype == "float64")
+        if solver == "native":
+            jax.config.update("jax_platforms", "cpu")
+        self.work, self.accuracy, self.optima = work, ACCURACIES[dtype], work.values(exact)
+        self.gradient = work.gradient(exact)
+        self.inputs = jax.tree.map(lambda x: jnp.asarray(x, dtype), (work.A, work.members))
+        self.program = jax.jit(functools.partial(whole_batch, SOLVERS[solver], work))
+        self.first_call = once(self.at(TOLERANCES[0]))[0]
+
+    def at(self, tol: float) -> Callable[[], tuple[Array, Array | None]]:
+        on_device = jnp.asarray(tol, self.inputs[0].dtype)
+        return functools.partial(self.program, *self.inputs, on_device)
+
+    def is_accurate(self, xs: Array, gradient: Array | None) -> bool:
+        if self.gradient is not None:
+            error = np.linalg.norm(np.asarray(gradient) - self.gradient)
+            if not error <= GRADIENT_ACCURACY * np.linalg.norm(self.gradient):
+                return False
+        values = self.work.values(np.asarray(xs, np.float64))
+        return bool((values / self.optima - 1).max() <= self.accuracy)
+
+    def loosest(self) -> float | None:
+        for tol in TOLERANCES[np.finfo(self.inputs[0].dtype).eps / 10 < TOLERANCES]:
+            seconds, answer = once(self.at(tol))
+            if self.is_accurate(*answer):
+                return tol
+            if seconds > LONGEST_CALL:
+                break
+        return None
+
+
+class Times(NamedTuple):
+    """In seconds. A solver that is never accurate is infinitely slow."""
+
+    warm: float
+    first_call: float
+
+
+_trial: Trial  # That of this process.
+
+
+def _prepare(solver: str, work: Work, exact: np.ndarray, dtype: str) -> None:
+    global _trial
+    _trial = Trial(solver, work, exact, dtype)
+
+
+def _time() -> Times:
+    tol = _trial.loosest()
+    return Times(np.inf if tol is None else best_time(_trial.at(tol), 0.4), _trial.first_call)
+
+
+def measure(trials: Sequence[tuple[str, Work, np.ndarray, str]]) -> Iterator[Times]:
+    context, cores = multiprocessing.get_context("spawn"), os.cpu_count() or 1
+    for start in range(0, len(trials), cores):
+        wave = trials[start : start + cores]
+        pools = [ProcessPoolExecutor(1, context) for _ in wave]
+        for job in [pool.submit(_prepare, *trial) for pool, trial in zip(pools, wave, strict=True)]:
+            job.result()
+        for pool in pools:
+            yield pool.submit(_time).result()
+        for pool in pools:
+            pool.shutdown()
 
 
 def main() -> None:
-    jax.config.update("jax_num_cpu_devices", 2)
-    begin("Batches in lockstep: time in ms, where a lower ratio is better")
-    columns = "one by one", "batch", "ratio", "temporary MB", "over the allowance", "worst gap"
-    header("work", *columns, "compiling, one / batch (s)")
-    if "JAXPROX_DATA" in os.environ:
-        ratios = [over_lam(case.name, case.dense, case.b) for case in paper_cases()]
-        row("geometric mean", "", "", f"{geometric_mean(ratios):.2f}", *[""] * 4)
-    over_lam("generated wide and unscaled", *workloads.wide_unscaled())
-    over_lam("generated sparse", *workloads.sparse_words())
-    bootstrap()
-    sparse_codes()
-    columns = "easy batch", "hard member alone", "batch with it", "its steps"
-    header("method", *columns, "over their sum", "compiling (s)")
-    for method in (jp.AdaptiveSR1(), jp.FISTA(), jp.ProximalLBFGS()):
-        hard_member(method)
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The processes share the device.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # After a check, others would spin during the timing.
+    # With XLA's tuning of matrix products, a wave of programs compiles for minutes.
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
+    )
+    begin("Batches on this device: time in ms, and the first call in s")
+    solved = [(work, exact_solutions(work)) for work in works()]
+    cases = [(work, exact, dtype) for dtype in ACCURACIES for work, exact in solved]
+    header("work", "dtype", *SOLVERS, "the faster jaxopt over jaxprox", "native over jaxprox")
+    results = list(measure([(solver, *case) for solver in SOLVERS for case in cases]))
+    for place, (work, _, dtype) in enumerate(cases):
+        own, *peers, native = times = results[place :: len(cases)]
+        cells = (f"{ms(warm)} ({first:.1f})" for warm, first in times)
+        ratios = min(peers).warm / own.warm, native.warm / own.warm
+        row(work.name, dtype, *cells, *(f"{r:.2g}" if 0 < r < np.inf else "-" for r in ratios))
 
 
 if __name__ == "__main__":

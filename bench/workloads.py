@@ -1,10 +1,12 @@
 """The problems of the batch benchmarks, and a check of their answers in plain NumPy."""
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.sparse
 from scipy.special import expit, xlogy
 
-Matrix = np.ndarray | scipy.sparse.sparray
+Matrix: TypeAlias = np.ndarray | scipy.sparse.sparray
 
 NUM_LAMS = 32
 PATCH_LAM = 0.15 / 64  # The usual 1.2 / 8 for patches of unit length, on a mean over 64 pixels.
@@ -79,9 +81,11 @@ def relative_gaps(
     return 1 + (weights * conjugates).sum(axis=1) / values
 
 
-def correlated_columns(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
-    """Standard normal columns, each correlated with its neighbour by a half."""
+def correlated_columns(
+    rng: np.random.Generator, rows: int, columns: int, correlation: float = 0.5
+) -> np.ndarray:
+    """Standard normal columns, each with this correlation to its neighbour."""
     A = rng.normal(size=(columns, rows))
     for j in range(1, columns):
-        A[j] = 0.5 * A[j - 1] + 0.75**0.5 * A[j]
+        A[j] = correlation * A[j - 1] + (1 - correlation**2) ** 0.5 * A[j]
     return A.T
