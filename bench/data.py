@@ -17,7 +17,7 @@ ACCURACY = 1e-6
 PAPER_SETS = ("gisette", "a9a", "leukemia")
 
 
-def _folder() -> Path:
+def folder() -> Path:
     if "JAXPROX_DATA" not in os.environ:
         sys.exit("Skipped: set JAXPROX_DATA to the folder of data sets (see docs/benchmarks.md).")
     return Path(os.environ["JAXPROX_DATA"])
@@ -25,7 +25,7 @@ def _folder() -> Path:
 
 @functools.cache
 def _load(name: str) -> tuple[Any, np.ndarray]:
-    A, b = load_libsvm(_folder() / f"{name}.bz2")
+    A, b = load_libsvm(folder() / f"{name}.bz2")
     if name == "news20":
         b = np.where(b <= 10, 1.0, -1.0)
     return (A.toarray() if A.nnz > A.shape[0] * A.shape[1] / 2 else A), b
@@ -74,7 +74,7 @@ class Case:
 
 @functools.cache
 def cases() -> list[Case]:
-    with open(_folder() / "optima.csv") as file:
+    with open(folder() / "optima.csv") as file:
         return [
             Case(row["data"], row["loss"] == "logistic", float(row["lam"]), float(row["objective"]))
             for row in csv.DictReader(file)

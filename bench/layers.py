@@ -47,7 +47,10 @@ class Batch(NamedTuple):
         if self.limits is None:
             return program
         is_limited = np.isfinite(self.limits)
-        rows, limits = np.eye(len(is_limited), dtype=np.float32)[is_limited], self.limits[is_limited]
+        rows, limits = (
+            np.eye(len(is_limited), dtype=np.float32)[is_limited],
+            self.limits[is_limited],
+        )
         return program._replace(G=np.r_[rows, -rows], h=np.r_[limits, limits])
 
 
@@ -128,7 +131,11 @@ def errors(batch: Batch, run: Callable[..., tuple[Program, jax.Array]]) -> tuple
     """The worst error of a value and of a constraint, and the median and worst of a slope."""
     rng, single = np.random.default_rng(2), jax.tree.map(np.float32, batch.programs)
     programs = jax.tree.map(np.float64, single)
-    xs, off, slopes = np.asarray(run(single, np.ones_like(single.q, shape=weights_of(batch)))[1]), [], []
+    xs, off, slopes = (
+        np.asarray(run(single, np.ones_like(single.q, shape=weights_of(batch)))[1]),
+        [],
+        [],
+    )
     for index, x in enumerate(xs.astype(float)):
         program = batch.member(programs, index)
         Q, q, A, b, G, h = batch.with_limits_as_rows(program)
@@ -138,7 +145,10 @@ def errors(batch: Batch, run: Callable[..., tuple[Program, jax.Array]]) -> tuple
     for index in range(CHECKED):
         weights = np.zeros_like(xs)
         weights[index] = rng.normal(size=xs.shape[1])
-        gradient, program = batch.member(run(single, weights)[0], index), batch.member(programs, index)
+        gradient, program = (
+            batch.member(run(single, weights)[0], index),
+            batch.member(programs, index),
+        )
         way = jax.tree.map(lambda part: part * rng.normal(size=part.shape), program)
         way = way._replace(Q=way.Q + way.Q.T)
         ends = [jax.tree.map(lambda a, d, t=t: a + t * d, program, way) for t in (1e-6, -1e-6)]

@@ -148,7 +148,7 @@ class ActiveSystem:
         taken = jnp.where(end.is_held, rows.spread(divide(rhs[0], holders)), 0)
         push, shifts = jnp.where(holders > 0, 0, rhs[0]), jnp.where(end.is_held, rhs[1], 0)
         # At a vertex `w` cannot move, and no change is small beside that.
-        free = epsilon(push) ** 0.4 * self._units**2 * push
+        free = epsilon(push) ** 0.6 * self._units**2 * push
 
         def correct(old: Pair, number: Array) -> tuple[Pair, Array]:
             w, y = shaken(old[0], number), old[1]
@@ -163,6 +163,11 @@ class ActiveSystem:
             return (w + dw, y + dy), jnp.sqrt(change)
 
         (w, y), is_settled = refine(correct, jax.tree.map(jnp.zeros_like, rhs), _MOST_ROUNDS)
+        # Two rounds may agree by chance, so the rounding of the push is also bounded.
+        basis = self._equations.factor.basis
+        errors = squared_norms(basis, epsilon(w) * push) * squared_norms(basis, jnp.ones_like(w))
+        error, size = sums(jnp.where(self._thresholds == 0, errors, 0), w**2 + free**2)
+        is_settled &= error <= ACCURACY**2 * size
         answer = rows.snapped(w, end.is_held, shifts), y + taken
         return nan_unless(is_settled & jnp.isfinite(rhs[0].sum() + shifts.sum()), answer)
 

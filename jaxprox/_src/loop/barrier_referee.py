@@ -5,19 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.certify.optimality import SLACK
-from jaxprox._src.certify.probe import only_tends_to_zero
+from jaxprox._src.certify.optimality import SLACK, default_tolerance, length_scales
+from jaxprox._src.certify.probe import only_tends_to_zero, seek_lower_point
 from jaxprox._src.certify.recession import recedes
 from jaxprox._src.derivatives.active_system import Ending
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.problem.composite import Point
+from jaxprox._src.problem.flat_term import pull_back
 from jaxprox._src.problem.kinked_objective import subgradients
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.barrier import evaluate
 from jaxprox._src.steps.barrier_step import BarrierMemory
 from jaxprox._src.steps.state import State
+from jaxprox._src.steps.term_values import evaluate_whole
+from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.reductions import largest_size
@@ -112,13 +115,25 @@ class BarrierReferee(Referee[_Notes]):
         return Run(state, found.error, count, status, notes)
 
     def review(self, job: Job, first: Point, run: Run[_Notes]) -> Run[_Notes]:
-        """Only asks whether there is a minimum."""
+        """Asks whether there is a minimum and, of a `Loss`, whether an outlier hides a lower point."""
         objective, last = job.objective, run.state.point
+        is_claimed = run.status == int(Status.CONVERGED)
         has_none = only_tends_to_zero(objective, first, last) & run.state.memory.has_bent
-        if isinstance(objective, LinearObjective):
-            has_none |= recedes(objective, last, run.status == int(Status.CONVERGED))
-        has_none &= run.status <= int(Status.STALLED)
-        return run._replace(status=jnp.where(has_none, jnp.int32(Status.NO_MINIMUM), run.status))
+        is_refuted = jnp.array(False)
+        if isinstance(objective, LinearObjective) and objective.least_squares_form() is None:
+            has_none |= recedes(objective, last, is_claimed)
+            is_refuted = run_if(
+                is_claimed & (run.residual > 0),
+                lambda _: _has_lower_point(job, run.state),
+                is_refuted,
+            )
+        status = first_that_holds(
+            (run.status > int(Status.STALLED), run.status),
+            (has_none, Status.NO_MINIMUM),
+            (is_refuted, Status.STALLED),
+            (~is_refuted, run.status),
+        )
+        return run._replace(status=status)
 
     def finish(self, job: Job, run: Run[_Notes]) -> Solution:
         """Its `dual` is the `Ending`, which derivatives need."""
@@ -144,6 +159,21 @@ def _followed(trail: _Trail, state: State[BarrierMemory], tol: float | Array) ->
     )
     old = trail._replace(length=length, fall=jnp.where(is_past, 0, trail.fall))
     return select(length >= _STREAK, _Trail(length, found.fall, found.is_free), old)
+
+
+def _has_lower_point(job: Job, state: State[BarrierMemory]) -> Array:
+    objective, memory, x = job.objective, state.memory, state.point.x
+    subgradient, duals = subgradients(
+        objective, memory.at.y + objective.kinks.ridges * objective.kinks.z(memory.at.w)
+    )
+    point, size = evaluate_whole(objective, x)[0], memory.survey.size
+    gradient = pull_back(objective.terms, duals, state.gradient[: x.size])
+    lengths, enough = length_scales(objective, point, None), SLACK * job.stop.tol * size
+    here = state._replace(point=point, gradient=gradient)
+    fall, _ = seek_lower_point(
+        objective, here, gradient + subgradient, lengths, size, enough, duals
+    )
+    return fall > jnp.maximum(enough, default_tolerance(x.dtype) * size)
 
 
 def _on_its_kinks(objective: Objective, memory: BarrierMemory) -> Array:
