@@ -100,7 +100,7 @@ def logistic(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def crossover(sizes: tuple[int, ...], is_split: bool) -> None:
-    """A logistic lasso as a plain function, alone or under half as many inequalities as unknowns."""
+    """A logistic lasso as a plain function, alone or under inequalities."""
     other = jp.PrimalDual() if is_split else jp.AdaptiveSR1()
     correlations = 0.0, 0.99
     names = (

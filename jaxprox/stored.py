@@ -23,7 +23,7 @@ from jaxprox._src.steps.balance import Epoch
 from jaxprox._src.steps.barrier import Interior
 from jaxprox._src.steps.barrier_start import Scales
 from jaxprox._src.steps.barrier_step import BarrierMemory, Restraint
-from jaxprox._src.steps.barrier_survey import Survey
+from jaxprox._src.steps.barrier_survey import Stride, Survey
 from jaxprox._src.steps.coupling import Coupling
 from jaxprox._src.steps.curvature_bound import CurvatureBound
 from jaxprox._src.steps.iterates import Iterates
@@ -69,6 +69,7 @@ __all__ = [
     "Splitting",
     "Stacked",
     "State",
+    "Stride",
     "Sum",
     "Survey",
     "TermScales",

@@ -66,6 +66,27 @@ def jax_engine(monkeypatch):
 
 
 @pytest.fixture
+def first_order(monkeypatch):
+    """Small problems get the default methods of large ones, and not interior points."""
+    from jaxprox._src.entry.plan import Plan
+
+    plan = Plan.__init__
+
+    def settled(self, *args, **options):
+        plan(self, *args, **options)
+        vars(self)["is_provisional"] = False
+
+    monkeypatch.setattr(Plan, "__init__", settled)
+
+
+@pytest.fixture(params=["as small", "as large"])
+def either_default(request):
+    """Runs a test with interior points wherever they are the default, and again without."""
+    if request.param == "as large":
+        request.getfixturevalue("first_order")
+
+
+@pytest.fixture
 def users_compiler(monkeypatch):
     """Processes that the test starts compile as a user's would."""
     for name in list(os.environ):

@@ -48,7 +48,7 @@ class QuantileRegressor(Bounded, Regressor):
         X, y, weights, offset = rows._replace(X=columns.scale_matrix(rows.X)).padded()
         targets, shares = y if offset is None else y - offset, weights / weights.sum()
         X, centre, level = self._with_intercept(X, targets, shares)
-        coef_penalty = jp.L1(check_alpha(self.alpha), **columns.penalty_options(()))
+        coef_penalty = jp.L1(check_alpha(self.alpha), positive=False, **columns.penalty_options(()))
         penalty = jp.Separable([coef_penalty, jp.Zero()]) + jp.Composed(
             jp.Composed(jp.Pinball(1.0, self.quantile, shares), X, targets - level), jnp.concatenate
         )

@@ -12,7 +12,14 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 from tests.audit import bars, derivatives
-from tests.audit.cells import CASES_A_CELL, all_cells, audit, interior_cells, model_cells, splitting_cells
+from tests.audit.cells import (
+    CASES_A_CELL,
+    all_cells,
+    audit,
+    interior_cells,
+    model_cells,
+    splitting_cells,
+)
 
 
 def _tally(outcomes):

@@ -11,7 +11,7 @@ import jaxprox as jp
 from tests import catalogue
 from tests.audit import bars, trial
 from tests.audit.cases import LOSSES, Cell, draw
-from tests.audit.cells import CASES_A_CELL, all_cells, model_cells
+from tests.audit.cells import CASES_A_CELL, all_cells, interior_cells, model_cells
 from tests.audit.reference import Reference
 
 CELLS = list(all_cells())
@@ -61,6 +61,15 @@ def test_no_status_is_false(cell):
     assert sum(bool(outcome.limit) for outcome in outcomes) <= (cell.dtype == "float32")
     least = DECIDED[cell.method] if cell in OTHERS else DECIDED_BY_DEFAULT[cell.dtype]
     assert bars.num_decided(outcomes) >= least
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", list(interior_cells())[::2], ids=str)
+def test_no_status_of_interior_points_is_false(cell):
+    outcomes = trial.run(cell, 30)
+    assert [outcome for outcome in outcomes if outcome.fault] == []
+    is_hard = cell.dtype == "float32" and cell.loss == "Multinomial"
+    assert bars.num_decided(outcomes) >= (12 if is_hard else 22)
 
 
 def test_the_bars_notice_many_excuses_and_few_decisions():

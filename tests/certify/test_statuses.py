@@ -13,6 +13,8 @@ import jaxprox as jp
 import jaxprox.sklearn
 from tests import catalogue
 
+pytestmark = pytest.mark.usefixtures("either_default")
+
 rng = np.random.default_rng(0)
 A = rng.normal(size=(60, 5))
 SIGNAL = A @ [1, -1, 0.5, 0, 0]

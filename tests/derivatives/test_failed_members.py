@@ -10,6 +10,8 @@ import pytest
 import jaxprox as jp
 from tests.catalogue import A, b, squares
 
+pytestmark = pytest.mark.usefixtures("either_default")
+
 TARGETS = np.stack([b, b * np.nan, A[:, 0] - b, b])
 MASKS = np.ones_like(TARGETS) * [[1], [1], [1], [0]]  # The last member is only padding.
 SOUND, SHARED = np.array([0, 2]), 1 + 0.1 * np.sin(np.arange(12.0))

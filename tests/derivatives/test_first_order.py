@@ -13,6 +13,8 @@ import jaxprox as jp
 from tests.catalogue import LOSSES, METHODS, PENALTIES, A, b, flat, shaped, solve, squares
 from tests.problems import lasso, regression
 
+pytestmark = pytest.mark.usefixtures("either_default")
+
 rng = np.random.default_rng(0)
 PROBE = rng.normal(size=12)
 

@@ -10,6 +10,8 @@ import pytest
 import jaxprox as jp
 from tests.catalogue import LOSSES, PENALTIES, A, b, flat, solve
 
+pytestmark = pytest.mark.usefixtures("either_default")
+
 MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 NESTINGS = list(itertools.product(MODES, repeat=2))
 POINTS = np.array([-1e-5, 0, 1e-5])

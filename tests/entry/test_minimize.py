@@ -135,6 +135,7 @@ def test_float32_stays_float32_and_stalls_at_its_best(method, x64):
 
 
 @pytest.mark.usefixtures("engine")
+@pytest.mark.usefixtures("first_order")
 def test_a_warm_start_is_judged_like_a_cold_one():
     optimum = lasso(A, b, 0.1)
     for loss, args in ((jp.LeastSquares(A, b), ()), (squares, (A, b))):

@@ -95,6 +95,7 @@ def test_a_hard_member_carries_only_its_lanes_and_each_keeps_its_history(
 
 
 @pytest.mark.usefixtures("accelerator")
+@pytest.mark.usefixtures("first_order")
 def test_nested_batches_are_one_and_keep_the_step_limit(lane_steps):
     lams = np.array([0.01, 0.5])
     inner = jax.vmap(functools.partial(shrink, max_steps=45), (None, None, 0))

@@ -33,6 +33,8 @@ from tests.splitting.cases import (
     variation,
 )
 
+pytestmark = pytest.mark.usefixtures("either_default")
+
 
 @pytest.mark.parametrize("name", CASES)
 def test_default_settings(name):
@@ -68,8 +70,8 @@ def test_the_dual_is_the_multiplier_and_warm_starts():
     np.testing.assert_allclose(cold.dual, constraint.dual_value, atol=1e-5)
     np.testing.assert_array_equal(cold.x == 0, abs(x.value) < 1e-7)
 
-    cold = deviations()
-    warm = deviations(x0=cold.x, dual0=cold.dual)
+    cold = deviations(method=IN_JAX)
+    warm = deviations(x0=cold.x, dual0=cold.dual, method=IN_JAX)
     assert warm.converged and warm.num_steps <= cold.num_steps // 3
     assert warm.value == pytest.approx(float(cold.value), rel=1e-6)
 
@@ -170,7 +172,7 @@ def test_no_matrix_is_formed_from_a_function():
 
 
 def test_a_second_solve_compiles_nothing(compilations):
-    denoise(0.1)
+    assert denoise(0.1).converged
     before = compilations()
     assert denoise(0.05, NOISY[::-1], tol=1e-5, max_steps=50).converged
     assert compilations() == before

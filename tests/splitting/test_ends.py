@@ -28,7 +28,10 @@ from tests.splitting.cases import (
     squares,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning"),
+    pytest.mark.usefixtures("either_default"),
+]
 
 OPPOSED = np.r_[C[:4], -C[:1] - C[1:2]]  # Its last row contradicts the first two, for a low bound.
 

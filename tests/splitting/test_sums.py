@@ -12,6 +12,8 @@ from tests.catalogue import PENALTIES
 from tests.problems import solve_with_cvxpy
 from tests.splitting.cases import A, assert_optimal, b, squares
 
+pytestmark = pytest.mark.usefixtures("either_default")
+
 PARTS = {
     name: parts for name, parts in PENALTIES.items() if name not in ("NuclearNorm", "Separable")
 }

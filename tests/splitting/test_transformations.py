@@ -26,6 +26,8 @@ from tests.splitting.cases import (
     largest_array,
 )
 
+pytestmark = pytest.mark.usefixtures("either_default")
+
 
 def central(function, at, step):
     return np.subtract(function(at + step), function(at - step)) / (2 * step)

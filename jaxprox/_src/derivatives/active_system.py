@@ -97,21 +97,26 @@ def conditions(objective: Objective, end: Ending, point: Pair, dual: Array | Non
 
 
 class ActiveSystem:
-    """The Jacobian of the conditions, with the last factor brought up to date."""
+    """The Jacobian of the conditions, with the last factor brought up to date.
+
+    An unknown that an own kink holds is known, and that kink's multiplier takes up what is left of
+    its slope. So only the other unknowns and kinks are solved for.
+    """
 
     def __init__(self, objective: Objective, end: Ending) -> None:
         kinks, eps, x = objective.kinks, epsilon(end.w), end.w[: objective.layout.size]
         self._objective, self._end, self._point = objective, end, objective.evaluate(x)
+        self._holders = kinks.rows.gather(end.is_held.astype(x.dtype))[0]
         bent, self._roots = bend(objective, self._point.prediction, end.basis)
         # Where nothing else has any curvature, a little of the last factor's is kept.
-        least = eps**2 / squared_norms(end.basis.T, jnp.ones_like(end.w))
+        least = eps**2 / jnp.sum(end.basis**2, axis=0)
         factor = Equations.of(kinks, end.weights, end.basis, bent, self._roots, least).factor
-        self._equations = Equations(kinks, jnp.where(end.is_held, end.weights, 0), factor)
+        weights = jnp.where(end.is_held & ~kinks.rows.is_own, end.weights, 0)
+        self._equations = Equations(kinks, weights, factor)
         # Along a row that only rounding or the barrier bends, the minimiser is not unique.
         barrier = jnp.sqrt(jnp.where(end.is_held, 0, end.weights))
         is_flat = squared_norms(jax.vmap(kinks.rows.times)(factor.basis), barrier) > 0.9
-        is_flat |= factor.is_void | ~factor.is_resolved & (factor.blurs > eps / 100)
-        self._thresholds = jnp.where(is_flat, jnp.inf, jnp.zeros_like(end.w))
+        self._is_flat = is_flat | factor.is_void | ~factor.is_resolved & (factor.blurs > eps / 100)
         self._units = jnp.sqrt(jnp.minimum(end.compliances, self._roots**-2))
         self._times = jax.linearize(functools.partial(conditions, objective, end), end[:2])[1]
 
@@ -124,16 +129,15 @@ class ActiveSystem:
         objective, end, size = self._objective, self._end, self._point.x.size
 
         def step(w: Array) -> tuple[Pair, Array]:
-            slope, z = conditions(objective, end, (w, end.y))
-            moved, dy = self._corrected(w, slope, z, objective.kinks.at)
-            predictions = (objective.predict(w[:size]),), (objective.predict(moved[:size]),)
-            return (moved, dy), jnp.add(*jax.jvp(jax.grad(objective.phi), *predictions))
+            dw, dy = self._change(w, *conditions(objective, end, (w, end.y)), objective.kinks.at)
+            predictions = (objective.predict(w[:size]),), (objective.predict(dw[:size]),)
+            return (dw, dy), jnp.add(*jax.jvp(jax.grad(objective.phi), *predictions))
 
         move, dual = step(end.w)
         floor = negligible(jnp.append(end.w / self._units, jnp.sqrt(jnp.abs(self._point.smooth))))
         change = change_in_either_unit(end.w, end.w + move[0], self._units, floor)
         blurs = squared_norms(self._equations.factor.basis, epsilon(end.w) * self._roots)
-        blur = jnp.sqrt(largest(jnp.where(self._thresholds == 0, blurs, 0)))
+        blur = jnp.sqrt(largest(jnp.where(self._is_flat, 0, blurs)))
         is_settled = end.is_clear & (jnp.maximum(change, 2 * blur) <= ACCURACY / 2)
         if needs_dual:
             again = step(shaken(end.w, jnp.int32(0)))[1]
@@ -142,52 +146,50 @@ class ActiveSystem:
 
     def solve(self, rhs: Pair) -> Pair:
         """Corrects its answer until that settles, or else gives NaN."""
-        end, rows, sizes = self._end, self._equations.kinks.rows, self._equations.kinks.sizes
-        # An own kink that holds takes all the push on its unknown.
-        holders = rows.gather(end.is_held.astype(rhs[0].dtype))[0]
-        taken = jnp.where(end.is_held, rows.spread(divide(rhs[0], holders)), 0)
-        push, shifts = jnp.where(holders > 0, 0, rhs[0]), jnp.where(end.is_held, rhs[1], 0)
+        kinks, is_held, eps = self._equations.kinks, self._end.is_held, epsilon(rhs[0])
+        push, shifts = jnp.where(self._holders > 0, 0, rhs[0]), jnp.where(is_held, rhs[1], 0)
         # At a vertex `w` cannot move, and no change is small beside that.
-        free = epsilon(push) ** 0.6 * self._units**2 * push
+        free = eps**0.6 * self._units**2 * push
 
         def correct(old: Pair, number: Array) -> tuple[Pair, Array]:
             w, y = shaken(old[0], number), old[1]
             slope, z = self._times((w, y))
-            dw, dy = self._corrected(
-                w, slope - shaken(push, number + _MOST_ROUNDS), z - shifts, shifts
-            )
-            pull = sizes.adjoint_times(jnp.abs(dy))
-            forces = sizes.adjoint_times(jnp.abs(y)) + jnp.abs(push) + self._roots**2 * jnp.abs(w)
+            slope -= shaken(push, number + _MOST_ROUNDS)
+            dw, dy = self._change(w, slope, z - shifts, shifts)
+            pull, forces = (kinks.sizes.adjoint_times(jnp.abs(v)) for v in (dy, y))
+            forces += jnp.abs(push) + self._roots**2 * jnp.abs(w)
             norms = sums(dw**2, (w + dw) ** 2 + free**2, pull**2, forces**2)
             change = jnp.maximum(relative(*norms[:2]), relative(*norms[2:]))
             return (w + dw, y + dy), jnp.sqrt(change)
 
-        (w, y), is_settled = refine(correct, jax.tree.map(jnp.zeros_like, rhs), _MOST_ROUNDS)
+        def pinned(w: Array) -> Array:
+            return kinks.rows.snapped(w, is_held, shifts)
+
+        first = pinned(jnp.zeros_like(push)), jnp.zeros_like(shifts)
+        (w, y), is_settled = refine(correct, first, _MOST_ROUNDS)
+        left = divide(rhs[0] - self._times((w, y))[0], self._holders)
         # Two rounds may agree by chance, so the rounding of the push is also bounded.
         basis = self._equations.factor.basis
-        errors = squared_norms(basis, epsilon(w) * push) * squared_norms(basis, jnp.ones_like(w))
-        error, size = sums(jnp.where(self._thresholds == 0, errors, 0), w**2 + free**2)
-        is_settled &= error <= ACCURACY**2 * size
-        answer = rows.snapped(w, end.is_held, shifts), y + taken
-        return nan_unless(is_settled & jnp.isfinite(rhs[0].sum() + shifts.sum()), answer)
+        errors = squared_norms(basis, eps * push) * jnp.sum(basis**2, axis=1)
+        error, size = sums(jnp.where(self._is_flat, 0, errors), w**2 + free**2)
+        is_settled &= (error <= ACCURACY**2 * size) & jnp.isfinite(rhs[0].sum() + shifts.sum())
+        return nan_unless(
+            is_settled, (pinned(w), y + jnp.where(is_held, kinks.rows.spread(left), 0))
+        )
 
     def transpose_solve(self, rhs: Pair) -> Pair:
-        """`g` will read the answer, so what it sees of that must not be lost in what it does not."""
-        w, y = self.solve(rhs)
+        """`g` will read the answer, so what it sees of that must not be lost in the rest."""
+        (w, y), roots, eps = self.solve(rhs), self._roots, epsilon(rhs[0])
         bent = hessian_times(self._objective, self._point.prediction, w[None])[0]
-        seen, whole, usual = sums(
-            w * bent, (self._roots * w) ** 2, divide(rhs[0], self._roots) ** 2
-        )
-        is_lost = epsilon(w) ** 2 * whole > (ACCURACY / 4) ** 2 * (
-            jnp.abs(seen) + epsilon(w) ** 0.8 * usual
-        )
+        seen, whole, usual = sums(w * bent, (roots * w) ** 2, divide(rhs[0], roots) ** 2)
+        is_lost = eps**2 * whole > (ACCURACY / 4) ** 2 * (jnp.abs(seen) + eps**0.8 * usual)
         return nan_unless(~(is_lost & (usual > 0)), (w, y))
 
-    def _corrected(self, w: Array, slope: Array, z: Array, at: Array) -> Pair:
-        """The changes that cancel these residuals, where the kinks that hold are `at` those places."""
-        kinks, is_held = self._equations.kinks, self._end.is_held
+    def _change(self, w: Array, slope: Array, z: Array, at: Array) -> Pair:
+        """That which cancels these residuals, for kinks that hold `at` those places."""
         # Rounding would shake the multipliers of kinks that depend on others.
-        rounding = 2 * epsilon(z) * (kinks.sizes.times(jnp.abs(w)) + jnp.abs(at))
-        z = jnp.where(jnp.abs(z) > rounding, z, 0)
-        dw, dy, _ = self._equations.solve(slope, z, self._thresholds)
-        return kinks.rows.snapped(dw, is_held, -z), dy
+        rounding = 2 * epsilon(z) * (self._equations.kinks.sizes.times(jnp.abs(w)) + jnp.abs(at))
+        z, is_free = jnp.where(jnp.abs(z) > rounding, z, 0), self._holders == 0
+        thresholds = jnp.where(self._is_flat, jnp.inf, jnp.zeros_like(w))
+        dw, dy, _ = self._equations.solve(jnp.where(is_free, slope, 0), z, thresholds)
+        return jnp.where(is_free, dw, 0), dy

@@ -214,6 +214,6 @@ def _follow_in_jax(
         return (*select(good, found, (last, dual)), last), solution
 
     steps: tuple[Array, ...] = lams, lax.stop_gradient(shares), jnp.arange(lams.size)
-    layouts = [term.layout for term in objective.terms]
+    layouts = objective.dual_layouts
     dual0 = duals_to_user(duals_to_flat(None, layouts), layouts)
     return lax.scan(advance, lax.stop_gradient((x0, dual0, x0)), steps)[1]

@@ -77,7 +77,7 @@ def make_job(problem: Problem, plan: Plan, x0: PyTree, dual0: PyTree = None) -> 
     objective = problem.objective(like=x0)
     start = objective.to_flat("x0", x0)
     method, stop = cast(plan.method, start.dtype), plan.stop.in_dtype(start.dtype)
-    duals = duals_to_flat(dual0, [term.layout for term in objective.terms])
+    duals = duals_to_flat(dual0, objective.dual_layouts)
     valid = is_valid(problem, method, stop) & jnp.isfinite(start).all()
     objective = objective.prepared()
     for term, y in zip(objective.terms, duals, strict=True):
@@ -139,6 +139,6 @@ def _for_user(objective: Objective, solution: Solution) -> Solution:
     x = to_user(x, objective.layout, objective.shift)
     rest = solution.status, solution.num_steps, solution.residual, solution.history
     solution = Solution(x, value, *rest)
-    if terms := objective.terms:
-        solution = replace(solution, dual=duals_to_user(duals, [term.layout for term in terms]))
+    if objective.dual_layouts:
+        solution = replace(solution, dual=duals_to_user(duals or (), objective.dual_layouts))
     return solution

@@ -15,7 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.linalg.cholesky import diagonal, forward_solve
+from jaxprox._src.support.branching import run_cheaply_if
 from jaxprox._src.support.numerics import epsilon, matmul
+from jaxprox._src.support.reductions import largest
 
 _VOID = 1 / 14  # The columns of `A` cancel to under four roundings.
 
@@ -50,7 +52,8 @@ class Factor(NamedTuple):
         cosines = jnp.where(is_diagonal, 1 + shifts[None], cosines)
         basis, pivots = forward_solve(cosines, scaling[:, None] * old)
         is_noise = (diagonal(gram) < 0) & (errors**2 > eps / 100)
-        return cls(basis, squared_norms(basis, eps * roots), (pivots**2 > 3 * shifts) & ~is_noise)
+        blurs = squared_norms(basis, eps * roots)
+        return cls(basis, blurs, (pivots**2 > 3 * shifts) & ~is_noise)
 
     @property
     def is_void(self) -> Array:
@@ -60,7 +63,11 @@ class Factor(NamedTuple):
     @property
     def next_basis(self) -> Array:
         """Each row will be made conjugate to those before it, so the blurred ones come last."""
-        return self.basis.at[jnp.argsort(self.blurs)].get(mode="promise_in_bounds")
+        return run_cheaply_if(
+            largest(self.blurs) > epsilon(self.blurs) / 100,
+            lambda basis: basis.at[jnp.argsort(self.blurs)].get(mode="promise_in_bounds"),
+            self.basis,
+        )
 
     def thresholds(self, rounding: Array) -> Array:
         """The squared coordinates that this `rounding` of a vector could explain."""
@@ -77,5 +84,6 @@ class Factor(NamedTuple):
         return matmul(clear, self.basis), coordinates - clear
 
 
-def squared_norms(basis: Array, weights: Array) -> Array:
-    return jnp.sum((basis * weights[None]) ** 2, axis=1)
+def squared_norms(matrix: Array, weights: Array) -> Array:
+    """Those of the rows, times the weights."""
+    return jnp.sum((matrix * weights[None]) ** 2, axis=1)

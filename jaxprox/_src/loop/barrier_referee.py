@@ -9,6 +9,7 @@ from jaxprox._src.certify.optimality import SLACK, default_tolerance, length_sca
 from jaxprox._src.certify.probe import only_tends_to_zero, seek_lower_point
 from jaxprox._src.certify.recession import recedes
 from jaxprox._src.derivatives.active_system import Ending
+from jaxprox._src.linalg.whitening import Factor
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.problem.composite import Point
@@ -26,7 +27,7 @@ from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.reductions import largest_size
 from jaxprox._src.support.trees import select
 
-_CALM_AFTER_BENDS, _CALM_AT_MOST = 3, 6
+_CALM_AFTER_BENDS, _CALM = 3, 6
 _STREAK = 4
 
 
@@ -36,12 +37,12 @@ class _Trail(NamedTuple):
     Attributes:
         length: That of the streak in progress, if one is.
         fall: What its last move would gain. Zero stands for no streak.
-        is_free: Whether the penalty would let that move go on for ever.
+        is_endless: Whether that move was.
     """
 
     length: Array
     fall: Array
-    is_free: Array
+    is_endless: Array
 
 
 class _Notes(NamedTuple):
@@ -89,7 +90,7 @@ class BarrierReferee(Referee[_Notes]):
         is_sharp = found.fall <= tol ** jnp.where(memory.has_bent, 2.25, 1.5) * found.size
         is_met = (is_sharp | (found.error == 0)) & (found.error <= tol) & found.is_clear
         is_met &= memory.is_trusted & (calm >= jnp.where(memory.has_bent, _CALM_AFTER_BENDS, 1))
-        has_ended = is_met | (calm >= _CALM_AT_MOST)
+        has_ended = is_met | (calm >= jnp.where(found.is_clear, _CALM, 3 * _CALM))
 
         errors = jnp.stack([found.error, found.error * found.size, state.value])
         margins = jnp.stack([errors[0] / 4, errors[1] / 4, eps**0.4 * found.size])
@@ -98,10 +99,10 @@ class BarrierReferee(Referee[_Notes]):
         has_stalled = count - progress_at >= job.method.patience
 
         extent = largest_size(memory.at.w / scales.columns)
-        is_still = largest_size(memory.last_move / scales.columns) <= 1e-3 * extent
+        is_still = largest_size(memory.last_move.w / scales.columns) <= 1e-3 * extent
         is_over = has_stalled | (count >= job.max_steps) | is_still & (state.step_size > 0.5)
-        has_faded = trail.is_free & (trail.fall <= eps**1.5 * found.size)
-        is_lost = has_ended & (trail.fall > 0) & (found.error > 0)
+        has_faded = trail.is_endless & ((trail.fall <= eps**1.5 * found.size) | (found.error == 0))
+        is_lost = has_ended & (trail.fall > 0) & ((found.error > 0) | has_faded)
         runs_off = (state.value < -scales.gain / eps**2) & (found.violation <= 64 * eps)
         runs_off |= (trail.length >= _STREAK) & (extent > jnp.finfo(extent.dtype).max ** 0.4)
         status = first_that_holds(
@@ -115,7 +116,7 @@ class BarrierReferee(Referee[_Notes]):
         return Run(state, found.error, count, status, notes)
 
     def review(self, job: Job, first: Point, run: Run[_Notes]) -> Run[_Notes]:
-        """Asks whether there is a minimum and, of a `Loss`, whether an outlier hides a lower point."""
+        """Asks if there is a minimum and, of a `Loss`, if an outlier hides a lower point."""
         objective, last = job.objective, run.state.point
         is_claimed = run.status == int(Status.CONVERGED)
         has_none = only_tends_to_zero(objective, first, last) & run.state.memory.has_bent
@@ -158,7 +159,7 @@ def _followed(trail: _Trail, state: State[BarrierMemory], tol: float | Array) ->
         found.fall > 1e3 * tol * found.size
     )
     old = trail._replace(length=length, fall=jnp.where(is_past, 0, trail.fall))
-    return select(length >= _STREAK, _Trail(length, found.fall, found.is_free), old)
+    return select(length >= _STREAK, _Trail(length, found.fall, found.is_endless), old)
 
 
 def _has_lower_point(job: Job, state: State[BarrierMemory]) -> Array:
@@ -178,12 +179,17 @@ def _has_lower_point(job: Job, state: State[BarrierMemory]) -> Array:
 
 def _on_its_kinks(objective: Objective, memory: BarrierMemory) -> Array:
     """The unknowns, with exact zeros and exact bounds."""
-    h, size, at = objective.penalty, objective.layout.size, memory.at
-    x, tiny = at.w[:size], epsilon(at.w) ** 2 * memory.scales.columns[:size]
-    x = jnp.where(jnp.abs(x) <= tiny, 0, x)
-    if not h.separable:  # A minimiser is a fixed point of this.
+    kinks, h, size, at = objective.kinks, objective.penalty, objective.layout.size, memory.at
+    is_held, eps = memory.survey.is_held, epsilon(at.w)
+    w = jnp.where(jnp.abs(at.w) <= eps**2 * memory.scales.columns, 0, at.w)
+    if not h.separable:
+        # The other unknowns make up for those moves. A minimiser is then a fixed point of the prox.
+        w = kinks.rows.snapped(w, is_held, kinks.at)
+        pull = jnp.where(is_held, memory.weights * kinks.z(w), 0)
+        factor = Factor(memory.basis, jnp.ones_like(w), jnp.ones_like(w, bool))
+        thresholds = factor.thresholds(eps * kinks.sizes.adjoint_times(jnp.abs(pull)))
+        w -= factor.solve(kinks.rows.adjoint_times(pull), thresholds)[0]
         subgradient = subgradients(objective, at.y)[0]
-        step = 1e-3 * divide(largest_size(x), largest_size(subgradient))
-        x = h.prox(x + step * subgradient, step)
-    w, kinks = jnp.concatenate([x, at.w[size:]]), objective.kinks
-    return kinks.rows.snapped(w, memory.survey.is_held, kinks.at)
+        step = 1e-3 * divide(largest_size(w[:size]), largest_size(subgradient))
+        w = w.at[:size].set(h.prox(w[:size] + step * subgradient, step))
+    return kinks.rows.snapped(w, is_held, kinks.at)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.loop.run import Job
+from jaxprox._src.methods.interior_point import InteriorPoint
+from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.support import platform
 from jaxprox._src.support.lockstep import LANES, Lockstep
@@ -66,11 +68,11 @@ class Batch(NamedTuple):
     def is_spread(self) -> bool:
         """Whether the members may lie on several devices, and are best left where they are.
 
-        Long steps gain more by sharing their columns than they lose by moving.
+        Working sets gain more by sharing their columns than they lose by moving.
         """
         objective = self.jobs.objective
         has_split_rows = isinstance(objective, LinearObjective) and objective.data.mesh is not None
-        if self.jobs.method.has_long_steps or has_split_rows:
+        if self._shares_columns or has_split_rows:
             return False
         meshes = [kind.sharding.mesh for kind in self._types(own=True)]
         return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
@@ -91,7 +93,9 @@ class Batch(NamedTuple):
         affordable = max(room // each + self.size // _MEMBERS_A_LANE, _LEAST_LANES)
         if not platform.pays_for_each_lane():
             return affordable
-        if not self.jobs.method.has_long_steps:
+        if isinstance(self.jobs.method, InteriorPoint):  # Its many small kernels cost by number.
+            return affordable
+        if not self._shares_columns:
             return _LEAST_LANES if shared > 2 * each else 1
         # Long steps are few, and share their columns and Hessians.
         wanted = max(self.size // _MEMBERS_A_LANE, 2 * _LEAST_LANES)
@@ -101,6 +105,10 @@ class Batch(NamedTuple):
         """Tells a member that it has company."""
         lockstep = Lockstep(num_lanes, self._shares("matrix"), self._shares("matrix", "weights"))
         return job._replace(objective=replace(job.objective, lockstep=lockstep))
+
+    @property
+    def _shares_columns(self) -> bool:
+        return isinstance(self.jobs.method, NewtonSR1)
 
     def _types(self, own: bool) -> list[jax.core.ShapedArray]:
         pairs = zip(jax.tree.leaves(self.jobs), jax.tree.leaves(self.varies), strict=True)
@@ -128,8 +136,11 @@ class Batch(NamedTuple):
         """The numbers that a member needs while it takes a step, beside its own data."""
         objective = self.jobs.objective
         unknowns = objective.layout.size + sum(term.layout.size for term in objective.terms)
+        vectors = _VECTORS_A_LANE
+        if isinstance(self.jobs.method, InteriorPoint):  # It takes products with a whole basis.
+            vectors += 4 * objective.layout.size
         if not isinstance(objective, LinearObjective):
-            return _VECTORS_A_LANE * unknowns
+            return vectors * unknowns
         outputs, rows = math.prod(objective.formula.output_shape), objective.data.weights.shape[-1]
         products = outputs * objective.data.matrix.product_size if self._shares("matrix") else 0
-        return _VECTORS_A_LANE * (unknowns + rows * outputs) + products
+        return vectors * (unknowns + rows * outputs) + products

@@ -26,7 +26,9 @@ MatrixLike: TypeAlias = (
 CheckedMatrix: TypeAlias = HostOrDevice | scipy.sparse.sparray | jax_sparse.BCOO
 
 
-def check_matrix(A: MatrixLike, name: str = "A", or_complex: bool = False) -> CheckedMatrix:
+def check_matrix(
+    A: MatrixLike, name: str = "A", or_complex: bool = False, least_rows: int = 1
+) -> CheckedMatrix:
     """Returns `A` as a two-dimensional NumPy, JAX, SciPy or BCOO matrix."""
     if isinstance(A, jax_sparse.BCSR):
         A = A.to_bcoo()
@@ -35,7 +37,7 @@ def check_matrix(A: MatrixLike, name: str = "A", or_complex: bool = False) -> Ch
         matrix = A if isinstance(A, jax_sparse.BCOO) else as_plain_sparse(name, A)
     else:
         matrix = as_array(name, A, or_complex)
-    if matrix.ndim != 2 or 0 in matrix.shape:
+    if matrix.ndim != 2 or matrix.shape[0] < least_rows or not matrix.shape[1]:
         raise ValueError(
             f"{name} must be a matrix with rows and columns, but has shape {matrix.shape}"
         )
@@ -91,6 +93,8 @@ def to_matrix(A: jax.Array | jax_sparse.BCOO, dtype: np.dtype) -> Matrix:
 
 def to_any_matrix(A: CheckedMatrix, dtype: np.dtype) -> Matrix:
     """For a matrix of either kind, real or complex, whose columns are not to be shifted."""
+    if not A.shape[0]:
+        return Dense(np.zeros(A.shape, dtype))
     if isinstance(A, jax_sparse.BCOO) and is_complex(A.dtype):
         real, imag = (
             jax_sparse.BCOO((part, A.indices), shape=A.shape) for part in (A.data.real, A.data.imag)

@@ -97,7 +97,7 @@ class Method(Checked, abc.ABC, Generic[Memory]):
 def _init(method: Method[Memory], problem: Problem, x0: PyTree, dual0: PyTree) -> State[Memory]:
     objective = problem.objective(like=x0)
     start = objective.to_flat("x0", x0)
-    duals = duals_to_flat(dual0, [term.layout for term in objective.terms])
+    duals = duals_to_flat(dual0, objective.dual_layouts)
     objective = method.prepared(with_tested_derivatives(objective))
     state = cast(method, objective.layout.dtype).first_state(objective, start, duals)
     return _raised(state, objective)._replace(offsets=objective.shift)

@@ -22,7 +22,7 @@ class MatrixMap(LinearMap):
     """`matrix @ x`, for a vector or a matrix `x`."""
 
     def __init__(self, matrix: MatrixLike) -> None:
-        checked = check_matrix(matrix, "operator", or_complex=True)
+        checked = check_matrix(matrix, "operator", or_complex=True, least_rows=0)
         with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
             self.matrix = to_any_matrix(checked, working_dtype(checked.dtype))
         require_operand("operator", checked)

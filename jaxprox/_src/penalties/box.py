@@ -77,7 +77,8 @@ class Box(Penalty):
         def compare(lower: chex.Array, upper: chex.Array) -> chex.Array:
             if is_concrete(lower) and is_concrete(upper):
                 return relation(*jax.device_get((lower, upper))).reshape(-1)
-            return relation(*jnp.broadcast_arrays(lower, upper))
+            with jax.numpy_dtype_promotion("standard"):  # A solve casts both anyway.
+                return relation(*jnp.broadcast_arrays(lower, upper))
 
         try:
             if isinstance(self.lower, (np.ndarray, Array)):

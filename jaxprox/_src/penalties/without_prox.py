@@ -43,6 +43,8 @@ def _value_of_term(term: Term, x: PyTree) -> Array:
     for rule in term.affine.rules_at(x):
         rule.enforce()
     layout, image = Layout(x), term.affine(x)
+    if not Layout(image).size:
+        return jnp.zeros((), layout.dtype)
     value = term.penalty(image)
     nearest = term.penalty.prox(image, jnp.finfo(layout.dtype).tiny ** 0.5)
     # The terms of a row may cancel, but not once their signs are random.

@@ -97,13 +97,14 @@ def pull_back(terms: Sequence[FlatTerm], duals: Duals, start: Array) -> Array:
 
 def duals_to_user(duals: Duals, layouts: Sequence[Layout]) -> PyTree:
     """None for no term, the pytree of a lone one, and otherwise a tuple with one for each."""
-    trees = tuple(layout.unflatten(y) for layout, y in zip(layouts, duals, strict=True))
+    flat = iter(duals)
+    trees = tuple(form.unflatten(next(flat) if form.size else form.zeros()) for form in layouts)
     return trees if len(trees) > 1 else next(iter(trees), None)
 
 
 def duals_to_flat(dual: PyTree, layouts: Sequence[Layout]) -> Duals:
     """Undoes `duals_to_user`. None stands for zeros."""
-    zeros = tuple(layout.zeros() for layout in layouts)
+    zeros = tuple(layout.zeros() for layout in layouts if layout.size)
     if dual is None:
         return zeros
     dual, expected = as_numbers("dual0", dual), duals_to_user(zeros, layouts)
@@ -114,4 +115,5 @@ def duals_to_flat(dual: PyTree, layouts: Sequence[Layout]) -> Duals:
         raise TypeError("dual0 must hold real numbers, as the penalty's dual does")
     dual = broadcast_like("dual0", dual, expected)
     trees = dual if len(layouts) > 1 else [dual]
-    return tuple(layout.flatten(tree) for layout, tree in zip(layouts, trees, strict=True))
+    pairs = zip(layouts, trees, strict=True)
+    return tuple(layout.flatten(tree) for layout, tree in pairs if layout.size)

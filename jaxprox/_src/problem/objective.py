@@ -50,12 +50,14 @@ class Objective(Composite):
         layout: How a flat vector maps to the user's pytree.
         terms: The parts of the user's penalty that `penalty` and the points leave out, since the
             whole has no prox. Only a primal-dual method meets any.
+        dual_layouts: Those of the terms, and of any that have no rows and so are left out.
         kinks: The whole penalty once more, in the form that `InteriorPoint` has `prepared`.
     """
 
     layout: Layout
     kinks: Kinks
     terms: tuple[FlatTerm, ...] = ()
+    dual_layouts: tuple[Layout, ...] = ()
 
     def with_terms(self, terms: Iterable[FlatTerm]) -> Self:
         terms = tuple(terms)

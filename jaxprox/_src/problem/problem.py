@@ -111,7 +111,9 @@ class Problem(Checked):
         proximable, terms = self.penalty.as_prox_and_terms()
         objective = self._without_terms(proximable, like)
         terms = tuple(map(on_coef, terms)) if self._has_intercept else terms
-        return objective.with_terms(FlatTerm(term, objective.layout) for term in terms)
+        flat = [FlatTerm(term, objective.layout) for term in terms]
+        objective = replace(objective, dual_layouts=tuple(term.layout for term in flat))
+        return objective.with_terms(term for term in flat if term.layout.size)
 
     def _without_terms(self, penalty: Penalty, like: PyTree) -> Objective:
         if isinstance(self.loss, Loss) and not self.has_complex_data:

@@ -12,7 +12,7 @@ from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.barrier import Interior, evaluate, hessian_times
 from jaxprox._src.steps.barrier_model import GIVE, Model, linearise
 from jaxprox._src.steps.barrier_start import Scales, start
-from jaxprox._src.steps.barrier_survey import Survey, proves_infeasibility, survey
+from jaxprox._src.steps.barrier_survey import Stride, Survey, proves_infeasibility, survey
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import divide, epsilon
@@ -46,7 +46,7 @@ class BarrierMemory(NamedTuple):
         basis: That of the last factor.
         weights: Those of the kinks in it.
         compliance: As in the last `Model`.
-        last_move: The last change of the unknowns.
+        last_move: That of the last step that was taken.
         restraint: That of the next step.
         survey: That of the point from which the last step began.
         is_trusted: Whether its factor was whole and undamped.
@@ -61,7 +61,7 @@ class BarrierMemory(NamedTuple):
     basis: Array
     weights: Array
     compliance: Array
-    last_move: Array
+    last_move: Stride
     restraint: Restraint
     survey: Survey
     is_trusted: Array
@@ -79,12 +79,12 @@ def first_state(objective: Objective, x0: Array, duals: Duals) -> State[BarrierM
     memory = BarrierMemory(
         at=at,
         duals=duals,
-        layouts=tuple(term.layout for term in objective.terms),
+        layouts=objective.dual_layouts,
         scales=scales,
         basis=jnp.diag(scales.columns / jnp.sqrt(scales.gain)),
         weights=jnp.zeros_like(at.y),
         compliance=one,
-        last_move=jnp.zeros_like(at.w),
+        last_move=Stride(jnp.zeros_like(at.w), 0 * one),
         restraint=Restraint(one, 0 * one),
         survey=Survey.unknown(at),
         is_trusted=no,
@@ -113,7 +113,7 @@ def advance(objective: Objective, state: State[BarrierMemory]) -> State[BarrierM
     is_taken = is_factored & trial.is_sound & jnp.isfinite(sums(new.y)[0])
     at, point, gradient, last_move = select(
         is_taken,
-        (new, trial.point, trial.gradient, new.w - at.w),
+        (new, trial.point, trial.gradient, trial.stride),
         (at, state.point, state.gradient, memory.last_move),
     )
 
@@ -158,6 +158,7 @@ class _Trial(NamedTuple):
     Attributes:
         point: The new point.
         gradient: That there.
+        stride: The way there.
         is_sound: Whether the model is near enough.
         has_bent: Whether it is off by more than rounding.
         shorter: Otherwise, the share of the step to try next.
@@ -166,6 +167,7 @@ class _Trial(NamedTuple):
 
     point: Point
     gradient: Array
+    stride: Stride
     is_sound: Array
     has_bent: Array
     shorter: Array
@@ -206,13 +208,14 @@ class _Trial(NamedTuple):
         is_finite = jnp.isfinite(new.value + check)
         # The tangents at the two ends meet here.
         meeting = jnp.clip(1 - divide(by_value, 2 * by_slope), 1e-3, 0.5)
-        stride = largest_size(s / model.lengths)
-        pull = jnp.fmin(descent / stride, jnp.finfo(s.dtype).max ** 0.5)
+        length = largest_size(s / model.lengths)
+        pull = jnp.fmin(descent / length, jnp.finfo(s.dtype).max ** 0.5)
         return cls(
             new,
             gradient,
+            Stride(s, bend),
             is_sound=is_finite & is_near & keeps_digits,
             has_bent=jnp.abs(by_slope) > 1e-3 * bend + noise,
             shorter=jnp.where(jnp.isfinite(meeting), meeting, 0.1),
-            pull=jnp.where(stride > 2, pull, 0),
+            pull=jnp.where(length > 2, pull, 0),
         )

@@ -18,6 +18,14 @@ from jaxprox._src.support.reductions import largest_size, sums
 
 
 @storable
+class Stride(NamedTuple):
+    """A change of the unknowns, and the curvature of `g` along it where it began."""
+
+    w: Array
+    bend: Array
+
+
+@storable
 class Survey(NamedTuple):
     """The findings at one point.
 
@@ -31,9 +39,9 @@ class Survey(NamedTuple):
         least_gap: A smaller gap would tell no more.
         is_held: Which kinks hold their `z` at zero.
         is_clear: Whether that is plain for all, or as plain as it can be.
-        is_persistent: Whether the move goes on as far as the last one did. Then curvature is
-            fading, and a small fall says nothing of what lies beyond.
-        is_free: Whether the penalty would let it go on for ever.
+        is_persistent: Whether the curvature is fading, so that the move goes on as far as the last
+            one did. A small fall then says nothing of what lies beyond.
+        is_endless: Whether it has not shrunk at all, and the penalty would let it go on for ever.
     """
 
     size: Array
@@ -45,7 +53,7 @@ class Survey(NamedTuple):
     is_held: Array
     is_clear: Array
     is_persistent: Array
-    is_free: Array
+    is_endless: Array
 
     @classmethod
     def unknown(cls, at: Interior) -> "Survey":
@@ -61,11 +69,11 @@ def survey(
     model: Model,
     scales: Scales,
     newton: tuple[Interior, Array],
-    last_move: Array,
+    last_move: Stride,
 ) -> Survey:
     """`newton` is the model's move towards a gap of zero."""
     kinks, at, (move, left_out), eps = objective.kinks, model.at, newton, epsilon(gradient)
-    dz, directions = kinks.rows.times(move.w), jnp.stack([move.w, last_move, at.w])
+    dz, directions = kinks.rows.times(move.w), jnp.stack([move.w, last_move.w, at.w])
     bent = hessian_times(objective, point.prediction, directions)
     rounding = objective.cost_of_rounding(point.x, model.roots[: point.x.size] ** 2)
 
@@ -76,10 +84,9 @@ def survey(
         excess * (model.sizes + jnp.abs(dz)) + kinks.ridges * dz**2,
         (jnp.abs(at.y + kinks.ridges * model.z) + steepest) * jnp.abs(model.slips),
     )
-    bend, last_bend, signal, onward, unmoved, descent, by_damping, terms = sums(
+    bend, last_bend, signal, onward, descent, by_damping, terms = sums(
         *(bent * directions),
         bent[1] * move.w,
-        (model.roots * jnp.minimum(jnp.abs(move.w), eps * jnp.abs(at.w))) ** 2,
         model.slope * move.w,
         model.damping * jnp.abs(move.w) * model.lengths,
         jnp.minimum(jnp.abs(gradient), jnp.abs(model.slope - gradient)) * jnp.abs(at.w),
@@ -101,6 +108,7 @@ def survey(
     goes_on = (onward > 0.8 * last_bend) | (onward > 0.5 * bend) & (onward < 1.25 * bend)
     is_charged = (kinks.slopes_at(dz) * dz > 0) | (kinks.ridges > 0)
     charged = largest_size(jnp.where(is_charged, dz / scales.rows, 0))
+    stride = largest_size(move.w / scales.columns)
     return Survey(
         size=size,
         error=jnp.fmin(jnp.maximum(error, violation), jnp.inf),
@@ -110,8 +118,8 @@ def survey(
         least_gap=least_gap,
         is_held=is_held,
         is_clear=is_plain | (model.gap <= 4 * (least_gap + zero)),
-        is_persistent=goes_on & (bend > 4 * unmoved),
-        is_free=charged <= 0.01 * largest_size(move.w / scales.columns),
+        is_persistent=goes_on & (last_bend < 0.9 * last_move.bend),
+        is_endless=(charged <= 0.01 * stride) & (onward > 0.95 * last_bend),
     )
 
 

@@ -80,7 +80,7 @@ def first_memory(objective: Objective, state: State[None]) -> SaddleMemory:
     duals, zero = tuple(term.layout.zeros() for term in objective.terms), jnp.zeros((), x.dtype)
     return SaddleMemory(
         duals=duals,
-        layouts=tuple(term.layout for term in objective.terms),
+        layouts=objective.dual_layouts,
         residuals=Residuals(*[zero + jnp.inf] * 3),
         iterates=Iterates.at(objective, x, duals),
         epoch=Epoch(x, duals, jnp.int32(0), jnp.int32(0), zero),
