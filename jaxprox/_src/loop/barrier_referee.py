@@ -5,25 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.certify.optimality import SLACK, default_tolerance, length_scales
-from jaxprox._src.certify.probe import only_tends_to_zero, seek_lower_point
+from jaxprox._src.certify.barrier_examination import has_lower_point
+from jaxprox._src.certify.optimality import SLACK
+from jaxprox._src.certify.probe import only_tends_to_zero
 from jaxprox._src.certify.recession import recedes
 from jaxprox._src.derivatives.active_system import Ending
-from jaxprox._src.linalg.whitening import Factor
 from jaxprox._src.loop.run import Job, Referee, Run, first_that_holds
 from jaxprox._src.loop.solution import Solution, Status
 from jaxprox._src.problem.composite import Point
-from jaxprox._src.problem.flat_term import pull_back
-from jaxprox._src.problem.kinked_objective import subgradients
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.barrier import evaluate
+from jaxprox._src.steps.barrier_snap import on_its_kinks
 from jaxprox._src.steps.barrier_step import BarrierMemory
 from jaxprox._src.steps.state import State
-from jaxprox._src.steps.term_values import evaluate_whole
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
-from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.reductions import largest_size
 from jaxprox._src.support.trees import select
 
@@ -125,7 +122,7 @@ class BarrierReferee(Referee[_Notes]):
             has_none |= recedes(objective, last, is_claimed)
             is_refuted = run_if(
                 is_claimed & (run.residual > 0),
-                lambda _: _has_lower_point(job, run.state),
+                lambda _: has_lower_point(objective, run.state, job.stop.tol),
                 is_refuted,
             )
         status = first_that_holds(
@@ -140,7 +137,7 @@ class BarrierReferee(Referee[_Notes]):
         """Its `dual` is the `Ending`, which derivatives need."""
         objective, memory, value = job.objective, run.state.memory, run.state.value
         found = memory.survey
-        exact = _on_its_kinks(objective, memory)
+        exact = on_its_kinks(objective, memory)
         exact_value = evaluate(objective, exact)[0].value
         allowed = job.stop.tol * found.size + memory.scales.negligible
         is_as_good = job.stop.is_near(run.residual) & (exact_value <= value + allowed)
@@ -160,36 +157,3 @@ def _followed(trail: _Trail, state: State[BarrierMemory], tol: float | Array) ->
     )
     old = trail._replace(length=length, fall=jnp.where(is_past, 0, trail.fall))
     return select(length >= _STREAK, _Trail(length, found.fall, found.is_endless), old)
-
-
-def _has_lower_point(job: Job, state: State[BarrierMemory]) -> Array:
-    objective, memory, x = job.objective, state.memory, state.point.x
-    subgradient, duals = subgradients(
-        objective, memory.at.y + objective.kinks.ridges * objective.kinks.z(memory.at.w)
-    )
-    point, size = evaluate_whole(objective, x)[0], memory.survey.size
-    gradient = pull_back(objective.terms, duals, state.gradient[: x.size])
-    lengths, enough = length_scales(objective, point, None), SLACK * job.stop.tol * size
-    here = state._replace(point=point, gradient=gradient)
-    fall, _ = seek_lower_point(
-        objective, here, gradient + subgradient, lengths, size, enough, duals
-    )
-    return fall > jnp.maximum(enough, default_tolerance(x.dtype) * size)
-
-
-def _on_its_kinks(objective: Objective, memory: BarrierMemory) -> Array:
-    """The unknowns, with exact zeros and exact bounds."""
-    kinks, h, size, at = objective.kinks, objective.penalty, objective.layout.size, memory.at
-    is_held, eps = memory.survey.is_held, epsilon(at.w)
-    w = jnp.where(jnp.abs(at.w) <= eps**2 * memory.scales.columns, 0, at.w)
-    if not h.separable:
-        # The other unknowns make up for those moves. A minimiser is then a fixed point of the prox.
-        w = kinks.rows.snapped(w, is_held, kinks.at)
-        pull = jnp.where(is_held, memory.weights * kinks.z(w), 0)
-        factor = Factor(memory.basis, jnp.ones_like(w), jnp.ones_like(w, bool))
-        thresholds = factor.thresholds(eps * kinks.sizes.adjoint_times(jnp.abs(pull)))
-        w -= factor.solve(kinks.rows.adjoint_times(pull), thresholds)[0]
-        subgradient = subgradients(objective, at.y)[0]
-        step = 1e-3 * divide(largest_size(w[:size]), largest_size(subgradient))
-        w = w.at[:size].set(h.prox(w[:size] + step * subgradient, step))
-    return kinks.rows.snapped(w, is_held, kinks.at)

@@ -103,7 +103,7 @@ def survey(
     least_sizes = (eps**0.25 * model.extent + eps**2) * scales.rows
     violation = largest_size(beyond / (model.sizes + least_sizes))
 
-    is_held, is_plain = _holding(model, scales, move, dz)
+    is_held, is_plain = _holding(model, scales, size, move, dz)
     least_gap = eps**1.5 * size + scales.negligible / 100
     goes_on = (onward > 0.8 * last_bend) | (onward > 0.5 * bend) & (onward < 1.25 * bend)
     is_charged = (kinks.slopes_at(dz) * dz > 0) | (kinks.ridges > 0)
@@ -123,7 +123,9 @@ def survey(
     )
 
 
-def _holding(model: Model, scales: Scales, move: Interior, dz: Array) -> tuple[Array, Array]:
+def _holding(
+    model: Model, scales: Scales, size: Array, move: Interior, dz: Array
+) -> tuple[Array, Array]:
     """Which kinks hold, and whether that is plain for all.
 
     Near the end, the move spends all of a room and none of its slack, or the reverse. A kink so
@@ -134,7 +136,9 @@ def _holding(model: Model, scales: Scales, move: Interior, dz: Array) -> tuple[A
     rounding = 8 * epsilon(dz) * (model.sizes + model.extent * scales.rows)
     stays = has_side.all(0) & (ahead > jnp.abs(model.z) / 2 + rounding)
     is_live = model.equations.weights > 0
-    doubts = jnp.where(stays, 1 - spent, jnp.minimum(jnp.abs(spent), jnp.abs(1 - spent)))
+    between = jnp.minimum(jnp.abs(spent), jnp.abs(1 - spent))
+    # By then, a kink that is still in between is within eight digits of both.
+    doubts = jnp.where(stays, 1 - spent, jnp.where(model.gap <= 1e-16 * size, 0, between))
     return is_live & (spent < 0.5) & ~stays, largest_size(jnp.where(is_live, doubts, 0)) <= 0.01
 
 

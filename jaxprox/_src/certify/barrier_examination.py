@@ -1,0 +1,37 @@
+"""The second opinion on interior points, for a `Loss` whose curvature can mislead Newton's move."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.certify.optimality import SLACK, default_tolerance, length_scales
+from jaxprox._src.certify.probe import seek_lower_point
+from jaxprox._src.problem.flat_term import pull_back
+from jaxprox._src.problem.kinked_objective import subgradients
+from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.steps.barrier_step import BarrierMemory
+from jaxprox._src.steps.state import State
+from jaxprox._src.steps.term_values import evaluate_whole, with_exact_penalty
+
+
+def has_lower_point(
+    objective: LinearObjective, state: State[BarrierMemory], tol: float | Array
+) -> Array:
+    """Whether a point is found lower than `tol` allows."""
+    kinks, at, x, size = objective.kinks, state.memory.at, state.point.x, state.memory.survey.size
+    subgradient, duals = subgradients(objective, at.y + kinks.ridges * kinks.z(at.w))
+    point = evaluate_whole(objective, x)[0]
+    gradient = pull_back(objective.terms, duals, state.gradient[: x.size])
+    enough = jnp.maximum(SLACK * tol, default_tolerance(x.dtype)) * size
+    here, lengths = (
+        state._replace(point=point, gradient=gradient),
+        length_scales(objective, point, None),
+    )
+    fall, _ = seek_lower_point(
+        objective, here, gradient + subgradient, lengths, size, enough, duals
+    )
+    if objective.formula.output_shape:  # A softmax's rounding can hide what a shift costs.
+        shifted = objective.penalty.project(objective.contrasts(x))
+        moved = with_exact_penalty(objective, shifted, duals)
+        is_same = jnp.abs(moved.smooth - point.smooth) <= 100 * enough
+        fall = jnp.maximum(fall, jnp.where(is_same, point.penalty - moved.penalty, 0))
+    return fall > enough
