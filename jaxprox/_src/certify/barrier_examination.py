@@ -1,5 +1,7 @@
 """The second opinion on interior points, for a `Loss` whose curvature can mislead Newton's move."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,8 +32,9 @@ def has_lower_point(
         objective, here, gradient + subgradient, lengths, size, enough, duals
     )
     if objective.formula.output_shape:  # A softmax's rounding can hide what a shift costs.
-        shifted = objective.penalty.project(objective.contrasts(x))
-        moved = with_exact_penalty(objective, shifted, duals)
+        by_column = x.reshape(-1, math.prod(objective.formula.output_shape))
+        shifted = (by_column - jnp.median(by_column, axis=1, keepdims=True)).ravel()
+        moved = with_exact_penalty(objective, objective.penalty.project(shifted), duals)
         is_same = jnp.abs(moved.smooth - point.smooth) <= 100 * enough
         fall = jnp.maximum(fall, jnp.where(is_same, point.penalty - moved.penalty, 0))
     return fall > enough

@@ -47,9 +47,10 @@ def minimize(
             An infeasible one is projected first. A complex one makes the unknown complex.
         args: Further arguments of a function.
         dual0: The `dual` of an earlier solution, which warm-starts a primal-dual method.
-        method: By default `PrimalDual` or `ThreeOperator` for a penalty without a prox; `NewtonSR1`
-            for a `Loss` with an L1, elastic net, group or ridge penalty, a box or none; `FISTA`
-            when unrolling; and otherwise `AdaptiveSR1`.
+        method: By default `NewtonSR1` for a `Loss` with an L1, elastic net, group or ridge penalty,
+            a box or none; `InteriorPoint` for other small problems that it takes; `PrimalDual` or
+            `ThreeOperator` for a penalty without a prox; `FISTA` when unrolling; and otherwise
+            `AdaptiveSR1`.
         tol: The tolerance of the stopping rule. The default gives an objective within 1e-6
             (relative) of the minimum in float64, and 1e-4 in float32.
         max_steps: The step limit, 100,000 by default.

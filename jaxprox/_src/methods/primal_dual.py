@@ -30,7 +30,7 @@ from jaxprox._src.support.naming import public
 
 @public
 class PrimalDual(TwoEngineMethod[SaddleMemory]):
-    """The default for a penalty without a prox, such as `Composed` or `TotalVariation`.
+    """The default for a large problem with no prox, as with `Composed` or `TotalVariation`.
 
     It has nothing to tune. It scales each operator and finds its norm, bounds the curvature of `g`,
     balances the primal and dual steps, and restarts. One step is 16 iterations, each with one

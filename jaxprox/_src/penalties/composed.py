@@ -22,14 +22,14 @@ from jaxprox._src.support.types import PyTree
 
 @public
 class Composed(Penalty):
-    """`penalty(L x - shift)`. It has no prox, so `minimize` solves with `PrimalDual`.
+    """`penalty(L x - shift)`. It has no prox, so it gets `InteriorPoint` or `PrimalDual`.
 
     A constraint counts as met where it is to the accuracy of a solve.
 
     Args:
         penalty: Any penalty or constraint.
         operator: `L`: a matrix, dense or sparse, or a linear JAX function of `x`, which may
-            return any pytree. JAX supplies the adjoint, and no matrix is formed from a function.
+            return any pytree. JAX supplies the adjoint. Only `InteriorPoint` forms its matrix.
         shift: An array or a pytree that broadcasts to `L x`.
 
     Example:

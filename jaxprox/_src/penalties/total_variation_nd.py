@@ -33,7 +33,7 @@ class TotalVariation(Regulariser):
     """`lam` times the sum, over the entries of each array in `x`, of the size of the gradient.
 
     The gradient is by forward differences, and is zero at the far edge. The penalty has no prox, so
-    `minimize` solves with `PrimalDual`.
+    `minimize` solves with `PrimalDual` or, if it is small and anisotropic, `InteriorPoint`.
 
     Args:
         lam: The strength.

@@ -24,7 +24,7 @@ def has_prox(penalty: Penalty) -> bool:
 def refuse(user: str, penalty: Penalty) -> NoReturn:
     raise TypeError(
         f"{user} needs the prox of the whole penalty, and this {type(penalty).__name__} has none "
-        "in closed form; use minimize with the method PrimalDual, which is then its default"
+        "in closed form; use minimize with its default method, or with PrimalDual"
     )
 
 
