@@ -13,12 +13,13 @@ import pytest
 from sklearn.base import clone
 
 import jaxprox as jp
-from tests import storable_2
+from tests import storable_2, storable_interior
 from tests.catalogue import A, b
 from tests.edges.test_stored import STORED, assert_same, paths_named_by
 from tests.storable_2 import DIFFERENCES, ESTIMATORS, POINT, RESUMED
 
 ENTRIES = pickle.loads(lzma.decompress((STORED / "version_2.pickle.xz").read_bytes()))
+INTERIOR = pickle.loads(lzma.decompress((STORED / "interior.pickle.xz").read_bytes()))
 BUILDERS = storable_2.builders()
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -48,7 +49,8 @@ def test_each_public_class_and_inner_part_is_in_some_version():
     first = pickle.loads(lzma.decompress((STORED / "version_1.pickle.xz").read_bytes()))
     del first["public names"]
     pickles = [pickle.dumps(pickle.loads(pickled)) for pickled in first.values()]
-    named = set().union(*map(paths_named_by, [*pickles, *(pair[0] for pair in ENTRIES.values())]))
+    pickles += [pickled for pickled, _ in (*ENTRIES.values(), *INTERIOR.values())]
+    named = set().union(*map(paths_named_by, pickles))
     names = {f"{m.__name__}.{name}" for m in (jp, jp.sklearn, jp.stored) for name in m.__all__}
     classes = {name for name in names if not name.islower()}
     assert classes - named == {"jaxprox.Loss", "jaxprox.Method", "jaxprox.Penalty"}
@@ -128,3 +130,10 @@ def test_estimators_refit(name):
     stored, again = opened(name), storable_2.fitted(name.split()[1], opened(name))
     assert vars(again).keys() == vars(stored).keys()
     np.testing.assert_allclose(again.coef_, stored.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", storable_interior.BUILDERS)
+def test_what_came_with_interior_points(name):
+    pickled, stored = INTERIOR[name]
+    ours = storable_interior.reading(name, pickle.loads(pickled))
+    np.testing.assert_allclose(ours, stored, rtol=1e-9, atol=1e-10, strict=True)
