@@ -40,6 +40,11 @@ class Batch(NamedTuple):
     def axes(self) -> Program:
         return Program(*(0 if name in self.vary else None for name in Program._fields))
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the minimisers."""
+        return MEMBERS, self.programs.q.shape[-1]
+
     def member(self, programs: Program, index: int) -> Program:
         return programs._replace(**{name: getattr(programs, name)[index] for name in self.vary})
 
@@ -47,10 +52,8 @@ class Batch(NamedTuple):
         if self.limits is None:
             return program
         is_limited = np.isfinite(self.limits)
-        rows, limits = (
-            np.eye(len(is_limited), dtype=np.float32)[is_limited],
-            self.limits[is_limited],
-        )
+        rows = np.eye(len(is_limited), dtype=np.float32)[is_limited]
+        limits = self.limits[is_limited]
         return program._replace(G=np.r_[rows, -rows], h=np.r_[limits, limits])
 
 
@@ -131,11 +134,8 @@ def errors(batch: Batch, run: Callable[..., tuple[Program, jax.Array]]) -> tuple
     """The worst error of a value and of a constraint, and the median and worst of a slope."""
     rng, single = np.random.default_rng(2), jax.tree.map(np.float32, batch.programs)
     programs = jax.tree.map(np.float64, single)
-    xs, off, slopes = (
-        np.asarray(run(single, np.ones_like(single.q, shape=weights_of(batch)))[1]),
-        [],
-        [],
-    )
+    xs = np.asarray(run(single, np.ones(batch.shape, np.float32))[1])
+    off, slopes = [], []
     for index, x in enumerate(xs.astype(float)):
         program = batch.member(programs, index)
         Q, q, A, b, G, h = batch.with_limits_as_rows(program)
@@ -145,10 +145,8 @@ def errors(batch: Batch, run: Callable[..., tuple[Program, jax.Array]]) -> tuple
     for index in range(CHECKED):
         weights = np.zeros_like(xs)
         weights[index] = rng.normal(size=xs.shape[1])
-        gradient, program = (
-            batch.member(run(single, weights)[0], index),
-            batch.member(programs, index),
-        )
+        gradient = batch.member(run(single, weights)[0], index)
+        program = batch.member(programs, index)
         way = jax.tree.map(lambda part: part * rng.normal(size=part.shape), program)
         way = way._replace(Q=way.Q + way.Q.T)
         ends = [jax.tree.map(lambda a, d, t=t: a + t * d, program, way) for t in (1e-6, -1e-6)]
@@ -157,14 +155,9 @@ def errors(batch: Batch, run: Callable[..., tuple[Program, jax.Array]]) -> tuple
     return np.max(off), np.median(slopes), np.max(slopes)
 
 
-def weights_of(batch: Batch) -> tuple[int, int]:
-    return MEMBERS, batch.programs.q.shape[-1]
-
-
 def compare(name: str, batch: Batch) -> None:
-    data = jax.device_put(
-        (jax.tree.map(np.float32, batch.programs), np.ones(weights_of(batch), np.float32))
-    )
+    single = jax.tree.map(np.float32, batch.programs)
+    data = jax.device_put((single, np.ones(batch.shape, np.float32)))
     firsts = []
     for _ in range(3):
         jax.clear_caches()

@@ -34,7 +34,7 @@ class _Trail(NamedTuple):
     Attributes:
         length: That of the streak in progress, if one is.
         fall: What its last move would gain. Zero stands for no streak.
-        is_endless: Whether that move was.
+        is_endless: That of its last move.
     """
 
     length: Array
@@ -71,13 +71,8 @@ class BarrierReferee(Referee[_Notes]):
         return Run(state, unknown, none, status, notes)
 
     def judge(self, job: Job, run: Run[_Notes], state: State[BarrierMemory]) -> Run[_Notes]:
-        memory, count, tol, eps = (
-            state.memory,
-            run.num_steps + 1,
-            job.stop.tol,
-            epsilon(state.value),
-        )
-        found, scales = memory.survey, memory.scales
+        count, tol, eps = run.num_steps + 1, job.stop.tol, epsilon(state.value)
+        memory, found, scales = state.memory, state.memory.survey, state.memory.scales
         calm, trail, progress_at, progress_to = run.notes
         trail = _followed(trail, state, tol)
         is_steady = ~found.is_persistent | (found.error == 0)
@@ -149,11 +144,9 @@ class BarrierReferee(Referee[_Notes]):
 
 def _followed(trail: _Trail, state: State[BarrierMemory], tol: float | Array) -> _Trail:
     found = state.memory.survey
-    length = jnp.where(
-        found.is_persistent, trail.length + (state.step_size > 0).astype(jnp.int32), 0
-    )
-    is_past = (found.fall + found.left_out < trail.fall / 100) | (
-        found.fall > 1e3 * tol * found.size
-    )
+    has_moved = (state.step_size > 0).astype(jnp.int32)
+    length = jnp.where(found.is_persistent, trail.length + has_moved, 0)
+    is_past = found.fall + found.left_out < trail.fall / 100
+    is_past |= found.fall > 1e3 * tol * found.size
     old = trail._replace(length=length, fall=jnp.where(is_past, 0, trail.fall))
     return select(length >= _STREAK, _Trail(length, found.fall, found.is_endless), old)
