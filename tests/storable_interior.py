@@ -1,6 +1,6 @@
 """One of each thing that came with interior points. They are pickles of version 2 too.
 
-`python -m tests.storable_interior FILE` writes them, each with the numbers that `reading` takes from it.
+`python -m tests.storable_interior FILE` writes each with the numbers that `reading` takes from it.
 """
 
 import lzma

@@ -211,6 +211,14 @@ def test_a_slope_that_is_about_to_underflow_does_not_pass_for_a_minimum():
                 assert not jp.minimize(poisson_function, penalty, x0, args=args).converged
 
 
+@pytest.mark.slow
+def test_a_bound_gives_a_faded_slope_a_minimum():
+    A, b, x0 = np.eye(2), np.array([0.0, 2.0]), np.array([-45.0, 0.0])
+    fit = jp.minimize(poisson_function, jp.Box(-50.0, 50.0), x0, args=(A, b))
+    assert fit.converged
+    np.testing.assert_allclose(fit.value, 1 - np.log(2), rtol=1e-6)
+
+
 def test_a_penalty_gives_separable_labels_a_minimum():
     assert jp.minimize(jp.Logistic(A, np.sign(SIGNAL)), jp.L1(1e-6)).converged
 

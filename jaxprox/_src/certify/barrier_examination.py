@@ -1,4 +1,4 @@
-"""The second opinion on interior points, for a `Loss` whose curvature can mislead Newton's move."""
+"""Second opinions on interior points, where curvature or rounding can mislead Newton's move."""
 
 import math
 
@@ -6,13 +6,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.certify.optimality import SLACK, default_tolerance, length_scales
-from jaxprox._src.certify.probe import seek_lower_point
+from jaxprox._src.certify.probe import never_rises, seek_lower_point
 from jaxprox._src.problem.flat_term import pull_back
 from jaxprox._src.problem.kinked_objective import subgradients
 from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.barrier_step import BarrierMemory
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.term_values import evaluate_whole, with_exact_penalty
+from jaxprox._src.support.numerics import divide, epsilon
+from jaxprox._src.support.reductions import anywhere
+
+
+def has_run_off(objective: Objective, state: State[BarrierMemory]) -> Array:
+    """Whether a slope that is too faint for Newton's move fades on outwards, and never turns."""
+    last, x, eps = state.point, state.point.x, epsilon(state.gradient)
+    slopes, size = state.gradient[: x.size], state.memory.survey.size
+    is_faint = (jnp.sign(x) * slopes < 0) & (jnp.abs(slopes * x) < eps * size)
+    # A longer stride could leap to where the slope underflows.
+    beyond = objective.evaluate(jnp.where(is_faint, x + x / 32, x))
+    share = divide(objective.gradient_at(beyond), slopes)
+    has_faded = is_faint & (share > 0) & (share < 0.75)
+    to_rounding = last._replace(penalty=last.penalty + 8 * eps * size)
+    return anywhere(has_faded) & never_rises(objective, to_rounding, jnp.where(has_faded, x, 0))
 
 
 def has_lower_point(

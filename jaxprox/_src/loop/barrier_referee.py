@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._src.certify.barrier_examination import has_lower_point
+from jaxprox._src.certify.barrier_examination import has_lower_point, has_run_off
 from jaxprox._src.certify.optimality import SLACK
 from jaxprox._src.certify.probe import only_tends_to_zero
 from jaxprox._src.certify.recession import recedes
@@ -113,7 +113,9 @@ class BarrierReferee(Referee[_Notes]):
         is_claimed = run.status == int(Status.CONVERGED)
         has_none = only_tends_to_zero(objective, first, last) & run.state.memory.has_bent
         is_refuted = jnp.array(False)
-        if isinstance(objective, LinearObjective) and objective.least_squares_form() is None:
+        if not isinstance(objective, LinearObjective):
+            has_none |= is_claimed & has_run_off(objective, run.state)
+        elif objective.least_squares_form() is None:
             has_none |= recedes(objective, last, is_claimed)
             is_refuted = run_if(
                 is_claimed & (run.residual > 0),
