@@ -19,7 +19,7 @@ import pytest
 from sklearn.base import clone
 
 import jaxprox as jp
-from tests import storable, storable_2
+from tests import storable, storable_2, storable_interior
 from tests.catalogue import LOSSES, PENALTIES, A, b, flat, shaped
 from tests.models.cases import Model
 from tests.problems import lasso_value
@@ -201,6 +201,7 @@ def test_new_pickles_name_public_paths_and_open_again():
     problem = jp.Problem(jp.LeastSquares(A, b), jp.TotalVariation(1.0))
     state = jax.eval_shape(jp.ThreeOperator().init, problem)
     objects += [split, problem, jp.PrimalDual(), jp.ThreeOperator(), state]
+    objects += [jax.eval_shape(jp.InteriorPoint().init, storable_interior.problem())]
     pickled = pickle.dumps(objects)
     modules = jp, jp.sklearn, jp.stored
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
