@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.certify.optimality import SLACK, default_tolerance, length_scales
-from jaxprox._src.certify.probe import never_rises, seek_lower_point
+from jaxprox._src.certify.probe import OUTWARD_SHARE, never_rises, seek_lower_point
 from jaxprox._src.problem.flat_term import pull_back
 from jaxprox._src.problem.kinked_objective import subgradients
 from jaxprox._src.problem.linear_objective import LinearObjective
@@ -24,7 +24,7 @@ def has_run_off(objective: Objective, state: State[BarrierMemory]) -> Array:
     slopes, size = state.gradient[: x.size], state.memory.survey.size
     is_faint = (jnp.sign(x) * slopes < 0) & (jnp.abs(slopes * x) < eps * size)
     # A longer stride could leap to where the slope underflows.
-    beyond = objective.evaluate(jnp.where(is_faint, x + x / 32, x))
+    beyond = objective.evaluate(jnp.where(is_faint, x + OUTWARD_SHARE * x, x))
     share = divide(objective.gradient_at(beyond), slopes)
     has_faded = is_faint & (share > 0) & (share < 0.75)
     to_rounding = last._replace(penalty=last.penalty + 8 * eps * size)
@@ -40,10 +40,8 @@ def has_lower_point(
     point = evaluate_whole(objective, x)[0]
     gradient = pull_back(objective.terms, duals, state.gradient[: x.size])
     enough = jnp.maximum(SLACK * tol, default_tolerance(x.dtype)) * size
-    here, lengths = (
-        state._replace(point=point, gradient=gradient),
-        length_scales(objective, point, None),
-    )
+    here = state._replace(point=point, gradient=gradient)
+    lengths = length_scales(objective, point, None)
     fall, _ = seek_lower_point(
         objective, here, gradient + subgradient, lengths, size, enough, duals
     )

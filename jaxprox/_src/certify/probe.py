@@ -29,7 +29,7 @@ from jaxprox._src.support.reductions import any_of, anywhere, largest
 _GROWTH, _MOST_STRIDES = 4, 60
 _MOST_NEWTON_STEPS, _SHORTEST = 200, 0.25**12
 _RAY_POINTS = 22
-_OUTWARD_SHARE = 1 / 32
+OUTWARD_SHARE = 1 / 32
 _FADED = 1e-2  # Of the mean slope.
 
 
@@ -102,7 +102,7 @@ def _walk(
     # A coordinate that has run off has little slope left before it underflows. So that is compared
     # with one that a stride would show, and is not leapt over.
     faint = epsilon(x) * jnp.maximum(jnp.abs(slopes), divide(enough, strides))
-    outward = jnp.clip(_OUTWARD_SHARE * jnp.abs(x), epsilon(x) * strides, strides)
+    outward = jnp.clip(OUTWARD_SHARE * jnp.abs(x), epsilon(x) * strides, strides)
     strides = jnp.where(jnp.sign(x) * slopes < 0, outward, strides)
 
     def stride(walk: _Walk) -> _Walk:

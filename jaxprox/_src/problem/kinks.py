@@ -115,6 +115,11 @@ class Kinks(Node):
         lower, upper = (rows.gather(side, jnp.minimum, np.inf)[0] for side in limits)
         self.bounds = -lower, upper
 
+    @property
+    def steepest_slopes(self) -> Array:
+        """For each kink, the size of its steeper finite slope."""
+        return jnp.max(jnp.where(self.has_side, jnp.abs(self.slopes), 0), axis=0)
+
     def z(self, w: Array) -> Array:
         return self.rows.times(w) - self.at
 

@@ -103,8 +103,7 @@ def _distance(
     slope = jnp.where(jnp.isfinite(gradient), gradient, 0)
     slope += kinks.rows.adjoint_times(kinks.ridges * z)
     # A linear problem gets the curvature at which its slopes would matter over its distances.
-    steepest = jnp.max(jnp.where(kinks.has_side, jnp.abs(kinks.slopes), 0), axis=0)
-    pull = largest_size(slope * columns, steepest * rows)
+    pull = largest_size(slope * columns, kinks.steepest_slopes * rows)
     extent = largest_size(w / columns, z / rows)
     stand_in = jnp.where(pull > 0, pull, 1) / jnp.where(extent > 0, extent, 1)
     curvature = largest(curvatures * columns**2)

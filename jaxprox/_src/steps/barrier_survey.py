@@ -79,10 +79,9 @@ def survey(
 
     # A multiplier that the move takes past its slope shows a kink that holds in vain.
     excess = jnp.sum(jnp.maximum(-move.rooms - 2 * at.rooms, 0), axis=0)
-    steepest = jnp.max(jnp.where(kinks.has_side, jnp.abs(kinks.slopes), 0), axis=0)
     by_kinks, by_slips = sums(
         excess * (model.sizes + jnp.abs(dz)) + kinks.ridges * dz**2,
-        (jnp.abs(at.y + kinks.ridges * model.z) + steepest) * jnp.abs(model.slips),
+        (jnp.abs(at.y + kinks.ridges * model.z) + kinks.steepest_slopes) * jnp.abs(model.slips),
     )
     bend, last_bend, signal, onward, descent, by_damping, terms = sums(
         *(bent * directions),
