@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 import jaxprox as jp
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
-from jaxprox._src.support import platform
+from jaxprox._src.support import tuning
 from tests.problems import classification, lasso, lasso_value, regression
 
 A, b = regression()
@@ -69,7 +69,7 @@ def test_padded_jax_sparse_matrices(wrap, kind):
 def test_sparse_is_made_dense_only_if_full_and_small(monkeypatch):
     assert isinstance(jp.LeastSquares(sp.csr_array(THIN), THIN_B).prepared_data.matrix, Sparse)
     assert isinstance(jp.LeastSquares(sp.csr_array(A), b).prepared_data.matrix, Dense)
-    monkeypatch.setattr(platform, "DENSE_BYTES", A.nbytes - 1)
+    monkeypatch.setattr(tuning, "DENSE_BYTES", A.nbytes - 1)
     loss = jp.LeastSquares(sp.csr_array(A), b)
     assert isinstance(loss.prepared_data.matrix, Sparse)
     assert loss(np.ones(12)) == pytest.approx(lasso_value(A, b, 0, np.ones(12)))

@@ -14,7 +14,7 @@ import jaxprox as jp
 from jaxprox._src.loop.batch import Batch
 from jaxprox._src.staging.program import equations
 from jaxprox._src.steps import hessian
-from jaxprox._src.support import platform
+from jaxprox._src.support import platform, tuning
 from jaxprox._src.support.branching import run_if
 from tests.catalogue import METHODS
 from tests.problems import classification, lasso, lasso_value, regression
@@ -64,8 +64,7 @@ def lane_steps(monkeypatch):
 @pytest.fixture
 def accelerator(monkeypatch):
     """Batches are laid out as on a device that has lanes to spare."""
-    monkeypatch.setattr(platform, "pays_for_each_lane", lambda: False)
-    monkeypatch.setattr(platform, "tuning", lambda: platform._ACCELERATOR)
+    monkeypatch.setattr(platform, "is_cpu", lambda: False)
     jax.clear_caches()
     yield
     jax.clear_caches()
@@ -210,7 +209,7 @@ def test_resamples_by_lam_with_each_form_of_hessian(shape, budget, form, dtype, 
             forms.add(type(result[0]).__name__)
         return result
 
-    monkeypatch.setattr(platform, "HESSIAN_BYTES", budget)
+    monkeypatch.setattr(tuning, "HESSIAN_BYTES", budget)
     monkeypatch.setattr("jaxprox._src.steps.newton_step.centred_hessian", recorded)
     jax.clear_caches()
     A, b = classification(*shape)
@@ -236,7 +235,7 @@ def test_resamples_by_lam_with_each_form_of_hessian(shape, budget, form, dtype, 
 
 @pytest.mark.slow
 def test_targets_share_one_gram_matrix_and_have_their_own_derivatives(monkeypatch):
-    monkeypatch.setattr(platform, "HESSIAN_BYTES", 2**19)  # Too little for a factor in each lane.
+    monkeypatch.setattr(tuning, "HESSIAN_BYTES", 2**19)  # Too little for a factor in each lane.
     A = regression(16, 40)[0]
     targets = np.random.default_rng(1).normal(size=(700, 16))
 
@@ -258,7 +257,7 @@ def test_targets_share_one_gram_matrix_and_have_their_own_derivatives(monkeypatc
 @pytest.mark.slow
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_one_member_needs_every_column(is_sparse, monkeypatch):
-    monkeypatch.setattr(platform, "_CPU", platform._CPU._replace(capacities=(8, 24)))
+    monkeypatch.setattr(tuning, "_CPU", tuning._CPU._replace(capacities=(8, 24)))
     A, b = regression(80, 60, active=3)
     A = A * (np.random.default_rng(0).random(A.shape) < 0.09) if is_sparse else A
     loss = jp.LeastSquares(sp.csr_array(A) if is_sparse else A, b)

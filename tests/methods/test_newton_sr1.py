@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn import linear_model
 
 import jaxprox as jp
-from jaxprox._src.support import platform
+from jaxprox._src.support import platform, tuning
 from tests.catalogue import LOSSES, PENALTIES, optimum, solve, squares
 from tests.problems import lasso, lasso_value, regression, solve_with_cvxpy
 
@@ -23,8 +23,8 @@ LABELS = np.arange(60) % 15
 def _small_capacities():
     """So that small problems outgrow their working sets."""
     with pytest.MonkeyPatch.context() as patch:
-        small = platform.tuning()._replace(capacities=(8, 24))
-        patch.setattr(platform, "tuning", lambda: small)
+        small = tuning.current()._replace(capacities=(8, 24))
+        patch.setattr(tuning, "current", lambda: small)
         yield
 
 
@@ -141,7 +141,7 @@ def test_a_subclass_with_its_own_prox_gets_no_working_set():
 @pytest.mark.usefixtures("jax_engine")
 def test_a_batch_on_one_cpu(size, monkeypatch):
     """The few have a matrix each, and are solved in turn. The many share theirs."""
-    monkeypatch.setattr(platform, "batches_in_turn", lambda: True)
+    monkeypatch.setattr(platform, "is_one_cpu", lambda: True)
     data, lams = A[:, :11], np.r_[np.nan, np.geomspace(0.01, 1, size - 1)]
     given, axis = (np.tile(data, (3, 1, 1)), 0) if size == 3 else (data, None)
 

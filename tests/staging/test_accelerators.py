@@ -88,7 +88,7 @@ def test_an_adaptive_step_has_one_loop_of_unknown_length():
 @pytest.fixture
 def stays_sparse(monkeypatch):
     """An accelerator would store these small matrices dense."""
-    monkeypatch.setattr("jaxprox._src.support.platform.DENSE_BYTES", 0)
+    monkeypatch.setattr("jaxprox._src.support.tuning.DENSE_BYTES", 0)
 
 
 @pytest.mark.usefixtures("stays_sparse")

@@ -116,7 +116,7 @@ class FoldPaths:
     def _in_groups(self, problem: Problem, lams: HostOrDevice) -> Scores:
         """The folds of a group are one batch. All groups are as large, and so compile once."""
         splits, bar = self._splits, self._bar
-        most = 1 if bar is not None or platform.batches_in_turn() else _MOST_FOLDS_AT_ONCE
+        most = 1 if bar is not None or platform.is_one_cpu() else _MOST_FOLDS_AT_ONCE
         num_groups = -(-len(splits) // most)
         size, results = -(-len(splits) // num_groups), []
         if self._ends is None:

@@ -12,7 +12,7 @@ from jaxprox._src.loop.run import Job
 from jaxprox._src.methods.interior_point import InteriorPoint
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.support import platform
+from jaxprox._src.support import platform, tuning
 from jaxprox._src.support.lockstep import LANES, Lockstep
 from jaxprox._src.support.node import replace
 
@@ -89,9 +89,9 @@ class Batch(NamedTuple):
         )
         each = own // self.size + self.jobs.x0.dtype.itemsize * self._lane_entries
         # Lanes may take twice the memory of what is shared, and a little for each member.
-        room = max(2 * shared, platform.tuning().lane_bytes)
+        room = max(2 * shared, tuning.current().lane_bytes)
         affordable = max(room // each + self.size // _MEMBERS_A_LANE, _LEAST_LANES)
-        if not platform.pays_for_each_lane():
+        if not platform.is_cpu():
             return affordable
         if isinstance(self.jobs.method, InteriorPoint):  # Its many small kernels cost by number.
             return affordable
@@ -123,7 +123,7 @@ class Batch(NamedTuple):
 
     def _is_faster_in_turn(self) -> bool:
         """Members that have few columns in common gain nothing from a CPU's products."""
-        if not platform.batches_in_turn():
+        if not platform.is_one_cpu():
             return False
         objective = self.jobs.objective
         if not (isinstance(objective, LinearObjective) and self._shares("matrix")):

@@ -19,7 +19,7 @@ from jaxprox._src.matrices.base import (
 )
 from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.staging.precision import in_working_precision
-from jaxprox._src.support import platform
+from jaxprox._src.support import platform, tuning
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import Structure
 from jaxprox._src.support.numerics import matmul, round_up
@@ -96,13 +96,13 @@ class Dense(Matrix):
     def capacities(self) -> list[int]:
         rows, columns = self.shape
         # A lasso uses no more columns than there are rows, so larger sets are rarely needed.
-        tuning = platform.tuning()
-        enough = max(round_up(3 * rows // 2, least_unit=32), tuning.capacities[0])
-        sizes = sorted({min(size, enough) for size in tuning.capacities if 1.5 * size <= columns})
-        if len(sizes) > 1 and rows * sizes[1] ** 2 < tuning.least_saving:
+        suited = tuning.current()
+        enough = max(round_up(3 * rows // 2, least_unit=32), suited.capacities[0])
+        sizes = sorted({min(size, enough) for size in suited.capacities if 1.5 * size <= columns})
+        if len(sizes) > 1 and rows * sizes[1] ** 2 < suited.least_saving:
             del sizes[0]
-        is_large = rows * columns >= tuning.least_saving
-        sizes = [size for size in sizes if is_large or size <= tuning.gram_columns]
+        is_large = rows * columns >= suited.least_saving
+        sizes = [size for size in sizes if is_large or size <= suited.gram_columns]
         # Each is compiled. Beside the gradient of so many columns, the smallest saves little.
         return sizes if len(sizes) <= 2 else sizes[1:3]
 
@@ -113,7 +113,7 @@ class Dense(Matrix):
         return Dense(array.at[:, columns.indices].get(**IN_BOUNDS).T, by_columns=True)
 
     def suits_gram(self) -> bool:
-        return self.shape[1] <= min(platform.tuning().gram_columns, 4 * self.shape[0])
+        return self.shape[1] <= min(tuning.current().gram_columns, 4 * self.shape[0])
 
     def gram(self, weights: Array, means: Array | None, scales: Array) -> Array:
         columns = self.array if self.by_columns else self.array.T

@@ -13,7 +13,7 @@ from jaxprox._src.matrices.base import HostMatrix, aligned
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.native import host_call, library
-from jaxprox._src.support import platform
+from jaxprox._src.support import tuning
 from jaxprox._src.support.numerics import round_up
 
 _RUN_LENGTHS = (1, 2, 4, 8)
@@ -38,8 +38,8 @@ def ingest(A: HostMatrix, dtype: np.dtype, weights: np.ndarray, with_means: bool
     if isinstance(A, np.ndarray):
         return _from_numpy(A, dtype, weights, moments)
     size = A.shape[0] * A.shape[1]
-    fraction = A.nnz / size if size * dtype.itemsize <= platform.DENSE_BYTES else 0
-    suits_xla = fraction >= platform.tuning().dense_fraction
+    fraction = A.nnz / size if size * dtype.itemsize <= tuning.DENSE_BYTES else 0
+    suits_xla = fraction >= tuning.current().dense_fraction
     if suits_xla and (fraction >= _NATIVE_DENSE_FRACTION or not library.is_available()):
         A, by_columns = _checked(A, dtype), is_tall(A.shape)
         source = A.T if by_columns else A
@@ -55,7 +55,7 @@ def ingest(A: HostMatrix, dtype: np.dtype, weights: np.ndarray, with_means: bool
 
 
 def is_tall(shape: tuple[int, ...]) -> bool:
-    return shape[0] >= platform.tuning().tall_ratio * shape[1]
+    return shape[0] >= tuning.current().tall_ratio * shape[1]
 
 
 def to_dense(A: np.ndarray, dtype: np.dtype) -> Dense:

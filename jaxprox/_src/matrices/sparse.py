@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix, is_long_sum
-from jaxprox._src.support import platform
+from jaxprox._src.support import tuning
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.types import HostOrDevice
@@ -106,9 +106,9 @@ class Sparse(Matrix):
 
     def capacities(self) -> list[int]:
         # Spare places cost no products, so a small set would save little.
-        tuning = platform.tuning()
-        sizes = [size for size in tuning.capacities[1:] if 1.5 * size <= self.shape[1]]
-        is_large = _SPARSE_COST * self.values.size >= tuning.least_saving
+        suited = tuning.current()
+        sizes = [size for size in suited.capacities[1:] if 1.5 * size <= self.shape[1]]
+        is_large = _SPARSE_COST * self.values.size >= suited.least_saving
         return (sizes[1:] or sizes)[: None if is_large else 1]
 
     def take(self, columns: Columns) -> Matrix:

@@ -20,7 +20,7 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.gram import DAMPING, Gram, weighted_means
 from jaxprox._src.steps.shared_hessian import Blend, Factored
-from jaxprox._src.support import platform
+from jaxprox._src.support import tuning
 from jaxprox._src.support.numerics import divide, epsilon, matmul
 from jaxprox._src.support.trees import Layout
 
@@ -82,7 +82,7 @@ def fits_every_lane(objective: LinearObjective, num_rows: int = 0) -> bool:
     """Whether each lane may hold a square matrix for the variable, and this many more rows."""
     lockstep, layout = objective.lockstep, objective.layout
     entries = lockstep.num_lanes * layout.size * (layout.size + num_rows)
-    return not lockstep.shares_matrix or entries * layout.dtype.itemsize <= platform.HESSIAN_BYTES
+    return not lockstep.shares_matrix or entries * layout.dtype.itemsize <= tuning.HESSIAN_BYTES
 
 
 def centred_hessian(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._src.problem.composite import Proximable
-from jaxprox._src.support import platform
+from jaxprox._src.support import tuning
 from jaxprox._src.support.numerics import divide, epsilon
 from jaxprox._src.support.reductions import sums
 
@@ -66,6 +66,6 @@ class Lowered(NamedTuple):
             return jnp.stack([jnp.minimum(near, far), jnp.maximum(near, far), newton]), None
 
         start = jnp.array([-jnp.inf, jnp.inf, 0], x.dtype)
-        unroll = platform.tuning().unrolls
+        unroll = tuning.current().unrolls
         lower, upper, _ = lax.scan(refine, start, length=_NEWTON_STEPS, unroll=unroll)[0]
         return candidate(jnp.clip(0, lower, upper))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxprox._src.linalg.cholesky import cholesky_solve
 from jaxprox._src.penalties.sparsifying import Piece
 from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, Trial
-from jaxprox._src.support import platform
+from jaxprox._src.support import tuning
 from jaxprox._src.support.numerics import divide
 from jaxprox._src.support.reductions import sums
 
@@ -51,7 +51,7 @@ def by_conjugate_gradients(model: QuadraticModel, piece_at: _Pieces) -> Shortcut
             return (u + length * p, r, r + divide(sums(r * r)[0], square) * p), None
 
         start: tuple[Array, ...] = jnp.zeros_like(rhs), rhs, rhs
-        unroll = platform.tuning().unrolls
+        unroll = tuning.current().unrolls
         return lax.scan(iterate, start, length=_CONJUGATE_STEPS, unroll=unroll)[0][0]
 
     return Shortcut(functools.partial(_polish, model, piece_at, solve, 2), _CONJUGATE_PERIOD)

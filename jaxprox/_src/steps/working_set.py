@@ -10,7 +10,7 @@ from jaxprox._src.matrices.selection import with_best_columns
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State, state_at
-from jaxprox._src.support import platform
+from jaxprox._src.support import tuning
 from jaxprox._src.support.branching import repeat
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.reductions import sums
@@ -42,7 +42,7 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
 def _capacities(objective: LinearObjective) -> list[int]:
     """The sizes of set to compile. A union of several members' columns outgrows a small one."""
     sizes = objective.data.matrix.capacities()
-    larger = [size for size in sizes if size > platform.tuning().capacities[0]]
+    larger = [size for size in sizes if size > tuning.current().capacities[0]]
     return (larger or sizes) if objective.lockstep.shares_matrix else sizes
 
 
