@@ -85,24 +85,16 @@ def sparse_codes() -> Work:
     return Work("1,000 sparse codes, 64 x 256", atoms, Member(rows, lams))
 
 
-def planted(A: np.ndarray, count: int, share: float) -> tuple[Member, np.ndarray]:
-    """Noisy targets of sparse codes, with `lam` this share of `lambda_max`; and the codes."""
-    rng, (rows, columns) = np.random.default_rng(1), A.shape
-    codes = rng.normal(size=(count, columns)) * (rng.random((count, columns)) < 8 / columns)
-    b = codes @ A.T + 0.5 * rng.normal(size=(count, rows))
-    return Member(b, share * abs(b @ A).max(axis=1) / rows), codes
-
-
 def small_lassos(correlation: float, share: float) -> Work:
     A = workloads.correlated_columns(np.random.default_rng(0), 100, 50, correlation)
     name = f"1,000 lassos, 100 x 50, correlation {correlation}"
-    return Work(name, A, planted(A, 1000, share)[0])
+    return Work(name, A, Member(*workloads.planted(A, 1000, share)[:2]))
 
 
 def training_step() -> Work:
     A = np.random.default_rng(0).normal(size=(64, 128))
-    members, codes = planted(A, 256, 0.1)
-    return Work("256 codes and a gradient, 64 x 128", A, members, codes=codes)
+    b, lams, codes = workloads.planted(A, 256, 0.1)
+    return Work("256 codes and a gradient, 64 x 128", A, Member(b, lams), codes=codes)
 
 
 def works() -> list[Work]:

@@ -1,109 +1,110 @@
-"""How often a step would wait for the host on a GPU: at each test of a loop, and each branch.
+"""How often a solve would wait for the host on a GPU: at each test of a loop, and each branch.
 
-A loop whose length is known when compiling needs no test.
+A loop whose length is known when compiling needs no test. The counts come from running an
+accelerator's program on the CPU.
 """
 
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 from unittest import mock
 
 import jax
 import numpy as np
 from jax import lax
-from jax.interpreters.mlir import ir
 
 import jaxprox as jp
+from bench import workloads
 from bench.data import paper_cases
 from bench.measure import begin, header, row
+from jaxprox._src.support import platform
+from jaxprox._src.support.types import PyTree
 
 METHODS = {"AdaptiveSR1": jp.AdaptiveSR1(), "NewtonSR1": jp.NewtonSR1(engine="jax")}
-
-
-def _children(operation: ir.Operation) -> list[ir.Operation]:
-    return [op.operation for region in operation.regions for block in region for op in block]
-
-
-def _waits(operation: ir.Operation) -> bool:
-    if operation.name == "stablehlo.while":
-        test = [op.operation for op in operation.regions[0].blocks[0]]
-        names = [op.name.removeprefix("stablehlo.") for op in test]
-        counts = names == ["constant", "compare", "return"]
-        return not (counts and "LT" in str(test[1].attributes["comparison_direction"]))
-    if operation.name != "stablehlo.case" or len(operation.regions) == 1:
-        return False
-    source = getattr(operation.operands[0].owner, "name", "")
-    return source != "stablehlo.constant"  # That would only name the platform.
-
-
-def places_that_wait(function: Callable[..., Any], *args: Any) -> int:
-    """The loops of unknown length, and the branches, in the program lowered for CUDA."""
-    module = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).compiler_ir()
-    functions = {op.attributes["sym_name"].value: op for op in _children(module.operation)}
-
-    def count(operation: ir.Operation) -> int:
-        if operation.name == "func.call":
-            return count(functions[operation.attributes["callee"].value])
-        return _waits(operation) + sum(map(count, _children(operation)))
-
-    return count(functions["main"])
+# Correlations, each with a share of `lambda_max`.
+LASSOS = (0, 0.1), (0.9, 0.01), (0.99, 0.01), (0.99, 0.001), (0.999, 0.001), (0.999, 0.0001)
 
 
 @contextlib.contextmanager
 def _counting(events: list[None]) -> Iterator[None]:
-    """Code traced inside takes an accelerator's branches, and reports every wait as it runs."""
-    while_loop, fori_loop, cond, switch = lax.while_loop, lax.fori_loop, lax.cond, lax.switch
+    """Code traced inside is an accelerator's, and reports every wait as it runs."""
+    while_loop, fori_loop = lax.while_loop, lax.fori_loop
 
-    def counted(flag: Any) -> Any:
-        jax.debug.callback(lambda _: events.append(None), flag)
-        return flag
+    def counted(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        def call(*args: PyTree) -> PyTree:
+            jax.debug.callback(lambda: events.append(None))
+            return function(*args)
 
-    def counted_while(test: Any, body: Any, start: Any) -> Any:
-        return while_loop(lambda carry: counted(test(carry)), body, start)
+        return call
 
-    def counted_fori(lower: Any, upper: Any, body: Any, start: Any) -> Any:
-        if isinstance(upper, int):
+    def counted_while(test: PyTree, body: PyTree, start: PyTree) -> PyTree:
+        return counted(while_loop)(test, counted(body), start)
+
+    def counted_fori(lower: PyTree, upper: PyTree, body: PyTree, start: PyTree) -> PyTree:
+        if not isinstance(upper, jax.core.Tracer):
             return fori_loop(lower, upper, body, start)
-        return counted_while(
-            lambda loop: loop[0] < upper, lambda loop: (loop[0] + 1, body(*loop)), (lower, start)
-        )[1]
+        return counted(fori_loop)(lower, upper, counted(body), start)
 
-    jax.clear_caches()
-    with mock.patch.multiple(
+    patched = mock.patch.multiple(
         lax,
         while_loop=counted_while,
         fori_loop=counted_fori,
-        cond=lambda flag, *rest: cond(counted(flag), *rest),
-        switch=lambda index, *rest: switch(counted(index), *rest),
+        cond=counted(lax.cond),
+        switch=counted(lax.switch),
         platform_dependent=lambda *args, default, **_: default(*args),
-    ):
+    )
+    jax.clear_caches()
+    with patched, platform.compiling_for("cuda"):
         yield
     jax.clear_caches()
 
 
-def waits_and_steps(solve: Callable[[], jp.Solution]) -> tuple[int, int]:
-    """The waits of a whole solve, its start and its examination included."""
+@contextlib.contextmanager
+def with_waits(
+    solve: Callable[..., jp.Solution],
+) -> Iterator[Callable[..., tuple[jp.Solution, int]]]:
+    """The same function, which also returns its waits. Its start and examination count too."""
     events: list[None] = []
-    with _counting(events):
-        solution = jax.block_until_ready(solve())
+    program = jax.jit(solve)
+
+    def run(*args: PyTree) -> tuple[jp.Solution, int]:
+        events.clear()
+        solution = jax.block_until_ready(program(*args))
         jax.effects_barrier()
-    assert solution.converged
-    return len(events), int(solution.num_steps)
+        return solution, len(events)
+
+    with _counting(events):
+        yield run
 
 
-def main() -> None:
-    begin("Waits for the host, in the program for CUDA")
-    header("data", "method", "places in `step`", "waits in a solve", "steps", "waits a step")
-    for case in paper_cases():
-        loss, penalty = jp.Logistic(case.dense, case.b), jp.L1(np.asarray(case.lam))
-        problem = jp.Problem(loss, penalty)
-        for name, method in METHODS.items():
-            places = places_that_wait(method.step, problem, jax.eval_shape(method.init, problem))
-            solve = functools.partial(jp.minimize, loss, penalty, method=method)
-            waits, steps = waits_and_steps(solve)
-            row(case, f"`{name}`", places, waits, steps, f"{waits / steps:.1f}")
+def lasso(A: jax.Array, b: jax.Array, lam: jax.Array) -> jp.Solution:
+    return jp.minimize(jp.LeastSquares(A, b), jp.L1(lam), method=METHODS["NewtonSR1"])
+
+
+def lasso_batches() -> None:
+    """1,000 targets on one 100 x 50 matrix in float32, each checked against a float64 solve."""
+    header("correlation", "`lam` over `lambda_max`", "waits", "converged", "their worst error")
+    with with_waits(jax.vmap(lasso, (None, 0, 0))) as solve:
+        for correlation, share in LASSOS:
+            A = workloads.correlated_columns(np.random.default_rng(0), 100, 50, correlation)
+            given = [np.float32(a) for a in (A, *workloads.planted(A, 1000, share)[:2])]
+            found, waits = solve(*given)
+            errors = workloads.lasso_errors(*given, found.x)[np.asarray(found.converged)]
+            row(correlation, share, waits, len(errors), f"{errors.max():.0e}")
+
+
+def single_solves() -> None:
+    header("data", "method", "waits", "steps", "waits a step")
+    for name, method in METHODS.items():
+        with with_waits(functools.partial(jp.minimize, method=method)) as solve:
+            for case in paper_cases():
+                found, waits = solve(jp.Logistic(case.dense, case.b), jp.L1(case.lam))
+                assert found.converged
+                steps = int(found.num_steps)
+                row(case, f"`{name}`", waits, steps, f"{waits / steps:.1f}")
 
 
 if __name__ == "__main__":
-    main()
+    begin("Waits for the host, in an accelerator's program")
+    lasso_batches()
+    single_solves()

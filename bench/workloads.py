@@ -89,3 +89,24 @@ def correlated_columns(
     for j in range(1, columns):
         A[j] = correlation * A[j - 1] + (1 - correlation**2) ** 0.5 * A[j]
     return A.T
+
+
+def planted(A: np.ndarray, count: int, share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Noisy targets of sparse codes; for each, this share of its `lambda_max`; and the codes."""
+    rng, (rows, columns) = np.random.default_rng(1), A.shape
+    codes = rng.normal(size=(count, columns)) * (rng.random((count, columns)) < 8 / columns)
+    b = codes @ A.T + 0.5 * rng.normal(size=(count, rows))
+    return b, share * abs(b @ A).max(axis=1) / rows, codes
+
+
+def lasso_errors(A: np.ndarray, b: np.ndarray, lams: np.ndarray, xs: np.ndarray) -> np.ndarray:
+    """For each row of `xs`, its relative excess over the objective of scikit-learn's LARS."""
+    from sklearn.linear_model import LassoLars
+
+    A, b, lams, xs = (np.asarray(array, np.float64) for array in (A, b, lams, xs))
+    exact = [LassoLars(lam, fit_intercept=False).fit(A, y).coef_ for y, lam in zip(b, lams, strict=True)]
+
+    def values(xs: np.ndarray) -> np.ndarray:
+        return ((xs @ A.T - b) ** 2).mean(axis=1) / 2 + lams * abs(xs).sum(axis=1)
+
+    return values(xs) / values(np.array(exact)) - 1

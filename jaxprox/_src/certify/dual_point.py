@@ -14,6 +14,8 @@ from jaxprox._src.losses.whole_loss import on_rows
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.normal_equations import (
+    NewtonMove,
+    NormalEquations,
     gradient_rounding,
     on_support,
     or_least,
@@ -21,9 +23,9 @@ from jaxprox._src.steps.normal_equations import (
 )
 from jaxprox._src.support.branching import repeat, run_if
 from jaxprox._src.support.numerics import divide, epsilon
-from jaxprox._src.support.reductions import anywhere
+from jaxprox._src.support.reductions import largest, reduce_together
 
-_MOST_ROUNDS = 10
+MOST_ROUNDS = 10
 
 
 class DualPoint(NamedTuple):
@@ -34,6 +36,7 @@ class DualPoint(NamedTuple):
         gradient: `A' dual`.
         x: Where `-gradient` is meant to be a subgradient of the penalty.
         change: The change of prediction from which the correction of `dual` was made.
+        is_movable: For each row, whether its dual may still change.
         is_settled: Whether it is one, to rounding, in the coordinates that were asked for.
         rounding: The size of the rounding error in each entry of `gradient`.
         diagonal: That of the Hessian of `g`.
@@ -43,9 +46,17 @@ class DualPoint(NamedTuple):
     gradient: Array
     x: Array
     change: Array
+    is_movable: Array
     is_settled: Array
     rounding: Array
     diagonal: Array
+
+    @classmethod
+    def at(cls, point: Point, gradient: Array) -> "DualPoint":
+        """The gradient of `phi`, which is yet to be measured."""
+        change, is_movable = jnp.zeros_like(point.dual), jnp.ones(len(point.dual), bool)
+        unknown = jnp.array(False), jnp.zeros_like(gradient), jnp.zeros_like(gradient)
+        return cls(point.dual, gradient, point.x, change, is_movable, *unknown)
 
     @property
     def floor(self) -> Array:
@@ -53,79 +64,84 @@ class DualPoint(NamedTuple):
         return self.rounding * (1 + len(self.dual) ** 0.5 / 8)
 
 
-class _Rounds(NamedTuple):
-    is_movable: Array  # For each row, whether its dual may still change.
-    candidate: DualPoint
+class Correction(NamedTuple):
+    """A candidate as it was measured, and Newton's equations for what it lacks.
 
-
-def settle(
-    objective: LinearObjective,
-    point: Point,
-    gradient: Array,
-    chosen: Array,
-    reads_data: Array,
-    most_gain: float | Array,
-) -> DualPoint:
-    """Corrects the dual at `point` until the `chosen` coordinates are optimal for it.
-
-    Args:
-        objective: The problem.
-        point: Where to start.
-        gradient: `A' point.dual`.
-        chosen: A mask of whole blocks.
-        reads_data: Whether to measure the rounding row by row, which an outlier calls for.
-        most_gain: It gives up if a Newton step promises to lower the objective by more.
+    They are to be solved for `descent`, until their residual is below `floor`.
     """
-    phi, full_curvature = objective.whole_loss, objective.curvature(point)
-    uses_columns = anywhere(objective.coef(chosen.astype(gradient.dtype)) != 0)
-    rough = rough_rounding(objective, point.dual, full_curvature.diagonal)
 
-    def one_round(loop: _Rounds) -> tuple[_Rounds, Array]:
-        old, curvature = loop.candidate, full_curvature.on_rows(loop.is_movable)
+    candidate: DualPoint
+    equations: NormalEquations
+    descent: Array
+    floor: Array
+
+    @classmethod
+    def of(
+        cls,
+        objective: LinearObjective,
+        point: Point,
+        old: DualPoint,
+        chosen: Array,
+        reads_data: Array,
+    ) -> "Correction":
+        """For the `chosen` coordinates, which are whole blocks, to be optimal.
+
+        If it `reads_data`, the rounding is measured row by row, which an outlier calls for.
+        """
+        h, eps, full = objective.penalty, epsilon(point.x), objective.curvature(point)
+        curvature, uses_columns = full.on_rows(old.is_movable), objective.uses_columns(chosen)
         rounding, diagonal = run_if(
             reads_data | uses_columns,
             lambda _: gradient_rounding(objective, old.dual, curvature.diagonal),
-            rough,
+            rough_rounding(objective, point.dual, full.diagonal),
         )
         # A prox step finds the support: what it leaves at a kink is optimal.
-        steps = 1 / or_least(objective.penalty.max_over_blocks(diagonal))
-        x = jnp.where(chosen, objective.penalty.prox(old.x - steps * old.gradient, steps), old.x)
+        steps = 1 / or_least(h.max_over_blocks(diagonal))
+        x = jnp.where(chosen, h.prox(old.x - steps * old.gradient, steps), old.x)
         is_moving = chosen & objective.smooth_piece(x).is_open
-        equations, penalty_gradient = on_support(
-            objective, curvature, diagonal, x, is_moving, uses_columns
-        )
-        scaling = equations.scaling
-        descent = jnp.where(is_moving, -(old.gradient + penalty_gradient), 0)
+        equations, slopes = on_support(objective, curvature, diagonal, x, is_moving, uses_columns)
+        descent, scaling = jnp.where(is_moving, -(old.gradient + slopes), 0), equations.scaling
         measured = old._replace(x=x, rounding=rounding, diagonal=diagonal)
-        floor = measured.floor + 4 * epsilon(x) * objective.penalty.max_over_blocks(
-            jnp.abs(old.gradient)
-        )
+        floor = measured.floor + 4 * eps * h.max_over_blocks(jnp.abs(old.gradient))
         is_open = ~(jnp.abs(descent) <= floor)
-        is_settled = ~anywhere(is_open | (~is_moving & (x != old.x)))
+        # The floors may span many decades. Each round sees to the highest that is open.
+        level, is_unsettled = reduce_together(
+            (), [jnp.where(is_open, floor * scaling, 0), is_open | (~is_moving & (x != old.x))]
+        )
+        descent = jnp.where(is_unsettled & (floor * scaling <= 4 * level), descent, 0)
+        level = jnp.maximum(level, eps**0.75 * largest(jnp.abs(descent) * scaling))
+        floor = jnp.maximum(floor, divide(level, scaling)) / 2
+        return cls(measured._replace(is_settled=~is_unsettled), equations, descent, floor)
 
-        def correct(_: object) -> tuple[_Rounds, Array]:
-            # The floors may span many decades. Each round sees to the highest that is open.
-            level = jnp.max(jnp.where(is_open, floor * scaling, 0))
-            rhs = jnp.where(floor * scaling <= 4 * level, descent, 0)
-            level = jnp.maximum(level, epsilon(x) ** 0.75 * jnp.max(jnp.abs(rhs) * scaling))
-            newton = equations.solve(rhs, jnp.maximum(floor, divide(level, scaling)) / 2, most_gain)
-            # A row that would come near the edge of the conjugate's domain has only a fading
-            # curvature to offer, as an outlier has. The others must do without it.
-            change = curvature.apply(newton.prediction)
-            is_movable = loop.is_movable & phi.is_dual_feasible(old.dual + 2 * change)
-            dual = old.dual + on_rows(is_movable, change)
-            new = measured._replace(
-                dual=dual,
-                gradient=objective.pull_back(dual),
-                x=x + newton.move,
-                change=old.change + newton.prediction,
-            )
-            return _Rounds(is_movable, new), newton.is_solved
+    def applied(self, newton: NewtonMove) -> DualPoint:
+        """The candidate after this solution of the equations."""
+        old, objective = self.candidate, self.equations.objective
+        # A row that would come near the edge of the conjugate's domain has only a fading
+        # curvature to offer, as an outlier has. The others must do without it.
+        change = self.equations.curvature.apply(newton.prediction)
+        is_movable = old.is_movable & objective.whole_loss.is_dual_feasible(old.dual + 2 * change)
+        dual = old.dual + on_rows(is_movable, change)
+        return old._replace(
+            dual=dual,
+            gradient=objective.pull_back(dual),
+            x=old.x + newton.move,
+            change=old.change + newton.prediction,
+            is_movable=is_movable,
+        )
 
-        ended = _Rounds(loop.is_movable, measured._replace(is_settled=is_settled))
-        return run_if(~is_settled, correct, (ended, jnp.array(False)))
 
-    has_work = anywhere(chosen) | reads_data
-    first = DualPoint(point.dual, gradient, point.x, jnp.zeros_like(point.dual), ~has_work, *rough)
-    start = _Rounds(jnp.ones(len(point.dual), bool), first)
-    return repeat(one_round, start, _MOST_ROUNDS * has_work.astype(jnp.int32)).candidate
+def settle(
+    objective: LinearObjective, point: Point, gradient: Array, reads_data: Array
+) -> DualPoint:
+    """Corrects the dual at `point` until the unpenalised coordinates are optimal for it."""
+
+    def one_round(old: DualPoint) -> tuple[DualPoint, Array]:
+        step = Correction.of(objective, point, old, objective.unpenalised(), reads_data)
+
+        def correct(_: object) -> tuple[DualPoint, Array]:
+            newton = step.equations.solve(step.descent, step.floor)
+            return step.applied(newton), newton.is_solved
+
+        return run_if(~step.candidate.is_settled, correct, (step.candidate, jnp.array(False)))
+
+    return repeat(one_round, DualPoint.at(point, gradient), MOST_ROUNDS)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._src.certify.dual_point import DualPoint, settle
+from jaxprox._src.certify.dual_point import MOST_ROUNDS, Correction, DualPoint, settle
 from jaxprox._src.losses.formula import has_conjugate
 from jaxprox._src.losses.whole_loss import DualTrial
 from jaxprox._src.problem.composite import Point
@@ -21,8 +21,10 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.normal_equations import NormalEquations
+from jaxprox._src.support.branching import run_cheaply_if
 from jaxprox._src.support.numerics import divide, dot, pseudo_random
 from jaxprox._src.support.reductions import anywhere
+from jaxprox._src.support.trees import select
 
 # The stages of the search for a dual point, each dearer than the last.
 _SHRINK, _SHRINK_BY_ROWS, _NEWTON = range(3)
@@ -53,8 +55,7 @@ def with_known_dual(objective: Objective) -> LinearObjective | None:
 
 def gap(objective: LinearObjective, point: Point, gradient: Array) -> Array:
     """An upper bound on `f(x) - min f`, which may be loose far from the optimum."""
-    free = objective.unpenalised()
-    candidate = settle(objective, point, gradient, free, jnp.array(False), jnp.inf)
+    candidate = settle(objective, point, gradient, jnp.array(False))
     bound = _bound(objective, point, candidate, jnp.array(False))
     # Zero is always a dual point.
     zero = DualTrial(0.0, point.dual, point.dual, jnp.zeros_like(point.dual))
@@ -63,8 +64,13 @@ def gap(objective: LinearObjective, point: Point, gradient: Array) -> Array:
 
 
 class _Search(NamedTuple):
+    """`bound` is the least so far, and `hidden_gain` the most that a probe has found."""
+
     stage: Array
+    num_rounds: Array
+    num_probes: Array
     bound: Array
+    hidden_gain: Array
     candidate: DualPoint
 
 
@@ -77,6 +83,9 @@ def certify(
 ) -> Array:
     """A bound on `f(x) - min f` that allows for rounding, with no more work than `goal` needs.
 
+    Each trip solves Newton's equations once: to correct the candidate or, if its bound is small
+    enough, to probe what the rounding of the gradient could be worth.
+
     Args:
         objective: The problem.
         point: The point, whose prediction must be `A x` and no interpolation.
@@ -84,27 +93,41 @@ def certify(
         goal: A bound that is small enough.
         is_thorough: Whether the stages that read the data again may be tried.
     """
-    free = objective.unpenalised()
+    free, none, zero = objective.unpenalised(), jnp.int32(0), jnp.zeros_like(goal)
+    start = _Search(none + _SHRINK, none, none, zero + jnp.inf, zero, DualPoint.at(point, gradient))
 
-    def try_stage(search: _Search) -> _Search:
-        by_newton = search.stage == _NEWTON
-        candidate = settle(
-            objective, point, gradient, free | by_newton, search.stage > _SHRINK, goal
-        )
-        bound = _bound(objective, point, candidate, by_newton)
-        bound += objective.cost_of_rounding(point.x, candidate.diagonal)
-        return _Search(search.stage + 1, jnp.fmin(bound, search.bound), candidate)
+    def trip(old: _Search) -> _Search:
+        by_newton = old.stage == _NEWTON
+        step = Correction.of(objective, point, old.candidate, free | by_newton, old.stage > _SHRINK)
+        measured = step.candidate
+        bound = _bound(objective, point, measured, by_newton)
+        bound = jnp.fmin(bound + objective.cost_of_rounding(point.x, measured.diagonal), old.bound)
+        loose = jnp.where(by_newton, _held_by_rounding(objective, measured, goal), free)
+        is_probe = (bound <= goal) & objective.uses_columns(loose)
+        stage = jnp.where(bound <= goal, _NEWTON, old.stage) + 1
 
-    def is_open(search: _Search) -> Array:
-        return (search.stage <= jnp.where(is_thorough, _NEWTON, _SHRINK)) & ~(search.bound <= goal)
+        def solve(moved_on: _Search) -> _Search:
+            _, equations, descent, floor = _as_probe(is_probe, step, point, loose, old.num_probes)
+            newton = equations.solve(descent, floor, jnp.where(is_probe, jnp.inf, goal))
+            gain = jnp.where(newton.is_solved, newton.gain, jnp.inf)
+            # Columns that cancel to rounding count as dependent if they are free, as dummies are.
+            gain = jnp.where(newton.is_flat & ~anywhere(loose & ~free), 0, gain)
+            probed = old._replace(
+                stage=jnp.where(old.num_probes + 1 < _PROBES, old.stage, stage),
+                num_probes=old.num_probes + 1,
+                bound=bound,
+                hidden_gain=jnp.maximum(old.hidden_gain, gain),
+            )
+            corrected = old._replace(num_rounds=old.num_rounds + 1, candidate=step.applied(newton))
+            goes_on = newton.is_solved & (corrected.num_rounds < MOST_ROUNDS)
+            return select(is_probe, probed, select(goes_on, corrected, moved_on))
 
-    zeros = jnp.zeros_like(gradient)
-    blank = DualPoint(point.dual, gradient, point.x, point.dual * 0, jnp.array(False), zeros, zeros)
-    start = _Search(jnp.int32(_SHRINK), jnp.full_like(goal, jnp.inf), blank)
-    stage, bound, candidate = lax.while_loop(is_open, try_stage, start)
-    loose = jnp.where(stage > _NEWTON, _held_by_rounding(objective, candidate, goal), free)
-    is_due = (bound <= goal) & anywhere(objective.coef(loose.astype(zeros.dtype)) != 0)
-    return bound + _hidden_gain(objective, point, candidate, loose, is_due)
+        moved_on = start._replace(stage=stage, bound=bound)
+        return run_cheaply_if(is_probe | ~measured.is_settled, solve, moved_on)
+
+    last_stage, is_active = jnp.where(is_thorough, _NEWTON, _SHRINK), objective.lockstep.is_active
+    last = lax.while_loop(lambda search: is_active & (search.stage <= last_stage), trip, start)
+    return last.bound + last.hidden_gain
 
 
 def _bound(
@@ -141,24 +164,24 @@ def _held_by_rounding(objective: LinearObjective, candidate: DualPoint, goal: Ar
     return (error * reach > goal / jnp.sum(reach > 0, dtype=goal.dtype)) | objective.unpenalised()
 
 
-def _hidden_gain(
-    objective: LinearObjective, point: Point, candidate: DualPoint, loose: Array, is_due: Array
-) -> Array:
-    """What the rounding in the gradient of the `loose` coordinates could be worth.
+def _as_probe(
+    is_probe: Array, step: Correction, point: Point, loose: Array, seed: Array
+) -> Correction:
+    """Where it `is_probe`, the equations for a rounding error in the `loose` coordinates.
 
-    That is much if their columns are nearly dependent, and the gradient cannot show it. Columns
-    that cancel to rounding count as dependent if they are free, as a full set of dummies is.
+    Their gain is large if those columns are nearly dependent, and the gradient cannot show it.
     """
-    diagonal = candidate.diagonal
-    scaling = jnp.where(loose & (diagonal > 0), lax.rsqrt(diagonal), 0)
-    equations = NormalEquations(objective, objective.curvature(point), scaling, jnp.array(True))
-    are_free = jnp.all(objective.unpenalised(), where=loose)
-
-    def probe(seed: Array, worst: Array) -> Array:
-        error = jnp.where(loose, candidate.floor * pseudo_random(scaling, seed), 0)
-        newton = equations.solve(objective.contrasts(error), _PROBE_ACCURACY * candidate.floor)
-        gain = jnp.where(newton.is_solved, newton.gain, jnp.inf)
-        return jnp.maximum(worst, jnp.where(are_free & newton.is_flat, 0, gain))
-
-    count = _PROBES * is_due.astype(jnp.int32)
-    return lax.fori_loop(jnp.int32(0), count, probe, jnp.zeros_like(point.value))
+    (objective, _, scaling, uses_columns, times_hessian, _), old = step.equations, step.candidate
+    on_loose = jnp.where(loose & (old.diagonal > 0), lax.rsqrt(old.diagonal), 0)
+    error = objective.contrasts(jnp.where(loose, old.floor * pseudo_random(old.x, seed), 0))
+    scaling, descent, floor = select(
+        is_probe, (on_loose, error, _PROBE_ACCURACY * old.floor), (scaling, *step[2:])
+    )
+    equations = NormalEquations(
+        objective,
+        objective.curvature(point).on_rows(old.is_movable | is_probe),
+        scaling,
+        uses_columns | is_probe,
+        lambda d: jnp.where(is_probe, 0, times_hessian(d)),
+    )
+    return Correction(old, equations, descent, floor)

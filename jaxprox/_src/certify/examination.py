@@ -23,7 +23,7 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.branching import run_cheaply_if, run_if
 from jaxprox._src.support.numerics import epsilon, typical_size
 
 
@@ -62,7 +62,8 @@ def examine(objective: Objective, ending: Ending, allowed: Array, accepts_stall:
     is_claimed = ending.met | (ending.stalled & accepts_stall)
     error, fades = jnp.full_like(allowed, jnp.inf), jnp.array(False)
     if dual := duality.with_known_dual(objective):
-        error = run_if(is_claimed, lambda _: _by_duality(dual, ending, allowed), error)
+        claimed = dual.only_if(is_claimed)
+        error = run_cheaply_if(is_claimed, lambda _: _by_duality(claimed, ending, allowed), error)
     else:
         error, fades = run_if(
             is_claimed, lambda _: _by_probe(objective, ending, allowed), (error, fades)
@@ -79,7 +80,7 @@ def _by_duality(objective: LinearObjective, ending: Ending, allowed: Array) -> A
     # More steps of the method are the cheaper remedy, while they last.
     is_thorough = ending.stalled | ending.is_last_chance
     bound = duality.certify(objective, point, gradient, allowed, is_thorough)
-    return run_if(
+    return run_cheaply_if(
         ending.stalled & ~(bound <= allowed),
         lambda bound: jnp.where(_fits_exactly(objective, point), 0, bound),
         bound,

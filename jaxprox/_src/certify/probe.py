@@ -24,7 +24,7 @@ from jaxprox._src.steps.state import State
 from jaxprox._src.steps.term_values import evaluate_whole, with_exact_penalty
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.numerics import divide, dot, epsilon
-from jaxprox._src.support.reductions import any_of, anywhere, largest
+from jaxprox._src.support.reductions import anywhere, largest, reduce_together
 
 _GROWTH, _MOST_STRIDES = 4, 60
 _MOST_NEWTON_STEPS, _SHORTEST = 200, 0.25**12
@@ -81,7 +81,7 @@ def seek_lower_point(
         return fall, fades
     fall = jnp.maximum(fall, size * divide(_live_change(objective, state.point, slopes), size) ** 2)
     by_newton = run_if(
-        anywhere(objective.coef(is_loose.astype(x.dtype)) != 0) & (fall <= enough),
+        objective.uses_columns(is_loose) & (fall <= enough),
         lambda _: _newton_fall(objective, state, slopes, lengths, is_loose, enough, duals),
         fall,
     )
@@ -120,7 +120,7 @@ def _walk(
         is_tail = (share > 0) & (share < 0.5) & (jnp.abs(slopes_there) < faint)
         has_faded = is_moving & (walk.has_faded | is_tail)
         lowest = jnp.fmin(walk.lowest, new.value)
-        any_moves, any_stopped = any_of(is_moving, is_moving != walk.is_moving)
+        any_moves, any_stopped = reduce_together((), [is_moving, is_moving != walk.is_moving])
         is_past = ~(new.value <= state.value + enough) & ~any_stopped
         ends = ~any_moves | is_past | (lowest < state.value - enough)
         steps = jnp.minimum(_GROWTH * walk.steps, limits.max**0.9)

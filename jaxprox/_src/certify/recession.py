@@ -20,7 +20,7 @@ from jaxprox._src.losses.whole_loss import NUM_LIMITS, Curvature
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.normal_equations import NormalEquations
-from jaxprox._src.support.branching import repeat, run_if
+from jaxprox._src.support.branching import map_few, repeat, run_cheaply_if, run_if
 from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.reductions import anywhere
 
@@ -46,7 +46,7 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
             curvature = phi.curvature_in_limit(point.prediction, point.dual, scale, loop[0])
             change, noise, may_turn = _unseen_part(objective, curvature, free_part, direction)
             # Only a fading row sees this line, so `x` may lie on either side of zero along it.
-            fades = lax.map(
+            fades = map_few(
                 lambda change: phi.fades_for_ever(change, noise, scale),
                 jnp.stack([change, -change]),
             )
@@ -59,7 +59,10 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
 
     absent = objective.absent_outputs()
     is_known = jnp.array(False) if absent is None else absent.any()
-    return run_if(anywhere(direction != 0) & ~is_known, search, is_known)
+    is_due = anywhere(direction != 0) & ~is_known
+    if sparsified := objective.with_sparsifying_penalty():
+        is_due &= sparsified.unpenalised().any()  # If `lam` is a constant, XLA drops the search.
+    return run_if(is_due, search, is_known)
 
 
 def _free_directions(objective: LinearObjective, toward: Array) -> Operator:
@@ -89,9 +92,11 @@ def _unseen_part(
 
     # Errors are measured against the direction, so a part that changes nothing would hide the rest.
     direction = essential(direction)
-    uses_columns = anywhere(objective.coef(direction) != 0)
+    uses_columns = objective.uses_columns(direction)
     rough = objective.flat(jnp.zeros_like(objective.coef(direction)), curvature.diagonal.sum(0))
-    diagonal = run_if(uses_columns, lambda _: objective.weighted_squares(curvature.diagonal), rough)
+    diagonal = run_cheaply_if(
+        uses_columns, lambda _: objective.weighted_squares(curvature.diagonal), rough
+    )
     lengths = jnp.sqrt(diagonal)
     size = jnp.max(jnp.abs(direction) * lengths)
 

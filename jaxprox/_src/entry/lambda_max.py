@@ -113,5 +113,5 @@ def _correction(objective: LinearObjective, x: Array) -> Array:
     objective = objective.majorised_at(x)
     point = objective.evaluate(x)
     gradient = objective.gradient_at(point)
-    exact = settle(objective, point, gradient, objective.unpenalised(), jnp.array(True), jnp.inf)
+    exact = settle(objective, point, gradient, jnp.array(True))
     return jnp.where(exact.is_settled, exact.gradient - gradient, 0)

@@ -7,6 +7,7 @@ products do the rest.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,11 @@ def cholesky_solve(matrix: Array, rhs: Array) -> Array:
     if rhs.size < _THREADED_SIZE:
         return _solve_whole(matrix, rhs)
     return lax.platform_dependent(matrix, rhs, cpu=_solve_by_blocks, default=_solve_whole)
+
+
+def solver_for(matrix: Array) -> Callable[[Array], Array]:
+    """`cholesky_solve` on an accelerator, for many vectors and one factor."""
+    return functools.partial(jax.scipy.linalg.cho_solve, (_lower_factor(matrix), True))
 
 
 def forward_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
@@ -64,7 +70,7 @@ def _lower_factor(matrix: Array) -> Array:
 
 
 def _solve_whole(matrix: Array, rhs: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((_lower_factor(matrix), True), rhs)
+    return solver_for(matrix)(rhs)
 
 
 def _inverse_factor(block: Array) -> Array:

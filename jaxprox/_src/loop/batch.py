@@ -11,7 +11,7 @@ from jax import Array
 from jaxprox._src.loop.run import Job
 from jaxprox._src.methods.interior_point import InteriorPoint
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
-from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.support import platform, tuning
 from jaxprox._src.support.lockstep import LANES, Lockstep
 from jaxprox._src.support.node import replace
@@ -104,7 +104,11 @@ class Batch(NamedTuple):
     def in_lockstep(self, job: Job, num_lanes: int) -> Job:
         """Tells a member that it has company."""
         lockstep = Lockstep(num_lanes, self._shares("matrix"), self._shares("matrix", "weights"))
-        return job._replace(objective=replace(job.objective, lockstep=lockstep))
+        objective = replace(job.objective, lockstep=lockstep)
+        if lockstep.shares_matrix:
+            data = as_linear(objective).data
+            objective = replace(objective, data=replace(data, matrix=data.matrix.for_lanes()))
+        return job._replace(objective=objective)
 
     @property
     def _shares_columns(self) -> bool:

@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from jaxprox._src.loop.run import RUNNING, Job, Run, history_entry
 from jaxprox._src.loop.solution import History, Solution
-from jaxprox._src.support.branching import in_any_member, run_if
+from jaxprox._src.support.branching import in_any_member, run_cheaply_if
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.reductions import runs_often
+from jaxprox._src.support.trees import select
 
 Report = Callable[[Array, Array], None]
-_Loop = tuple[Run, History | None, Array]
-"""The run, its history, and whether its status is final."""
+_Loop = tuple[Run, History | None]
 
 _STEPS_A_ROUND = 8  # Unless the method's steps are long.
 
@@ -36,40 +36,42 @@ def iterate(job: Job, history_length: int | None, report: Report | None = None) 
         is_running = run.status == RUNNING
         objective = job.objective.only_if(is_running)
         with runs_often(not method.has_long_steps):
-            run = run_if(
+            run = run_cheaply_if(
                 is_running,
                 lambda run: referee.judge(job, run, method.next_state(objective, run.state)),
                 run,
             )
         return run, history_entry(run, is_running)
 
-    def review(loop: tuple[Run, Array]) -> tuple[Run, Array]:
-        run = referee.review(job, first.point, loop[0])
-        return run, run.status != RUNNING
-
     def take_round(loop: _Loop) -> _Loop:
-        old, history, is_final = loop
+        old, history = loop
         run, entries = lax.scan(step, old, length=1 if method.has_long_steps else _STEPS_A_ROUND)
         if history_length:
             history = _recorded(history, old.num_steps, entries)
         if report is not None:
             report(run.num_steps, run.residual)
-        is_due = ~is_final & ~in_any_member(run.status == RUNNING)
-        run, is_final = run_if(is_due, review, (run, is_final))
-        return run, history, is_final
+        return run, history
 
-    def is_open(loop: _Loop) -> Array:
-        # The second implies the first, but a test of one value is slow to compile: see `repeat`.
-        return in_any_member(~loop[2] | (loop[0].status == RUNNING))
+    def run_and_review(loop: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
+        run, history = lax.while_loop(lambda loop: _any_runs(loop[0]), take_round, loop[0])
+        open_job = job._replace(objective=job.objective.only_if(loop[1]))
+        run = select(loop[1], referee.review(open_job, first.point, run), run)
+        return (run, history), run.status == RUNNING
 
     history = None
     if history_length is not None:
         history = History(*[jnp.full(history_length, jnp.nan, job.x0.dtype)] * 3)
-    start: _Loop = referee.begin(job, first), history, jnp.array(False)
-    run, history, _ = lax.while_loop(is_open, take_round, start)
+    start = (referee.begin(job, first), history), jnp.array(True)
+    run, history = lax.while_loop(
+        lambda loop: in_any_member(loop[1] | (loop[0][0].status == RUNNING)), run_and_review, start
+    )[0]
     return replace(referee.finish(job, run), history=history)
 
 
 def _recorded(history: History | None, first_place: Array, entries: History) -> History:
     places = first_place + jnp.arange(len(entries.value), dtype=jnp.int32)
     return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), history, entries)
+
+
+def _any_runs(run: Run) -> Array:
+    return in_any_member(run.status == RUNNING)

@@ -13,7 +13,7 @@ from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.steps.state import State
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.branching import run_cheaply_if
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.reductions import anywhere, reduce_together
 from jaxprox._src.support.trees import select
@@ -165,7 +165,9 @@ def _last_state(objective: Objective, run: Run[_Notes]) -> tuple[State[None], Ar
 
     # A shortened step interpolates the prediction, which can leave the error of a huge one.
     is_interpolated = anywhere(x != proposal)
-    return run_if(falls_back | is_interpolated, evaluate, run.state.with_memory(None)), residual
+    return run_cheaply_if(
+        falls_back | is_interpolated, evaluate, run.state.with_memory(None)
+    ), residual
 
 
 def _compare_predictions(old: Point, new: Point) -> tuple[Array, Array]:
@@ -191,4 +193,4 @@ def _with_exact_zeros(job: Job, last: State[None]) -> tuple[Array, Array]:
         allowed = jnp.maximum(tol, 4 * epsilon(value)) * point.magnitude
         return select(value <= point.value + allowed, (sparse, value), answer)
 
-    return run_if(anywhere(sparse != point.x), prefer_sparse, (point.x, point.value))
+    return run_cheaply_if(anywhere(sparse != point.x), prefer_sparse, (point.x, point.value))

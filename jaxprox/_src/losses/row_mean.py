@@ -7,7 +7,8 @@ from jax import Array, lax
 from jaxprox._src.data.data import Data
 from jaxprox._src.losses.formula import Formula, has_conjugate
 from jaxprox._src.losses.whole_loss import Curvature, DualTrial, WholeLoss, like
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.support import tuning
+from jaxprox._src.support.branching import run_cheaply_if
 from jaxprox._src.support.checks import expect_shape
 from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.reductions import anywhere
@@ -111,15 +112,16 @@ class RowMean(WholeLoss):
             slopes = jnp.abs(slopes_at(distance))
             steepest = jnp.maximum(loop[0], slopes)
             is_tail = (slopes > 0) & (slopes < epsilon(slopes) * steepest)
-            return (steepest, loop[1] | anywhere(is_tail)), None
+            return (steepest, loop[1] | is_tail), None
 
         def walk(_: Array) -> Array:
             distances = 2 ** jnp.arange(-1, _DOUBLINGS, dtype=unit.dtype) - 0.5
-            return lax.scan(look, (jnp.zeros_like(unit), jnp.array(False)), distances)[0][1]
+            start = jnp.zeros_like(unit), jnp.zeros_like(unit, bool)
+            return anywhere(lax.scan(look, start, distances, unroll=tuning.current().unrolls)[0][1])
 
         far = jnp.asarray(jnp.finfo(unit.dtype).max ** 0.75, unit.dtype) / jnp.maximum(scale, 1)
         rises = (slopes_at(far) * unit).reshape(len(unit), -1).sum(axis=1)
-        return run_if((size > 0) & jnp.all(rises <= 2 * noise), walk, jnp.array(False))
+        return run_cheaply_if((size > 0) & jnp.all(rises <= 2 * noise), walk, jnp.array(False))
 
     def _row_losses(self, z: Array) -> Array:
         result = self._formula.row_loss_less_constant(z, self.targets)

@@ -80,6 +80,10 @@ class Matrix(Node, abc.ABC):
         """The same matrix, with any traced work done that many products will repay."""
         return self
 
+    def for_lanes(self) -> "Matrix":
+        """The same matrix, made ready for products with the vectors of many lanes."""
+        return self
+
     @property
     def product_size(self) -> int:
         """The temporary numbers that a product takes for each vector, beside its result."""

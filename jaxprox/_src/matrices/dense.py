@@ -21,7 +21,7 @@ from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.staging.precision import in_working_precision
 from jaxprox._src.support import platform, tuning
 from jaxprox._src.support.naming import storable
-from jaxprox._src.support.node import Structure
+from jaxprox._src.support.node import Structure, replace
 from jaxprox._src.support.numerics import matmul, round_up
 from jaxprox._src.support.types import HostOrDevice
 
@@ -93,6 +93,11 @@ class Dense(Matrix):
     def column_squares(self, weights: Array) -> Array:
         return _column_squares(self, weights)
 
+    def for_lanes(self) -> "Dense":
+        is_whole = jax.typeof(self.array).sharding.mesh.empty  # Padding would move shards.
+        fits = self.array.size * self.dtype.itemsize <= tuning.PADDED_BYTES
+        return _Padded(self) if is_whole and fits and not platform.is_cpu() else self
+
     def capacities(self) -> list[int]:
         rows, columns = self.shape
         # A lasso uses no more columns than there are rows, so larger sets are rarely needed.
@@ -158,6 +163,40 @@ class Dense(Matrix):
 
         tops = spare + height * jnp.arange(_NUM_BLOCKS, dtype=jnp.int32)
         return product(0, spare) + lax.map(product, tops).sum(axis=0)
+
+
+class _Padded(Dense):
+    """A matrix whose products read a copy with round numbers of rows and columns.
+
+    On a GPU, XLA cuts the long sums of a product with several vectors into equal parts. Where that
+    does not come out even, it pads a copy of the matrix anew for every product.
+    """
+
+    _flatten = Matrix._flatten
+
+    def __init__(self, matrix: Dense) -> None:
+        super().__init__(matrix.array, matrix.by_columns)
+        padding = [(0, _round_length(size) - size) for size in matrix.array.shape]
+        self.padded = Dense(jnp.pad(matrix.array, padding), matrix.by_columns)
+
+    def matvec(self, x: Array) -> Array:
+        return self.padded.matvec(_lengthened(x, self.padded.shape[1]))[: self.shape[0]]
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.padded.rmatvec(_lengthened(r, self.padded.shape[0]))[: self.shape[1]]
+
+    def column_squares(self, weights: Array) -> Array:
+        squares = Dense(self.padded.array**2, self.by_columns)
+        return replace(self, padded=squares).rmatvec(weights)
+
+
+def _round_length(size: int) -> int:
+    """Short sums are not cut, and long ones into at most 128 parts of whole fours."""
+    return size if size < 512 else size + -size % min(2 ** (size.bit_length() - 4), 512)
+
+
+def _lengthened(vectors: Array, size: int) -> Array:
+    return jnp.pad(vectors, [(0, size - len(vectors))] + [(0, 0)] * (vectors.ndim - 1))
 
 
 def _summed_squares(matrix: Dense, weights: Array) -> Array:

@@ -39,6 +39,7 @@ from jaxprox._src.problem.slope_record import SlopeRecord
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide, epsilon, matmul
+from jaxprox._src.support.reductions import anywhere
 from jaxprox._src.support.trees import cast
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
@@ -159,6 +160,10 @@ class LinearObjective(Objective):
 
     def pull_back(self, dual: Array) -> Array:
         return self.layout.flatten(self.data.pull_back(dual))
+
+    def uses_columns(self, x: Array) -> Array:
+        """Whether a vector or a mask holds any coefficient, and not only the intercept."""
+        return anywhere(self.coef(x.astype(self.layout.dtype)) != 0)
 
     def predict_if(self, uses_columns: Array, x: Array) -> Array:
         """`predict`. Unless `uses_columns`, the coefficients are zero and `A` is not read."""

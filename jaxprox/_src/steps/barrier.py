@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxprox._src.linalg.whitening import Factor
 from jaxprox._src.problem.composite import Point
-from jaxprox._src.problem.kinks import Kinks
+from jaxprox._src.problem.kinks import Kinks, by_side
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.numerics import divide
@@ -43,6 +43,11 @@ class Interior(NamedTuple):
         falls = divide(-move.slacks, self.slacks), -move.rooms / self.rooms
         primal, dual = (share / jnp.maximum(fall, share) for fall in reduce_together((), falls))
         return primal, dual
+
+    def following(self, dw: Array, dy: Array, aims: Array, has_side: Array) -> "Interior":
+        """The whole move with this `dw` and `dy`. `aims` are the wanted products over the rooms."""
+        rooms = jnp.where(has_side, -by_side(dy), 0)
+        return Interior(dw, aims - self.slacks * (1 + rooms / self.rooms), dy, rooms)
 
     def moved(self, move: "Interior", primal: Array, dual: Array) -> "Interior":
         lengths = primal, primal, dual, dual

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.problem.composite import Point
-from jaxprox._src.problem.kinks import Kinks, by_side
+from jaxprox._src.problem.kinks import Kinks
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.barrier import Equations, Interior, bend
 from jaxprox._src.steps.barrier_start import Scales
@@ -63,8 +63,7 @@ class Model(NamedTuple):
         slacks = jnp.where(has_side, products / at.rooms, 0)
         z = at.z + self.slips - (slacks[1] - slacks[0])
         dw, dy, left_out = self.equations.solve(self.slope, z, self.thresholds)
-        rooms = jnp.where(has_side, -by_side(dy), 0)
-        return Interior(dw, slacks - at.slacks * (1 + rooms / at.rooms), dy, rooms), left_out
+        return at.following(dw, dy, slacks, has_side), left_out
 
 
 def linearise(

@@ -82,7 +82,9 @@ def fits_every_lane(objective: LinearObjective, num_rows: int = 0) -> bool:
     """Whether each lane may hold a square matrix for the variable, and this many more rows."""
     lockstep, layout = objective.lockstep, objective.layout
     entries = lockstep.num_lanes * layout.size * (layout.size + num_rows)
-    return not lockstep.shares_matrix or entries * layout.dtype.itemsize <= tuning.HESSIAN_BYTES
+    suited = tuning.current()
+    room = suited.lane_bytes if layout.size <= suited.interior_columns else tuning.HESSIAN_BYTES
+    return not lockstep.shares_matrix or entries * layout.dtype.itemsize <= room
 
 
 def centred_hessian(

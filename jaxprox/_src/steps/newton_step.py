@@ -15,10 +15,12 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps import polish
 from jaxprox._src.steps.gram import Gram
 from jaxprox._src.steps.hessian import MatrixFree, centred_hessian, fits_every_lane
+from jaxprox._src.steps.interior_shortcut import by_interior_points
 from jaxprox._src.steps.line_search import armijo
 from jaxprox._src.steps.normal_equations import or_least
 from jaxprox._src.steps.state import Memory, State
-from jaxprox._src.steps.subproblem import QuadraticModel, solve_roughly
+from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, solve_roughly
+from jaxprox._src.support import tuning
 from jaxprox._src.support.branching import run_cheaply_if
 from jaxprox._src.support.numerics import divide, dot
 from jaxprox._src.support.trees import select
@@ -35,18 +37,14 @@ def newton_step(
     """Roughly minimises a quadratic model of `g` plus `h`, and searches towards the result.
 
     If the columns are few, the model's prox-gradient move must shrink by `gram_forcing`, and
-    `polish` may help. A loss of margins then also takes a radial step.
+    a shortcut may help. A loss of margins then also takes a radial step.
     """
     hessian, centring = centred_hessian(objective, state.point)
     h, x, lockstep = objective.penalty, state.point.x, objective.lockstep
     units = 1 / or_least(h.max_over_blocks(hessian.diagonal))
     model = QuadraticModel(h, x, centring.gradient(state.gradient), hessian, units)
 
-    shortcut, sparsifying = None, is_sparsifying(objective.coef_penalty)
-    if sparsifying and h.separable and not isinstance(hessian, MatrixFree):
-        shortcut = polish.by_conjugate_gradients(model, objective.smooth_piece)
-        if isinstance(hessian, Gram) and fits_every_lane(objective):
-            shortcut = polish.by_cholesky(model, objective.smooth_piece, hessian.matrix)
+    shortcut = None if isinstance(hessian, MatrixFree) else _shortcut(objective, model)
     forcing = _MATRIX_FREE_FORCING if isinstance(hessian, MatrixFree) else gram_forcing
     last, curvature = solve_roughly(model, forcing, _MOST_INNER_STEPS, lockstep, shortcut)
 
@@ -55,7 +53,20 @@ def newton_step(
     if objective.formula.sees_only_contrasts:
         target = _without_drift(objective, x, target)
     new = armijo(objective, state, target, curvature)
-    return _radial_step(objective, new) if objective.formula.margin_based and sparsifying else new
+    has_radius = objective.formula.margin_based and is_sparsifying(objective.coef_penalty)
+    return _radial_step(objective, new) if has_radius else new
+
+
+def _shortcut(objective: LinearObjective, model: QuadraticModel) -> Shortcut | None:
+    """The best way past a subproblem's conditioning that the penalty and the lanes allow."""
+    gram = model.metric if isinstance(model.metric, Gram) and fits_every_lane(objective) else None
+    if gram and objective.layout.size <= tuning.current().interior_columns:
+        return by_interior_points(objective, model, gram.matrix)
+    if not (is_sparsifying(objective.coef_penalty) and objective.penalty.separable):
+        return None
+    if gram:
+        return polish.by_cholesky(model, objective.smooth_piece, gram.matrix)
+    return polish.by_conjugate_gradients(model, objective.smooth_piece)
 
 
 def _without_drift(objective: LinearObjective, x: Array, target: Array) -> Array:

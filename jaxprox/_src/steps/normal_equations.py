@@ -17,8 +17,9 @@ from jax import Array, lax
 from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.losses.whole_loss import Curvature
 from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.support.branching import map_few
 from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
-from jaxprox._src.support.reductions import anywhere
+from jaxprox._src.support.reductions import reduce_together, sums
 
 _FLAT_ULPS = 4
 _DAMPING_ULPS = 16
@@ -43,10 +44,13 @@ class NewtonMove(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    steps_left: Array
+    """As one vector, the steps left and the scalars of the result are updated by one kernel."""
+
+    scalars: Array
     residual: Array
     direction: Array
-    result: NewtonMove
+    move: Array
+    prediction: Array
 
 
 class NormalEquations(NamedTuple):
@@ -77,34 +81,35 @@ class NormalEquations(NamedTuple):
     ) -> NewtonMove:
         """Iterates until each entry of the residual is below `floor`, or a limit is reached."""
         objective, curvature, scaling, uses_columns, penalty_hessian, project = self
-        size = jnp.max(jnp.abs(scaling * descent))  # Squares of these would leave float32's range.
-        rhs, floor = divide(scaling * descent, size), divide(scaling * floor, size, jnp.inf)
+        rhs, floor = scaling * descent, scaling * floor
+        # Squares of these would leave float32's range.
+        size, is_open = reduce_together((), [jnp.abs(rhs), ~(jnp.abs(rhs) <= floor)])
+        rhs, floor, is_open = divide(rhs, size), divide(floor, size), is_open & (size != 0)
 
         def iterate(loop: _Iterate) -> _Iterate:
-            steps_left, r, p, (move, prediction, gain, _, _) = loop
+            (steps_left, gain, _, _), r, p, move, prediction = loop
             d = scaling * p
             change = objective.predict_if(uses_columns, d)
             dual_change, of_penalty = curvature.apply(change), penalty_hessian(d)
-            p_curvature = dot(change, dual_change) + dot(d, of_penalty)
-            is_flat = ~(p_curvature > (_FLAT_ULPS * epsilon(p)) ** 2 * dot(p, p))
-            square = dot(r, r)
-            length = jnp.where(is_flat, 0, square / p_curvature)
+            *bends, p_square, square = sums(change * dual_change, d * of_penalty, p * p, r * r)
+            is_flat = ~(jnp.add(*bends) > (_FLAT_ULPS * epsilon(p)) ** 2 * p_square)
+            length = jnp.where(is_flat, 0, square / jnp.add(*bends))
             image = objective.pull_back_if(uses_columns, dual_change) + of_penalty
             r -= length * project(scaling * image)
             gain += length * square * size / 2 * size
-            is_solved = ~anywhere(~(jnp.abs(r) <= floor))
-            move, prediction = move + length * d, prediction + length * change
-            steps_left = jnp.where(is_solved | is_flat | ~(gain <= most_gain), 0, steps_left - 1)
-            result = NewtonMove(move, prediction, gain, is_solved, is_flat)
-            return _Iterate(steps_left, r, r + dot(r, r) / square * p, result)
+            new_square, is_open = reduce_together([r * r], [~(jnp.abs(r) <= floor)])
+            steps_left = jnp.where(is_open & ~is_flat & (gain <= most_gain), steps_left - 1, 0)
+            scalars = jnp.array([steps_left, gain, is_open, is_flat], p.dtype)
+            direction = r + new_square / square * p
+            return _Iterate(scalars, r, direction, move + length * d, prediction + length * change)
 
-        is_solved = ~anywhere(~(jnp.abs(rhs) <= floor))
-        zeros = jnp.zeros_like(rhs), jnp.zeros_like(curvature.diagonal), jnp.zeros_like(size)
-        is_due = ~is_solved & objective.lockstep.is_active
-        limit = jnp.where(is_due, min(100 + 20 * rhs.size, most_steps), jnp.int32(0))
-        start = _Iterate(limit, rhs, rhs, NewtonMove(*zeros, is_solved, jnp.array(False)))
-        last = lax.while_loop(lambda loop: loop.steps_left > 0, iterate, start).result
-        return last._replace(move=size * last.move, prediction=size * last.prediction)
+        is_due = is_open & objective.lockstep.is_active
+        limit = jnp.where(is_due, min(100 + 20 * rhs.size, most_steps), jnp.zeros_like(size))
+        zeros = jnp.zeros_like(rhs), jnp.zeros_like(curvature.diagonal)
+        start = _Iterate(jnp.array([limit, 0, is_open, 0], rhs.dtype), rhs, rhs, *zeros)
+        last = lax.while_loop(lambda loop: loop.scalars[0] > 0, iterate, start)
+        _, gain, is_open, is_flat = last.scalars
+        return NewtonMove(size * last.move, size * last.prediction, gain, is_open == 0, is_flat > 0)
 
 
 def on_support(
@@ -143,7 +148,7 @@ def gradient_rounding(
     """The size of the rounding error in `A' dual`, and the diagonal of `A' curvature A`."""
     largest = jnp.max(jnp.abs(dual))
     weights = jnp.stack([divide(dual, largest) ** 2, curvature])
-    terms, diagonal = lax.map(objective.weighted_squares, weights)
+    terms, diagonal = map_few(objective.weighted_squares, weights)
     return epsilon(dual) * largest * jnp.sqrt(len(dual) * terms), diagonal
 
 

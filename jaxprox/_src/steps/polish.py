@@ -51,7 +51,7 @@ def by_conjugate_gradients(model: QuadraticModel, piece_at: _Pieces) -> Shortcut
             return (u + length * p, r, r + divide(sums(r * r)[0], square) * p), None
 
         start: tuple[Array, ...] = jnp.zeros_like(rhs), rhs, rhs
-        unroll = tuning.current().unrolls
+        unroll = 1 + tuning.current().unrolls  # Two steps are enough kernels for one launch.
         return lax.scan(iterate, start, length=_CONJUGATE_STEPS, unroll=unroll)[0][0]
 
     return Shortcut(functools.partial(_polish, model, piece_at, solve, 2), _CONJUGATE_PERIOD)

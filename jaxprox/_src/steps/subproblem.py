@@ -17,6 +17,7 @@ from jaxprox._src.steps.lowered_metric import Lowered
 from jaxprox._src.steps.metrics import Metric
 from jaxprox._src.steps.sr1_step import FIRST_RHO, bounded, follow_line_search
 from jaxprox._src.steps.state import Memory, State
+from jaxprox._src.support import tuning
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.lockstep import Lockstep
 from jaxprox._src.support.numerics import divide, dot, epsilon
@@ -60,10 +61,8 @@ class _Iterate(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    going: Array
-    num_steps: Array
     iterate: _Iterate
-    answer: Trial
+    answer: Trial | None
     is_done: Array
 
 
@@ -82,26 +81,32 @@ def solve_roughly(
     start = Trial(model.origin, jnp.zeros_like(model.origin))
     first, size = sums(_squared_moves(model, start), model.origin**2 / model.units)
 
-    def advance(loop: _Loop) -> _Loop:
-        old, count = loop.iterate, loop.num_steps + 1
-        if shortcut is not None:
-            is_due = count % shortcut.period == 0
-            old = old._replace(trial=run_if(is_due, shortcut.improve, old.trial))
-        new, is_full = _step(model, old)
+    length = tuning.current().inner_round
+    overruns = lockstep.num_lanes > 1 or length > 1
+
+    def advance(loop: _Loop, _: None) -> tuple[_Loop, None]:
+        new, is_full = _step(model, loop.iterate)
         (move,) = sums(_squared_moves(model, new.trial))
         new = new._replace(can_improve=new.can_improve & (move > epsilon(move) ** 2 * size))
-        # A lane that is done goes on with the others, but only a full step keeps the zeros exact.
         is_done = loop.is_done | ~new.can_improve | ((move <= forcing**2 * first) & is_full)
-        answer = new.trial
-        if lockstep.num_lanes > 1:
-            answer = select(is_full | ~loop.is_done, answer, loop.answer)
-        return _Loop(lockstep.many(~is_done) & (count < max_steps), count, new, answer, is_done)
+        # Steps may go on after it is done, but only a full one keeps the zeros exact.
+        answer = select(is_full | ~loop.is_done, new.trial, loop.answer) if overruns else None
+        return _Loop(new, answer, is_done), None
+
+    def take_round(outer: tuple[Array, Array, _Loop]) -> tuple[Array, Array, _Loop]:
+        count, loop = outer[1] + length, outer[2]
+        if shortcut is not None:
+            is_due = shortcut.period <= length or count % shortcut.period < length
+            trial = run_if(is_due, shortcut.improve, loop.iterate.trial)
+            loop = loop._replace(iterate=loop.iterate._replace(trial=trial))
+        loop = lax.scan(advance, loop, length=length)[0]
+        return lockstep.many(~loop.is_done) & (count < max_steps), count, loop
 
     rho, yes = jnp.asarray(FIRST_RHO, first.dtype), jnp.array(True)
     metric = Lowered(rho * model.units, jnp.zeros_like(start.x), jnp.ones_like(rho))
-    begun = _Loop(yes, jnp.int32(0), _Iterate(start, metric, rho, yes), start, ~yes)
-    last = lax.while_loop(lambda loop: loop.going, advance, begun)
-    x, image = last.answer if lockstep.num_lanes > 1 else last.iterate.trial
+    begun = _Loop(_Iterate(start, metric, rho, yes), start if overruns else None, ~yes)
+    last = lax.while_loop(lambda outer: outer[0], take_round, (yes, jnp.int32(0), begun))[2]
+    x, image = last.answer or last.iterate.trial
     return x, dot(x - model.origin, image)
 
 

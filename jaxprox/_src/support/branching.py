@@ -4,7 +4,6 @@ Under `vmap`, `lax.cond` runs both branches, and copies what they close over for
 of at most one trip is no cure, since XLA hoists out of it all that does not depend on its carry.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -13,24 +12,27 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxprox._src.support import platform, tuning
 from jaxprox._src.support.trees import select
 
 Carry = TypeVar("Carry")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
-def run_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def run_if(condition: bool | Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Applies `update` where `condition` holds. It runs if that is so for any member of a batch."""
+    if condition is True:
+        return update(carry)
     for_any, for_this = _poll.bind(condition)
     return lax.cond(for_any, lambda old: select(for_this, update(old), old), lambda old: old, carry)
 
 
 def run_cheaply_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """`run_if`, for an update that costs an accelerator less than asking the host would."""
-    return lax.platform_dependent(
-        carry,
-        cpu=functools.partial(run_if, condition, update),
-        default=lambda old: select(condition, update(old), old),
-    )
+    if platform.is_cpu():
+        return run_if(condition, update, carry)
+    return select(condition, update(carry), carry)
 
 
 def run_at_least(level: Array, updates: Sequence[Callable[[Carry], Carry]], carry: Carry) -> Carry:
@@ -49,6 +51,12 @@ def repeat(
     # XLA takes a lone value in a loop's test for a counter, and copies the body to study it.
     start = carry, jnp.array(True), jnp.int32(0)
     return lax.while_loop(lambda loop: loop[1] & (loop[2] < most_trips), trip, start)[0]
+
+
+def map_few(function: Callable[[Item], Result], items: Item) -> Result:
+    """`lax.map` over a few items, which an accelerator writes out so that their kernels fuse."""
+    unroll = tuning.current().unrolls
+    return lax.scan(lambda _, item: (None, function(item)), None, items, unroll=unroll)[1]
 
 
 def in_any_member(condition: Array) -> Array:

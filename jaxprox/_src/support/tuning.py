@@ -7,8 +7,11 @@ from jaxprox._src.support import platform
 DENSE_BYTES = 2**28
 """No sparse matrix, and no part of one, is made dense beyond this size."""
 
+PADDED_BYTES = 2**32
+"""No larger matrix is copied for the sake of quicker products."""
+
 HESSIAN_BYTES = 2**22
-"""Lanes that share a matrix form Hessians of their own only if that takes at most this in all."""
+"""Lanes that share a matrix may form Hessians of their own, if that takes at most this in all."""
 
 
 class Tuning(NamedTuple):
@@ -19,6 +22,8 @@ class Tuning(NamedTuple):
         dense_fraction: A sparse matrix with this share of nonzeros is stored dense.
         lane_bytes: A batch may always use this much for the members that are taking a step.
         unrolls: Whether the short loops of fixed length inside a step are written out.
+        inner_round: The steps that an inner solve takes between two tests of whether it is done.
+        interior_columns: On up to this many, interior points finish a Newton subproblem.
         capacities: The sizes of working sets. A matrix uses at most two.
         least_saving: A size is left out unless it saves this many multiplications a product.
         gram_columns: Up to this many dense columns, the Hessian is formed.
@@ -28,14 +33,30 @@ class Tuning(NamedTuple):
     dense_fraction: float
     lane_bytes: int
     unrolls: bool
+    inner_round: int
+    interior_columns: int
     capacities: tuple[int, ...] = (64, 384, 2048, 16384)
     least_saving: int = 2**23
     gram_columns: int = 512
 
 
-_CPU = Tuning(tall_ratio=4.0, dense_fraction=0.1, lane_bytes=2**23, unrolls=False)
-# A GPU spends a step on launching kernels: spare lanes are free, and a loop adds to the launches.
-_ACCELERATOR = Tuning(tall_ratio=float("inf"), dense_fraction=0.02, lane_bytes=2**28, unrolls=True)
+_CPU = Tuning(
+    tall_ratio=4.0,
+    dense_fraction=0.1,
+    lane_bytes=2**23,
+    unrolls=False,
+    inner_round=1,
+    interior_columns=0,
+)
+# A GPU spends a step on launching kernels and waiting for the host, so spare lanes are free.
+_ACCELERATOR = Tuning(
+    tall_ratio=float("inf"),
+    dense_fraction=0.02,
+    lane_bytes=2**28,
+    unrolls=True,
+    inner_round=4,
+    interior_columns=128,
+)
 
 
 def current() -> Tuning:
