@@ -104,7 +104,9 @@ def lasso_errors(A: np.ndarray, b: np.ndarray, lams: np.ndarray, xs: np.ndarray)
     from sklearn.linear_model import LassoLars
 
     A, b, lams, xs = (np.asarray(array, np.float64) for array in (A, b, lams, xs))
-    exact = [LassoLars(lam, fit_intercept=False).fit(A, y).coef_ for y, lam in zip(b, lams, strict=True)]
+    exact = [
+        LassoLars(lam, fit_intercept=False).fit(A, y).coef_ for y, lam in zip(b, lams, strict=True)
+    ]
 
     def values(xs: np.ndarray) -> np.ndarray:
         return ((xs @ A.T - b) ** 2).mean(axis=1) / 2 + lams * abs(xs).sum(axis=1)

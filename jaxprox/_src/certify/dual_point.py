@@ -121,10 +121,15 @@ class Correction(NamedTuple):
         change = self.equations.curvature.apply(newton.prediction)
         is_movable = old.is_movable & objective.whole_loss.is_dual_feasible(old.dual + 2 * change)
         dual = old.dual + on_rows(is_movable, change)
+        x = old.x + newton.move
+        if (
+            objective.penalty.separable
+        ):  # The new slope is a subgradient at a kink, but not past it.
+            x = jnp.clip(x, *objective.smooth_piece(old.x))
         return old._replace(
             dual=dual,
             gradient=objective.pull_back(dual),
-            x=old.x + newton.move,
+            x=x,
             change=old.change + newton.prediction,
             is_movable=is_movable,
         )

@@ -36,6 +36,7 @@ class Ending(NamedTuple):
         slope_record: That of the run.
         met: Whether the stopping rule was met there.
         stalled: Whether progress ended there instead.
+        idle: Whether the last step gained nothing, though more might.
         is_last_chance: Whether more steps have been tried already, or cannot be.
     """
 
@@ -44,6 +45,7 @@ class Ending(NamedTuple):
     slope_record: SlopeRecord | None
     met: Array
     stalled: Array
+    idle: Array
     is_last_chance: Array
 
 
@@ -62,6 +64,7 @@ def examine(objective: Objective, ending: Ending, allowed: Array, accepts_stall:
     is_claimed = ending.met | (ending.stalled & accepts_stall)
     error, fades = jnp.full_like(allowed, jnp.inf), jnp.array(False)
     if dual := duality.with_known_dual(objective):
+        is_claimed |= ending.idle  # Only a bound can end a solve that early.
         claimed = dual.only_if(is_claimed)
         error = run_cheaply_if(is_claimed, lambda _: _by_duality(claimed, ending, allowed), error)
     else:
@@ -78,7 +81,7 @@ def examine(objective: Objective, ending: Ending, allowed: Array, accepts_stall:
 def _by_duality(objective: LinearObjective, ending: Ending, allowed: Array) -> Array:
     point, gradient = ending.last.point, ending.last.gradient
     # More steps of the method are the cheaper remedy, while they last.
-    is_thorough = ending.stalled | ending.is_last_chance
+    is_thorough = ending.stalled | ending.idle | ending.is_last_chance
     bound = duality.certify(objective, point, gradient, allowed, is_thorough)
     return run_cheaply_if(
         ending.stalled & ~(bound <= allowed),

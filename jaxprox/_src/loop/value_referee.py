@@ -18,7 +18,8 @@ from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.reductions import anywhere, reduce_together
 from jaxprox._src.support.trees import select
 
-_VANISHING = -2  # The objective has all but vanished, which calls for an examination.
+# These call for an examination: the objective has all but vanished, or a long step gained nothing.
+_VANISHING, _IDLE = -2, -3
 
 _MOST_IDLE_STEPS = 100
 _LEAST_MOVE = 0.01
@@ -33,10 +34,11 @@ class _Progress(NamedTuple):
 
 
 class _Triggers(NamedTuple):
-    """The residual and the magnitude at which the next examination is due."""
+    """The residual and the magnitude at which an examination is due, and if an idle step is too."""
 
     residual: Array
     magnitude: Array
+    if_idle: Array
 
 
 class _Best(NamedTuple):
@@ -71,7 +73,9 @@ class ValueReferee(Referee[_Notes]):
             (job.max_steps <= 0, Status.MAX_STEPS),
         )
         progress = _Progress(jnp.int32(0), state.value, residual)
-        triggers = _Triggers(jnp.asarray(job.stop.tol), epsilon(residual) * state.point.magnitude)
+        vanished = epsilon(residual) * state.point.magnitude
+        if_idle = job.method.has_long_steps and job.stop.measures_error
+        triggers = _Triggers(jnp.asarray(job.stop.tol), vanished, jnp.array(if_idle))
         best = _Best.at(state, residual)
         return Run(
             state, residual, jnp.int32(0), status, _Notes(slope_record, progress, triggers, best)
@@ -101,12 +105,14 @@ class ValueReferee(Referee[_Notes]):
         patience = jnp.minimum(job.method.patience + progress.at_step // 2, job.method.max_patience)
         # Leaving an outlier's row behind takes dozens of steps that show only in its prediction.
         patience += _MOST_IDLE_STEPS * has_moved.astype(jnp.int32)
+        is_idle = ~lower & ~has_moved & ~(residual < before.lowest_residual / 2)
         status = first_that_holds(
             (~finite, Status.NONFINITE),
             (residual <= run.notes.triggers.residual, Status.CONVERGED),
             (count - progress.at_step >= patience, Status.STALLED),
             (count >= job.max_steps, Status.MAX_STEPS),
             (state.point.magnitude < run.notes.triggers.magnitude, _VANISHING),
+            (run.notes.triggers.if_idle & is_idle, _IDLE),
         )
         best = select(is_best, _Best.at(state, residual), run.notes.best)
         best = select(finite, best, _Best.at(run.state, run.residual))
@@ -121,7 +127,8 @@ class ValueReferee(Referee[_Notes]):
             run.num_steps >= job.max_steps
         )
         is_last_chance |= not job.stop.measures_error
-        ending = Ending(first, last, run.notes.slope_record, met, stalled, is_last_chance)
+        idle = run.status == _IDLE
+        ending = Ending(first, last, run.notes.slope_record, met, stalled, idle, is_last_chance)
         allowed = job.stop.allowed_error(job.objective, first, last.point)
         convex = job.objective.majorised_at(last.point.x)
         error, has_no_minimum = examine(convex, ending, allowed, job.stop.measures_error)
@@ -143,7 +150,9 @@ class ValueReferee(Referee[_Notes]):
             state=last.with_memory(run.state.memory),
             residual=residual,
             status=status,
-            notes=run.notes._replace(triggers=_Triggers(aim, magnitude)),
+            notes=run.notes._replace(
+                triggers=_Triggers(aim, magnitude, run.notes.triggers.if_idle & ~idle)
+            ),
         )
 
     def finish(self, job: Job, run: Run[_Notes]) -> Solution:

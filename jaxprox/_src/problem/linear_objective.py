@@ -36,7 +36,7 @@ from jaxprox._src.problem.objective import (
     Shared,
 )
 from jaxprox._src.problem.slope_record import SlopeRecord
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.branching import run_cheaply_if
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide, epsilon, matmul
 from jaxprox._src.support.reductions import anywhere
@@ -171,14 +171,16 @@ class LinearObjective(Objective):
             return self.predict(x)
         shape = len(self.data.weights), *self.formula.output_shape
         constant = jnp.broadcast_to(self.layout.unflatten(x).intercept, shape)
-        return run_if(uses_columns, lambda _: self.predict(x), constant)
+        return run_cheaply_if(uses_columns, lambda _: self.predict(x), constant)
 
     def pull_back_if(self, uses_columns: Array, dual: Array) -> Array:
         """`pull_back`. Unless `uses_columns`, only the intercept's part is wanted."""
         if not self.data.has_intercept:
             return self.pull_back(dual)
         coef = jnp.zeros(self.model_shape.coef_shape, dual.dtype)
-        return run_if(uses_columns, lambda _: self.pull_back(dual), self.flat(coef, dual.sum(0)))
+        return run_cheaply_if(
+            uses_columns, lambda _: self.pull_back(dual), self.flat(coef, dual.sum(0))
+        )
 
     def weighted_squares(self, weights: Array) -> Array:
         """The diagonal of `A' diag(weights) A`, for weights in the shape of the prediction."""

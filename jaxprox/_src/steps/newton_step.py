@@ -5,6 +5,8 @@ Reference:
     SIAM Journal on Optimization 24 (2014).
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,20 +14,19 @@ from jax import Array
 from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.steps import polish
+from jaxprox._src.steps import interior_subproblem, polish
 from jaxprox._src.steps.gram import Gram
 from jaxprox._src.steps.hessian import MatrixFree, centred_hessian, fits_every_lane
-from jaxprox._src.steps.interior_shortcut import by_interior_points
 from jaxprox._src.steps.line_search import armijo
 from jaxprox._src.steps.normal_equations import or_least
 from jaxprox._src.steps.state import Memory, State
-from jaxprox._src.steps.subproblem import QuadraticModel, Shortcut, solve_roughly
-from jaxprox._src.support import tuning
-from jaxprox._src.support.branching import run_cheaply_if
+from jaxprox._src.steps.subproblem import QuadraticModel, Trial, solve_roughly
+from jaxprox._src.support.branching import run_cheaply_if, run_if
 from jaxprox._src.support.numerics import divide, dot
 from jaxprox._src.support.trees import select
 
 _MOST_INNER_STEPS = 1000
+_STEPS_BEFORE_FACTORS = 32  # Interior points cost a few times as much as these.
 _FULL_FORCING = 1e-4  # For a step on all the columns, whose gradient is dear.
 _MATRIX_FREE_FORCING = 0.25  # There, an inner step costs nearly as much as an outer one.
 _LEAST_RADIAL_FACTOR = 1.02
@@ -40,33 +41,36 @@ def newton_step(
     a shortcut may help. A loss of margins then also takes a radial step.
     """
     hessian, centring = centred_hessian(objective, state.point)
-    h, x, lockstep = objective.penalty, state.point.x, objective.lockstep
+    h, x = objective.penalty, state.point.x
     units = 1 / or_least(h.max_over_blocks(hessian.diagonal))
     model = QuadraticModel(h, x, centring.gradient(state.gradient), hessian, units)
+    answer = _minimise(objective, model, gram_forcing)
 
-    shortcut = None if isinstance(hessian, MatrixFree) else _shortcut(objective, model)
-    forcing = _MATRIX_FREE_FORCING if isinstance(hessian, MatrixFree) else gram_forcing
-    last, curvature = solve_roughly(model, forcing, _MOST_INNER_STEPS, lockstep, shortcut)
-
-    move = last - x
-    target = last + (centring.move(move) - move)  # Only the intercept changes, so zeros stay.
+    move = answer.x - x
+    target = answer.x + (centring.move(move) - move)  # Only the intercept changes, so zeros stay.
     if objective.formula.sees_only_contrasts:
         target = _without_drift(objective, x, target)
-    new = armijo(objective, state, target, curvature)
+    new = armijo(objective, state, target, model.curvature(answer))
     has_radius = objective.formula.margin_based and is_sparsifying(objective.coef_penalty)
     return _radial_step(objective, new) if has_radius else new
 
 
-def _shortcut(objective: LinearObjective, model: QuadraticModel) -> Shortcut | None:
-    """The best way past a subproblem's conditioning that the penalty and the lanes allow."""
-    gram = model.metric if isinstance(model.metric, Gram) and fits_every_lane(objective) else None
-    if gram and objective.layout.size <= tuning.current().interior_columns:
-        return by_interior_points(objective, model, gram.matrix)
-    if not (is_sparsifying(objective.coef_penalty) and objective.penalty.separable):
-        return None
-    if gram:
-        return polish.by_cholesky(model, objective.smooth_piece, gram.matrix)
-    return polish.by_conjugate_gradients(model, objective.smooth_piece)
+def _minimise(objective: LinearObjective, model: QuadraticModel, gram_forcing: float) -> Trial:
+    """By SR1 steps, and the best way past poor conditioning that the penalty and the lanes allow."""
+    hessian, lockstep, shortcut = model.metric, objective.lockstep, None
+    if isinstance(hessian, MatrixFree):
+        return solve_roughly(model, _MATRIX_FREE_FORCING, _MOST_INNER_STEPS, lockstep)[0]
+    matrix = hessian.matrix if isinstance(hessian, Gram) and fits_every_lane(objective) else None
+    if matrix is not None and (kinks := interior_subproblem.kinks_if_suited(objective)):
+        rough, is_hard = solve_roughly(model, gram_forcing, _STEPS_BEFORE_FACTORS, lockstep)
+        is_hard &= lockstep.is_active
+        finish = functools.partial(interior_subproblem.minimise, model, matrix, kinks, is_hard)
+        return run_if(is_hard, finish, rough)
+    if is_sparsifying(objective.coef_penalty) and objective.penalty.separable:
+        shortcut = polish.by_conjugate_gradients(model, objective.smooth_piece)
+        if matrix is not None:
+            shortcut = polish.by_cholesky(model, objective.smooth_piece, matrix)
+    return solve_roughly(model, gram_forcing, _MOST_INNER_STEPS, lockstep, shortcut)[0]
 
 
 def _without_drift(objective: LinearObjective, x: Array, target: Array) -> Array:

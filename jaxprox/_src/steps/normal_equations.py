@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxprox._src.linalg.conjugate_gradients import Operator
 from jaxprox._src.losses.whole_loss import Curvature
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.support.branching import map_few
+from jaxprox._src.support.branching import in_rounds, map_few
 from jaxprox._src.support.numerics import divide, dot, epsilon, pseudo_random
 from jaxprox._src.support.reductions import reduce_together, sums
 
@@ -107,7 +107,7 @@ class NormalEquations(NamedTuple):
         limit = jnp.where(is_due, min(100 + 20 * rhs.size, most_steps), jnp.zeros_like(size))
         zeros = jnp.zeros_like(rhs), jnp.zeros_like(curvature.diagonal)
         start = _Iterate(jnp.array([limit, 0, is_open, 0], rhs.dtype), rhs, rhs, *zeros)
-        last = lax.while_loop(lambda loop: loop.scalars[0] > 0, iterate, start)
+        last = in_rounds(lambda loop: loop.scalars[0] > 0, iterate, start)
         _, gain, is_open, is_flat = last.scalars
         return NewtonMove(size * last.move, size * last.prediction, gain, is_open == 0, is_flat > 0)
 

@@ -38,6 +38,10 @@ class QuadraticModel(NamedTuple):
     metric: Metric
     units: Array
 
+    def curvature(self, trial: "Trial") -> Array:
+        """`d'Bd`. If rounding left it negative, no step along `d` would be short enough."""
+        return jnp.maximum(dot(trial.x - self.origin, trial.image), 0)
+
 
 class Trial(NamedTuple):
     """A point, and `B d` for the move to it."""
@@ -72,11 +76,11 @@ def solve_roughly(
     max_steps: int,
     lockstep: Lockstep,
     shortcut: Shortcut | None = None,
-) -> tuple[Array, Array]:
+) -> tuple[Trial, Array]:
     """Takes steps until the prox-gradient move has shrunk by the factor `forcing`.
 
     Returns:
-        The point, and `d'Bd` for the move to it.
+        The answer, and whether the steps ran out first.
     """
     start = Trial(model.origin, jnp.zeros_like(model.origin))
     first, size = sums(_squared_moves(model, start), model.origin**2 / model.units)
@@ -105,9 +109,8 @@ def solve_roughly(
     rho, yes = jnp.asarray(FIRST_RHO, first.dtype), jnp.array(True)
     metric = Lowered(rho * model.units, jnp.zeros_like(start.x), jnp.ones_like(rho))
     begun = _Loop(_Iterate(start, metric, rho, yes), start if overruns else None, ~yes)
-    last = lax.while_loop(lambda outer: outer[0], take_round, (yes, jnp.int32(0), begun))[2]
-    x, image = last.answer or last.iterate.trial
-    return x, dot(x - model.origin, image)
+    _, count, last = lax.while_loop(lambda outer: outer[0], take_round, (yes, jnp.int32(0), begun))
+    return last.answer or last.iterate.trial, ~last.is_done & (count >= max_steps)
 
 
 def _squared_moves(model: QuadraticModel, trial: Trial) -> Array:
@@ -148,4 +151,5 @@ def descend_inexactly(
 ) -> State[Memory]:
     """One step in a metric that can only be applied: `solve_roughly`, then `armijo`."""
     model = QuadraticModel(objective.penalty, state.point.x, state.gradient, metric, step_size)
-    return armijo(objective, state, *solve_roughly(model, forcing, max_steps, objective.lockstep))
+    answer, _ = solve_roughly(model, forcing, max_steps, objective.lockstep)
+    return armijo(objective, state, answer.x, model.curvature(answer))

@@ -70,4 +70,5 @@ def _attempt(
     new = objective.evaluate(jnp.where(t >= reached_at, edges, old.x + t * move))
     # A tiny coefficient reaches zero, or grows manyfold, with no effect on the value.
     rounding = jnp.where(t <= first, 2 * epsilon(t) * old.magnitude, 0)
-    return ~(new.value < old.value + rounding), new
+    num_shrinks = jnp.where(anywhere(new.x != old.x), 1, jnp.inf)  # No shorter step would differ.
+    return jnp.where(new.value < old.value + rounding, 0, num_shrinks), new

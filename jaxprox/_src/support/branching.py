@@ -53,6 +53,21 @@ def repeat(
     return lax.while_loop(lambda loop: loop[1] & (loop[2] < most_trips), trip, start)[0]
 
 
+def in_rounds(
+    is_open: Callable[[Carry], Array], advance: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop` for short trips, of which an accelerator takes several for each test."""
+    length = tuning.current().inner_round
+
+    def trip(old: Carry, _: None) -> tuple[Carry, None]:
+        return select(is_open(old), advance(old), old), None
+
+    def take_round(old: Carry) -> Carry:
+        return advance(old) if length == 1 else lax.scan(trip, old, length=length)[0]
+
+    return lax.while_loop(is_open, take_round, carry)
+
+
 def map_few(function: Callable[[Item], Result], items: Item) -> Result:
     """`lax.map` over a few items, which an accelerator writes out so that their kernels fuse."""
     unroll = tuning.current().unrolls

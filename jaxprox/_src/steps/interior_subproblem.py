@@ -1,0 +1,112 @@
+"""Interior points for a subproblem with few columns, where an accelerator has lanes to spare.
+
+SR1 steps need more trips the more alike the columns are, and a batch waits for its worst member.
+These take about ten whatever the columns, each with one Cholesky factor for every lane.
+
+Reference:
+    Mehrotra, "On the implementation of a primal-dual interior point method", SIAM Journal on
+    Optimization 2 (1992).
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._src.linalg.cholesky import solver_for
+from jaxprox._src.penalties.kinked import Kink, is_kinked, kinks_of
+from jaxprox._src.problem.kinks import by_side
+from jaxprox._src.problem.linear_objective import LinearObjective
+from jaxprox._src.steps.barrier import Interior
+from jaxprox._src.steps.subproblem import QuadraticModel, Trial
+from jaxprox._src.support import tuning
+from jaxprox._src.support.branching import repeat
+from jaxprox._src.support.numerics import divide, epsilon, matmul
+from jaxprox._src.support.reductions import largest_size, sums
+from jaxprox._src.support.trees import select
+
+_MOST_TRIPS = 30
+_DAMPING = 1e-6
+
+
+def kinks_if_suited(objective: LinearObjective) -> Kink | None:
+    """Those of the penalty, with a row for each that a coordinate has.
+
+    None if the columns are too many for this device, or a kink lies between coordinates.
+    """
+    h = (objective.with_sparsifying_penalty() or objective).coef_penalty
+    is_small = objective.layout.size <= tuning.current().interior_columns
+    if not (is_small and h.separable and is_kinked(h)):
+        return None
+    coef = objective.coef(objective.layout.zeros())
+    listed = [kink for charged in kinks_of(h, coef, coef[:0]) for kink in charged.kinks]
+    fields = zip(*listed, strict=True)
+    return Kink(*(jnp.stack([objective.flat(coef + n, 0) for n in field]) for field in fields))
+
+
+def minimise(
+    model: QuadraticModel, hessian: Array, kinks: Kink, is_wanted: Array, old: Trial
+) -> Trial:
+    """Returns the minimiser, or `old` if that is no higher. `hessian` is the model's metric."""
+    # In these units the Hessian's diagonal is 1, and `x` and the slopes are at most 1.
+    roots, slopes = jnp.sqrt(model.units), model.gradient + old.image
+    size = largest_size(old.x / roots, slopes * roots)
+    lengths, forces = roots * size, size / roots
+    z, ridges = (old.x[None] - kinks.at) / lengths[None], kinks.ridge * model.units[None]
+    move, is_on_kink = _follow_central_path(
+        roots[:, None] * hessian * roots[None] + jnp.diag(ridges.sum(0)),
+        slopes / forces + jnp.sum(ridges * z, axis=0),
+        z,
+        jnp.stack([kinks.low, kinks.high]) / forces[None, None],
+        is_wanted,
+    )
+    x = old.x + lengths * move
+    for is_on, at in zip(is_on_kink, kinks.at, strict=True):
+        x = jnp.where(is_on, at, x)
+    x = model.penalty.prox(x, jnp.finfo(x.dtype).tiny ** 0.5 * model.units)  # Within the bounds.
+    image = matmul(hessian, x - old.x)
+    (change,) = sums((x - old.x) * (slopes + image / 2))
+    is_lower = change + model.penalty(x) < model.penalty(old.x)
+    return select(is_lower, Trial(x, old.image + image), old)
+
+
+def _follow_central_path(
+    hessian: Array, gradient: Array, z: Array, ends: Array, is_wanted: Array
+) -> tuple[Array, Array]:
+    """Minimises `w'Hw / 2 + gradient'w`, plus kinks of `z + w` whose slopes are their two `ends`.
+
+    Returns:
+        `w`, and which kinks it lies on.
+    """
+    eps = epsilon(z)
+    is_kink = ends[1] - ends[0] > eps**2
+    has_side = is_kink[None] & (jnp.abs(ends) < 1 / eps)
+    # Each multiplier starts this far inside its range, and its products are measured by that.
+    margins = jnp.minimum((ends[1] - ends[0]) / 2, 1)
+    y = jnp.clip(0, ends[0] + margins, ends[1] - margins)
+    rooms = jnp.where(has_side, by_side(jnp.ones_like(y)) * (ends - y[None]), 1)
+    start = Interior(
+        jnp.zeros_like(gradient), jnp.where(has_side, by_side(z).clip(0) + 1, 0), y, rooms
+    )
+
+    def trip(at: Interior) -> tuple[Interior, Array]:
+        weights = jnp.where(is_kink, 1 / (jnp.sum(at.slacks / at.rooms, axis=0) + eps**2), 0)
+        solve = solver_for(hessian + jnp.diag(weights.sum(0) + _DAMPING))
+        slope = gradient + matmul(hessian, at.w) + at.y.sum(0)
+
+        def move(products: Array) -> Interior:
+            aims = jnp.where(has_side, products / at.rooms, 0)
+            pull = weights * (z + at.w[None] - (aims[1] - aims[0]))
+            dw = -solve(slope + pull.sum(0))
+            return at.following(dw, weights * dw[None] + pull, aims, has_side)
+
+        predictor = move(jnp.zeros_like(rooms))
+        ahead = at.moved(predictor, *[jnp.minimum(*at.reach(predictor))] * 2)
+        products = (p.slacks * p.rooms / rooms for p in (at, ahead))
+        gap, left, count = sums(*products, has_side.astype(z.dtype))
+        mean = jnp.minimum(divide(left, gap), 1) ** 3 * divide(gap, count)
+        corrector = move(mean * rooms - predictor.slacks * predictor.rooms)
+        t = jnp.minimum(*at.reach(corrector, 0.99))
+        is_sound = jnp.isfinite(t + left)
+        return select(is_sound, at.moved(corrector, t, t), at), is_sound & (gap > eps * count)
+
+    last = repeat(trip, start, jnp.where(is_wanted, _MOST_TRIPS, 0))
+    return last.w, is_kink & jnp.all(last.slacks < last.rooms / rooms, axis=0)
