@@ -34,11 +34,11 @@ class _Progress(NamedTuple):
 
 
 class _Triggers(NamedTuple):
-    """The residual and the magnitude at which an examination is due, and if an idle step is too."""
+    """The residual, the magnitude and the first idle step at which an examination is due."""
 
     residual: Array
     magnitude: Array
-    if_idle: Array
+    idle_step: Array
 
 
 class _Best(NamedTuple):
@@ -74,8 +74,7 @@ class ValueReferee(Referee[_Notes]):
         )
         progress = _Progress(jnp.int32(0), state.value, residual)
         vanished = epsilon(residual) * state.point.magnitude
-        if_idle = job.method.has_long_steps and job.stop.measures_error
-        triggers = _Triggers(jnp.asarray(job.stop.tol), vanished, jnp.array(if_idle))
+        triggers = _Triggers(jnp.asarray(job.stop.tol), vanished, jnp.int32(0))
         best = _Best.at(state, residual)
         return Run(
             state, residual, jnp.int32(0), status, _Notes(slope_record, progress, triggers, best)
@@ -106,13 +105,14 @@ class ValueReferee(Referee[_Notes]):
         # Leaving an outlier's row behind takes dozens of steps that show only in its prediction.
         patience += _MOST_IDLE_STEPS * has_moved.astype(jnp.int32)
         is_idle = ~lower & ~has_moved & ~(residual < before.lowest_residual / 2)
+        is_idle &= job.method.has_long_steps and job.stop.measures_error
         status = first_that_holds(
             (~finite, Status.NONFINITE),
             (residual <= run.notes.triggers.residual, Status.CONVERGED),
             (count - progress.at_step >= patience, Status.STALLED),
             (count >= job.max_steps, Status.MAX_STEPS),
             (state.point.magnitude < run.notes.triggers.magnitude, _VANISHING),
-            (run.notes.triggers.if_idle & is_idle, _IDLE),
+            (is_idle & (count >= run.notes.triggers.idle_step), _IDLE),
         )
         best = select(is_best, _Best.at(state, residual), run.notes.best)
         best = select(finite, best, _Best.at(run.state, run.residual))
@@ -146,13 +146,12 @@ class ValueReferee(Referee[_Notes]):
         aim = run.residual * jnp.clip(jnp.nan_to_num(allowed / error) / 2, 0.03, 0.5)
         aim = jnp.where(met, jnp.where(aim > 0, aim, -1), run.notes.triggers.residual)
         magnitude = jnp.where(run.status == _VANISHING, -1, run.notes.triggers.magnitude)
+        idle_step = jnp.where(idle, 3 * run.num_steps // 2, run.notes.triggers.idle_step)
         return run._replace(
             state=last.with_memory(run.state.memory),
             residual=residual,
             status=status,
-            notes=run.notes._replace(
-                triggers=_Triggers(aim, magnitude, run.notes.triggers.if_idle & ~idle)
-            ),
+            notes=run.notes._replace(triggers=_Triggers(aim, magnitude, idle_step)),
         )
 
     def finish(self, job: Job, run: Run[_Notes]) -> Solution:
