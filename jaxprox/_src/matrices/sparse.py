@@ -11,6 +11,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxprox._src.matrices.base import IN_BOUNDS, Columns, Matrix, is_long_sum
+from jaxprox._src.matrices.labels import sum_by_label, take_by_label
 from jaxprox._src.support import tuning
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.node import replace
@@ -148,8 +149,11 @@ class Sparse(Matrix):
 
     def _add_by_rows(self, total: Array, x: Array) -> Array:
         rows, columns, values = self.by_rows or self._entries()
-        terms = jnp.expand_dims(values, range(1, x.ndim)) * x.at[columns].get(**IN_BOUNDS)
-        return total.at[rows].add(terms, indices_are_sorted=self.by_rows is not None, mode="drop")
+        values = jnp.expand_dims(values, range(1, x.ndim))
+        if self.by_rows is None:  # It may be an operator, which every device applies for itself.
+            return total + sum_by_label(values * take_by_label(x, columns), rows, len(total))
+        terms = values * x.at[columns].get(**IN_BOUNDS)
+        return total.at[rows].add(terms, indices_are_sorted=True, mode="drop")
 
     def _values_for(self, operand: Array) -> HostOrDevice:
         return self.values if operand.ndim == 1 else self.values[..., None]

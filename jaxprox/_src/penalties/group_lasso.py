@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from jaxprox._src.matrices.labels import sum_by_label, take_by_label
 from jaxprox._src.penalties.base import Step, scalar_step, times
 from jaxprox._src.penalties.l1 import soft_threshold
 from jaxprox._src.penalties.l2 import shrinkage
@@ -94,12 +95,12 @@ class GroupLasso(Sparsifying):
         return jnp.concatenate([leaf.ravel() for leaf in labels])
 
     def _norms(self, flat: Array, labels: Array) -> Array:
-        return safe_sqrt(jax.ops.segment_sum(flat * flat, labels, len(self.weights)))
+        return safe_sqrt(sum_by_label(flat * flat, labels, len(self.weights)))
 
     def max_over_blocks(self, values: chex.ArrayTree) -> chex.ArrayTree:
         layout, labels = Layout(values), self._labels(values)
         largest = jax.ops.segment_max(layout.flatten(values), labels, len(self.weights))
-        return layout.unflatten(largest[labels])
+        return layout.unflatten(take_by_label(largest, labels))
 
     def prox_by_blocks(self, v: PyTree, steps: chex.ArrayTree) -> PyTree:
         return self._shrink(v, steps)
@@ -109,15 +110,17 @@ class GroupLasso(Sparsifying):
         layout, labels = Layout(v), self._labels(v)
         steps = layout.flatten(steps)
         x = soft_threshold(layout.flatten(v), steps * self._l1_strengths(v))
-        thresholds = steps * self._group_strengths(layout.dtype)[labels]
-        return layout.unflatten(x * shrinkage(self._norms(x, labels)[labels], thresholds))
+        thresholds = steps * take_by_label(self._group_strengths(layout.dtype), labels)
+        norms = take_by_label(self._norms(x, labels), labels)
+        return layout.unflatten(x * shrinkage(norms, thresholds))
 
     def restricted_to_columns(self, columns: Array, coef: Array) -> Self:
         labels = self._labels(coef).reshape(coef.shape)[columns]
         # Each group is renamed after its first place, so the labels stay few.
         places = jnp.arange(labels.size, dtype=jnp.int32)
         first = jax.ops.segment_min(places, labels.ravel(), len(self.weights))
-        part = replace(self, groups=first[labels], weights=self.weights[labels.ravel()])
+        weights = take_by_label(jnp.asarray(self.weights), labels.ravel())
+        part = replace(self, groups=first[labels], weights=weights)
         if self.feature_weights is None:
             return part
         by_feature = broadcast_like("feature_weights", self.feature_weights, coef)
@@ -126,12 +129,12 @@ class GroupLasso(Sparsifying):
     def _excess(self, v: Array, factors: Array) -> Array:
         """For each group, the norm that `v` keeps under `lam` times that group's factor."""
         labels = self._labels(v)
-        shrunk = soft_threshold(v.ravel(), factors[labels] * self._l1_strengths(v))
+        shrunk = soft_threshold(v.ravel(), take_by_label(factors, labels) * self._l1_strengths(v))
         return self._norms(shrunk, labels) - factors * self._group_strengths(v.dtype)
 
     def violations_at_zero(self, gradient: Array) -> Array:
         excess = self._excess(gradient, jnp.ones(len(self.weights), gradient.dtype))
-        return excess[self._labels(gradient)].reshape(gradient.shape)
+        return take_by_label(excess, self._labels(gradient)).reshape(gradient.shape)
 
     def unpenalised_entries(self, coef: Array) -> Array:
         strengths = self._group_strengths(coef.dtype)[self._labels(coef)] + self._l1_strengths(coef)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprox._src.matrices.labels import sum_by_label, take_by_label
 from jaxprox._src.penalties.base import Regulariser, Step, scalar_step, times
 from jaxprox._src.support.checks import as_floats
 from jaxprox._src.support.naming import public
@@ -20,8 +21,9 @@ def _pieces(jumps: Array) -> Array:
 def _fit(v: Array, threshold: Array, jumps: Array) -> Array:
     """The prox, if `jumps` are the signs of its jumps."""
     pieces, pulled = _pieces(jumps), v + threshold * (jumps - jnp.roll(jumps, 1))
-    sums = jax.ops.segment_sum(jnp.stack([pulled, jnp.ones_like(v)], axis=1), pieces, v.size)
-    return sums[pieces, 0] / sums[pieces, 1]
+    sums = sum_by_label(jnp.stack([pulled, jnp.ones_like(v)], axis=1), pieces, v.size)
+    of_own_piece = take_by_label(sums, pieces)
+    return of_own_piece[:, 0] / of_own_piece[:, 1]
 
 
 def _find_jumps(v: Array, threshold: Array) -> Array:
