@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
 from jaxprox._src.matrices import labels as by_label
@@ -134,6 +135,11 @@ def composed(w):
     return jp.Composed(jp.L1(w[0]), OPERATOR)
 
 
+def with_duplicates(w):
+    places = np.stack([GROUPS, GROUPS], axis=1)
+    return jp.Composed(jp.L1(1.0), BCOO((w, places), shape=OPERATOR.shape))
+
+
 UNROLLED = {"diff": "unroll", "max_steps": 8}
 
 
@@ -168,7 +174,7 @@ def test_a_sharded_solve_and_its_gradient_hold_no_unordered_sum(penalty, options
 
 
 @pytest.mark.usefixtures("stays_sparse")
-@pytest.mark.parametrize("penalty", [groups, composed])
+@pytest.mark.parametrize("penalty", [groups, composed, with_duplicates])
 def test_the_gradient_of_a_penalty_holds_no_unordered_sum(penalty):
     ones = np.ones(COLUMNS, np.float32)
     assert not unordered_sums(jax.grad(lambda w, x: penalty(w)(x), (0, 1)), ones, ones)

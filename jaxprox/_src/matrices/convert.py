@@ -13,6 +13,7 @@ from jaxprox._src.matrices.base import Matrix
 from jaxprox._src.matrices.complex import ComplexMatrix
 from jaxprox._src.matrices.dense import Dense
 from jaxprox._src.matrices.ingest import ingest, is_tall
+from jaxprox._src.matrices.labels import sum_by_label
 from jaxprox._src.matrices.sparse import Sparse
 from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.support.checks import as_array, is_concrete, working_dtype
@@ -120,10 +121,10 @@ def _from_traced_bcoo(A: jax_sparse.BCOO) -> Sparse:
     # One more entry, of zero, keeps every array from being empty.
     values, rows, columns = (jnp.pad(jnp.where(stored, a, 0), (0, 1)) for a in (A.data, *places))
     order = jnp.lexsort((rows, columns))
-    values, rows, columns = values[order], rows[order], columns[order]
+    values, rows, columns = (a.at[order].get(unique_indices=True) for a in (values, rows, columns))
     # The first of the entries in one place takes their sum, so that the squares come out right.
     is_first = jnp.append(True, (jnp.diff(rows) != 0) | (jnp.diff(columns) != 0))
     firsts = jax.lax.cummax(jnp.where(is_first, jnp.arange(rows.size, dtype=jnp.int32), 0))
-    values = jnp.zeros_like(values).at[firsts].add(values)
+    values = sum_by_label(values, firsts, len(values))
     starts = jnp.searchsorted(columns, jnp.arange(A.shape[1] + 1, dtype=jnp.int32))
     return Sparse(values[:, None], rows[:, None], columns, starts, A.shape[0])
