@@ -20,6 +20,7 @@ from jaxprox._cli import combinations, named, output
 from jaxprox._cli.coefficients import Coefficients, write_coefficients
 from jaxprox._cli.task import SolverOptions, Task
 from jaxprox._src.data.linear_model import Variable
+from jaxprox._src.support import platform
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import progress_bar
 from jaxprox._src.support.transfer import results_in_numpy
@@ -52,9 +53,11 @@ def _progress(work: float) -> Iterator[bool]:
     """On a terminal, yields True for long work, and shows a plain bar around short work.
 
     JAX cannot cache a program that reports its progress, and short work is mostly compiling.
+    Nor can a program report without a CPU back end.
     """
     visible = sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None
-    with progress_bar(visible and work < _LONG_WORK, "solve", total=1) as bar:
+    is_plain = work < _LONG_WORK or not platform.has_cpu_backend()
+    with progress_bar(visible and is_plain, "solve", total=1) as bar:
         yield visible and bar is None
         if bar is not None:
             bar.show(1)
@@ -207,7 +210,9 @@ def run(options: argparse.Namespace) -> bool:
         warnings.showwarning = functools.partial(_note_advice, warnings.showwarning)
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("ignore", jp.ConvergenceWarning)
-        task = Task(options)
+        # A sweep runs on the default device, so its data is laid out for that.
+        with platform.beside(jax.device_put(0) if command is _sweep else None):
+            task = Task(options)
         start = time.perf_counter()
         outcome = command(task)
         seconds = time.perf_counter() - start

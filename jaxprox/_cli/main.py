@@ -1,6 +1,7 @@
 """Runs the command, and turns its outcome into an exit status."""
 
 import io
+import os
 import signal
 import sys
 
@@ -8,6 +9,7 @@ from jaxprox._cli.arguments import build_parser
 from jaxprox._cli.cache import compilation_cache
 
 BAD_INPUT, UNCONVERGED = 2, 3
+_DEVICE_SETTINGS = "JAX_PLATFORMS", "JAX_PLATFORM_NAME", "JAX_DEFAULT_DEVICE"
 
 
 def run(argv: list[str] | None = None) -> int:
@@ -34,5 +36,8 @@ def main() -> int:
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name may not exist in the locale's code page.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Only a sweep needs an accelerator, but JAX starts every back end with the first.
+    if sys.argv[1:2] != ["sweep"] and not any(map(os.environ.get, _DEVICE_SETTINGS)):
+        os.environ["JAX_PLATFORMS"] = "cpu"
     with compilation_cache():
         return run()

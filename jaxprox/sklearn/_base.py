@@ -131,12 +131,13 @@ class LinearEstimator(BaseEstimator):
         offset: ArrayLike | None,
         metadata: Metadata,
     ) -> Self:
+        place = platform.beside(X, y, sample_weight, offset)  # The checks fetch device arrays.
         X, y = self._check_data(X, y)
         weights = check_weights(sample_weight, len(y), X.dtype)
         require_variation("y", y, X.dtype, weights)
         for name, value in metadata.items():
             misreads.refuse_masked(name, value)
-        with fitting(X):
+        with place, fitting(X):
             self._fit_rows(Rows(X, y, weights, check_offset(offset, X, self._outputs(y))), metadata)
         return self
 

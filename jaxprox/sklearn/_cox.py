@@ -12,6 +12,7 @@ import jaxprox as jp
 from jaxprox._src.data.risk_sets import number_strata
 from jaxprox._src.losses.cox import Ties
 from jaxprox._src.matrices.convert import MatrixLike
+from jaxprox._src.support import platform
 from jaxprox.sklearn._base import (
     Bounded,
     LinearEstimator,
@@ -78,6 +79,7 @@ class CoxNet(Bounded, LinearEstimator):
             start: When each row came under observation. It is at risk for `start < t <= time`.
             strata: One label a row.
         """
+        place = platform.beside(X, y, sample_weight, offset, start, strata)
         X = self._check_matrix(X, reset=True)
         outcomes = Outcomes(X.shape[0], y, sample_weight, start, strata)
         rows = Rows(X, outcomes.time, outcomes.weights.astype(X.dtype), check_offset(offset, X))
@@ -88,7 +90,7 @@ class CoxNet(Bounded, LinearEstimator):
             strata=None if strata is None else outcomes.strata,
             ties=self.ties,
         )
-        with fitting(X):
+        with place, fitting(X):
             fit = self._solve(self._design(kind, rows), {})
         self.coef_, self.n_iter_ = fit.coef[0], fit.num_steps
         risk = X @ self.coef_.astype(np.float64) + (0 if rows.offset is None else rows.offset)

@@ -112,9 +112,11 @@ def test_no_entry_point_holds_float64(name):
     assert_single(ENTRIES[name])
 
 
-def test_data_that_moves_to_the_device_brings_no_float64(monkeypatch):
-    monkeypatch.setattr(platform, "keeps_on_host", lambda size: False)
-    assert_single(lambda b: jp.LeastSquares(A, b)(ZEROS))
+def test_data_that_moves_to_the_device_brings_no_float64():
+    with platform.compiling_for("cuda"):
+        loss = jp.LeastSquares(A, b)
+    assert isinstance(loss.prepared_data.targets, jax.Array)
+    assert_single(lambda b: loss(b[:12]))
 
 
 @pytest.mark.slow

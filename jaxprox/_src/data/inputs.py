@@ -1,6 +1,5 @@
 """Builds `Data` from what users pass to a loss."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,10 +24,11 @@ from jaxprox._src.matrices.convert import (
     to_matrix,
 )
 from jaxprox._src.matrices.sharded import RowMesh
-from jaxprox._src.support import checks, platform
+from jaxprox._src.support import checks
 from jaxprox._src.support.complex_numbers import complex_dtype, is_complex
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.rounding import is_narrowed, require_variation
+from jaxprox._src.support.transfer import to_accelerator
 from jaxprox._src.support.types import HostOrDevice
 
 
@@ -93,13 +93,11 @@ def build_data(
 
 
 def to_device(data: Data) -> Data:
-    """Moves large data once, so that no solve has to."""
-    size = math.prod(data.matrix.shape) * data.matrix.dtype.itemsize
-    is_deferred = data.matrix.compact() is not data.matrix and jax.default_backend() == "cpu"
-    if data.mesh is not None or is_deferred or platform.keeps_on_host(size):
+    """Moves data that is for an accelerator, unless it is spread already."""
+    if data.mesh is not None:
         return data
     # A Python float would reach the device as float64, beside float32 data too.
-    arrays = jax.device_put(replace(data, total_weight=None))
+    arrays = to_accelerator(replace(data, total_weight=None))
     return replace(arrays, total_weight=data.total_weight)
 
 

@@ -3,8 +3,6 @@
 import functools
 import warnings
 
-import jax
-
 from jaxprox._src.engines import denoising
 from jaxprox._src.engines.primitive import refuse
 from jaxprox._src.engines.request import LOSSES, PENALTIES
@@ -24,6 +22,7 @@ from jaxprox._src.problem.objective import Objective
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.operations import has_only_a_gradient
 from jaxprox._src.staging.program import programs_in
+from jaxprox._src.support import platform
 from jaxprox._src.support.node import replace
 
 _REMEDY = "Install a C++17 compiler (GCC or Clang), and then reinstall jaxprox"
@@ -73,7 +72,7 @@ def choose_engine(
         return method.engine
     if method.engine == "native":
         raise refuse(obstacle or f"the engine is absent: {library.load()}. {_REMEDY}")
-    if obstacle is None and jax.default_backend() == "cpu":
+    if obstacle is None and platform.is_cpu():
         _warn_of_absence()
     return "jax"
 
@@ -100,7 +99,7 @@ def with_compact_matrix(problem: Problem, engine: Engine) -> Problem:
         return problem
     data = problem.loss.prepared_data
     matrix = data.matrix.compact()
-    if matrix is data.matrix or jax.default_backend() != "cpu":
+    if matrix is data.matrix or not platform.is_cpu():
         return problem
     return replace(problem, loss=replace(problem.loss, prepared_data=replace(data, matrix=matrix)))
 

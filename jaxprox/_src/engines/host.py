@@ -18,12 +18,10 @@ from jaxprox._src.native import host_call
 from jaxprox._src.native.host_call import Listener
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.support import checks, platform
-from jaxprox._src.support.node import Node
 from jaxprox._src.support.progress import Bar
 from jaxprox._src.support.types import PyTree
 
 _PASSES = 8  # About how often a solve reads its data.
-_PLAIN = frozenset({np.ndarray, float, int, bool, frozenset, type(None)})
 
 
 class Limits(NamedTuple):
@@ -40,15 +38,7 @@ def can_read(problem: Problem, *others: PyTree) -> bool:
     dtype = problem.loss.prepared_data.dtype
     if not platform.is_eager_on_cpu() or checks.working_dtype(dtype) != dtype:
         return False
-    return _is_at_hand(problem) and _is_at_hand(others)
-
-
-def _is_at_hand(value: object) -> bool:
-    """Every call asks, so this reads attributes, which is far quicker than flattening."""
-    if isinstance(value, (Node, tuple)):
-        parts = vars(value).values() if isinstance(value, Node) else value
-        return all(_is_at_hand(part) for part in parts if type(part) not in _PLAIN)
-    arrays = (leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, jax.Array))
+    arrays = platform.jax_arrays_in((problem, *others))
     return not any(isinstance(array, jax.core.Tracer) or array.committed for array in arrays)
 
 

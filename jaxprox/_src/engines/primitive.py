@@ -4,6 +4,7 @@ The JAX engine is traced only then, and only if it is needed, since tracing it t
 `vmap` the primitive takes the whole batch, and records along which axes each operand varies.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -20,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxprox._src.native import library
 from jaxprox._src.staging.differences import Arrays
 from jaxprox._src.staging.precision import full_products, has_x64
+from jaxprox._src.support import platform
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
 
@@ -121,7 +123,9 @@ def _lower(
     run = solves.natively if obstacle is None else solves.in_jax
     if run is None:
         raise refuse(str(obstacle))
-    with jax.enable_x64(solves.has_x64):
+    target = (context.platforms or context.module_context.platforms)[0]
+    tuned = contextlib.nullcontext() if is_cpu else platform.compiling_for(target)
+    with jax.enable_x64(solves.has_x64), tuned:
         lower = mlir.lower_fun(lambda *arrays: run(solves.batch, arrays), multiple_results=True)
         return lower(context, *operands)
 

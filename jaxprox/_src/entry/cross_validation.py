@@ -25,9 +25,10 @@ from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.compilation import compiled
-from jaxprox._src.support import checks
+from jaxprox._src.support import checks, platform
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.progress import progress_bar
+from jaxprox._src.support.transfer import from_host
 from jaxprox._src.support.types import HostOrDevice, PyTree
 
 _FIRST_RATIO = 0.01
@@ -90,35 +91,38 @@ def cross_validate(
 
     The other arguments are those of `path`.
     """
-    problem = Problem(loss, penalty)
-    data = problem.require_loss(
-        "cross_validate needs a built-in loss or a subclass of Loss, whose rows it can weight"
-    ).prepared_data
-    plan = Plan(problem, method, tol, max_steps, stop)
-    splits = row_counts(folds, groups, checks.as_seed(seed), data)
-    problem = with_compact_matrix(problem, plan.engine)
-    first_ratio = _FIRST_RATIO if min_ratio is None else min_ratio
-    values, null = choose_lams(problem, plan, lams, num_lams, first_ratio)
-    start = problem.start_from(None) if null is None else null
-    problem = problem.with_lam(1.0).traced(start)
-    is_open = lams is None and min_ratio is None and len(values) > 1
-    with progress_bar(progress, "fold", len(splits)) as bar:
-        score = functools.partial(FoldPaths(plan, splits, start, bar).score, problem)
-        if not is_open:
-            scores = score(values)
-        elif all(map(checks.is_concrete, jax.tree.leaves((values, problem.penalty, plan)))):
-            values, scores = extended(problem, checks.on_host(values), score)
-        else:
-            values, scores = _stretched(problem, plan, start, values, splits)
-    plan.warn_if_unconverged(scores.fits)
-    if not isinstance(scores.held_out, np.ndarray):
-        return _traced_summary(values, scores)
-    values = checks.on_host(values)
-    with np.errstate(invalid="ignore"):
-        result = _summary(np, values, scores)
-    if not is_open and (advice := advice_on_ends(problem, plan, values, scores.mean, lams is None)):
-        warnings.warn(advice, UserWarning, stacklevel=2)
-    return jax.device_put(result)  # Its length varies, and `from_host` would compile for each.
+    with platform.beside(loss, penalty, lams):
+        problem = Problem(loss, penalty)
+        data = problem.require_loss(
+            "cross_validate needs a built-in loss or a subclass of Loss, whose rows it can weight"
+        ).prepared_data
+        plan = Plan(problem, method, tol, max_steps, stop)
+        splits = row_counts(folds, groups, checks.as_seed(seed), data)
+        problem = with_compact_matrix(problem, plan.engine)
+        first_ratio = _FIRST_RATIO if min_ratio is None else min_ratio
+        values, null = choose_lams(problem, plan, lams, num_lams, first_ratio)
+        start = problem.start_from(None) if null is None else null
+        problem = problem.with_lam(1.0).traced(start)
+        is_open = lams is None and min_ratio is None and len(values) > 1
+        with progress_bar(progress, "fold", len(splits)) as bar:
+            score = functools.partial(FoldPaths(plan, splits, start, bar).score, problem)
+            if not is_open:
+                scores = score(values)
+            elif all(map(checks.is_concrete, jax.tree.leaves((values, problem.penalty, plan)))):
+                values, scores = extended(problem, checks.on_host(values), score)
+            else:
+                values, scores = _stretched(problem, plan, start, values, splits)
+        plan.warn_if_unconverged(scores.fits)
+        if not isinstance(scores.held_out, np.ndarray):
+            return _traced_summary(values, scores)
+        values = checks.on_host(values)
+        with np.errstate(invalid="ignore"):
+            result = _summary(np, values, scores)
+        if not is_open and (
+            advice := advice_on_ends(problem, plan, values, scores.mean, lams is None)
+        ):
+            warnings.warn(advice, UserWarning, stacklevel=2)
+        return from_host(result, varies_in_shape=True)
 
 
 def advice_on_ends(

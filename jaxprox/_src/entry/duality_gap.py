@@ -10,7 +10,7 @@ from jaxprox._src.penalties.base import Penalty
 from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.compilation import compiled
-from jaxprox._src.support import checks
+from jaxprox._src.support import checks, platform
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.types import PyTree
 
@@ -31,13 +31,14 @@ def duality_gap(loss: Loss, penalty: Penalty, x: PyTree) -> Array:
         >>> print(jp.duality_gap(loss, jp.L1(1.0), [0.0]).round(9))
         2.0
     """
-    problem = Problem(loss, penalty)
-    duality.check(problem, "duality_gap")
-    if x is None:
-        raise TypeError("x must hold real numbers, not None")
-    x = checks.as_floats("x", x)
-    checks.finite("x", x).enforce()
-    return _gap(problem.traced(x), x)
+    with platform.beside(loss, penalty, x):
+        problem = Problem(loss, penalty)
+        duality.check(problem, "duality_gap")
+        if x is None:
+            raise TypeError("x must hold real numbers, not None")
+        x = checks.as_floats("x", x)
+        checks.finite("x", x).enforce()
+        return _gap(problem.traced(x), x)
 
 
 @compiled

@@ -18,7 +18,7 @@ from jaxprox._src.penalties.sparsifying import OVERWHELMING, is_sparsifying
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.compilation import compiled
-from jaxprox._src.support import checks, forks
+from jaxprox._src.support import checks, forks, platform
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.numerics import epsilon
 from jaxprox._src.support.transfer import from_host
@@ -41,8 +41,9 @@ def lambda_max(loss: Loss, penalty: Penalty) -> Array:
         >>> print(jp.lambda_max(jp.LeastSquares([[1.0], [2.0]], [1.0, 1.0]), jp.L1(1.0)).round(9))
         1.5
     """
-    largest = null_model(Problem(loss, penalty), "lambda_max")[1]
-    return largest if isinstance(largest, Array) else from_host(largest)  # type: ignore[return-value]
+    with platform.beside(loss, penalty):
+        largest = null_model(Problem(loss, penalty), "lambda_max")[1]
+        return largest if isinstance(largest, Array) else from_host(largest)  # type: ignore[return-value]
 
 
 def null_model(

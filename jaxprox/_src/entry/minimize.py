@@ -12,7 +12,7 @@ from jaxprox._src.penalties.without_prox import has_prox
 from jaxprox._src.problem.function import SmoothFunction
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.compilation import split_like
-from jaxprox._src.support import checks
+from jaxprox._src.support import checks, platform
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.progress import progress_bar
@@ -69,19 +69,22 @@ def minimize(
         >>> print(solution.x.round(4), solution.converged)
         [2. 0.] True
     """
-    problem = Problem(loss, penalty, args)
-    plan = Plan(problem, method, tol, max_steps, stop, history, diff)
-    problem, start = with_compact_matrix(problem, plan.engine), problem.start_from(x0)
-    dual = checks.as_numbers("dual0", dual0)
-    if dual is not None and has_prox(problem.penalty):
-        raise ValueError("dual0 must be None, since this penalty has a prox and so no dual")
-    checks.finite("dual0", dual).enforce()
-    host = plan.on_host(problem, start)
-    with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
-        solution = host.solve(bar) if host else solve(problem.traced(start), plan, start, bar, dual)
-    if not host:
-        explain_failure(problem, solution)
-    plan.warn_if_unconverged(solution)
-    if host:
-        return from_host(solution)
-    return solution if start is None else replace(solution, x=split_like(solution.x, start))
+    with platform.beside(loss, penalty, x0, args, dual0):
+        problem = Problem(loss, penalty, args)
+        plan = Plan(problem, method, tol, max_steps, stop, history, diff)
+        problem, start = with_compact_matrix(problem, plan.engine), problem.start_from(x0)
+        dual = checks.as_numbers("dual0", dual0)
+        if dual is not None and has_prox(problem.penalty):
+            raise ValueError("dual0 must be None, since this penalty has a prox and so no dual")
+        checks.finite("dual0", dual).enforce()
+        host = plan.on_host(problem, start)
+        with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
+            solution = (
+                host.solve(bar) if host else solve(problem.traced(start), plan, start, bar, dual)
+            )
+        if not host:
+            explain_failure(problem, solution)
+        plan.warn_if_unconverged(solution)
+        if host:
+            return from_host(solution)
+        return solution if start is None else replace(solution, x=split_like(solution.x, start))

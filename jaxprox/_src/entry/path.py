@@ -25,7 +25,7 @@ from jaxprox._src.problem.linear_objective import as_linear
 from jaxprox._src.problem.problem import Problem
 from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.staging.precision import no_wider_than
-from jaxprox._src.support import checks
+from jaxprox._src.support import checks, platform
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
 from jaxprox._src.support.numerics import divide
@@ -75,21 +75,22 @@ def path(
         >>> print(fits.lams.round(3), fits.x[:, 0].round(3))
         [4. 2. 1.] [0. 2. 3.]
     """
-    problem = Problem(loss, penalty, args)
-    plan = Plan(problem, method, tol, max_steps, stop)
-    problem = with_compact_matrix(problem, plan.engine)
-    lams, null = choose_lams(problem, plan, lams, num_lams, min_ratio)
-    start = null if x0 is None and null is not None else problem.start_from(x0)
-    with progress_bar(progress, "lam", len(lams)) as bar:
-        if host := plan.on_host(problem.with_lam(1.0), start, lams):
-            result = from_host(Path(host.solve(bar), lams))
-        else:
-            values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
-            traced = problem.with_lam(1.0).traced(start)
-            result = Path(follow(traced, plan, start, working, bar), values)
-            explain_failure(problem, result)
-    plan.warn_if_unconverged(result)
-    return result
+    with platform.beside(loss, penalty, lams, x0, args):
+        problem = Problem(loss, penalty, args)
+        plan = Plan(problem, method, tol, max_steps, stop)
+        problem = with_compact_matrix(problem, plan.engine)
+        lams, null = choose_lams(problem, plan, lams, num_lams, min_ratio)
+        start = null if x0 is None and null is not None else problem.start_from(x0)
+        with progress_bar(progress, "lam", len(lams)) as bar:
+            if host := plan.on_host(problem.with_lam(1.0), start, lams):
+                result = from_host(Path(host.solve(bar), lams))
+            else:
+                values, working = jax.device_put((lams, no_wider_than((problem.loss, start), lams)))
+                traced = problem.with_lam(1.0).traced(start)
+                result = Path(follow(traced, plan, start, working, bar), values)
+                explain_failure(problem, result)
+        plan.warn_if_unconverged(result)
+        return result
 
 
 class Names(NamedTuple):

@@ -17,6 +17,7 @@ from jaxprox._src.losses.row_mean import constant_of, whole_loss
 from jaxprox._src.losses.traced import TracedFormula
 from jaxprox._src.matrices.convert import MatrixLike
 from jaxprox._src.staging.compilation import compiled
+from jaxprox._src.support import platform
 from jaxprox._src.support.checks import Rule, enforce, kept_rules, verdict
 from jaxprox._src.support.forks import require_xla
 from jaxprox._src.support.misreads import as_labels
@@ -81,20 +82,22 @@ class Loss(Formula):
             self.may_be_complex,
             self.ignores_constants,
         )
-        b = as_labels(b) if self.margin_based else b
-        data = build_data(A, b, sample_weight, offset, intercept, form)
-        self.intercept = bool(intercept)
-        # On a copy, since the data is set once and is cheapest to read before it moves.
-        enforce(replace(self, prepared_data=data))
-        self.prepared_data = to_device(data)
+        with platform.beside(A, b, sample_weight, offset):
+            b = as_labels(b) if self.margin_based else b
+            data = build_data(A, b, sample_weight, offset, intercept, form)
+            self.intercept = bool(intercept)
+            # On a copy, since the data is set once and is cheapest to read before it moves.
+            enforce(replace(self, prepared_data=data))
+            self.prepared_data = to_device(data)
         _as_built[id(self)] = self
 
     def __call__(self, x: PyTree) -> Array:
         """Returns the loss at `x`."""
         require_xla()
-        return _value(
-            traced_loss(self), self.prepared_data.model_shape(self.output_shape).check("x", x)
-        )
+        with platform.beside(self, x):
+            return _value(
+                traced_loss(self), self.prepared_data.model_shape(self.output_shape).check("x", x)
+            )
 
     def __repr__(self) -> str:
         rows, columns = self.prepared_data.matrix.shape

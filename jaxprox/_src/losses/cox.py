@@ -18,6 +18,7 @@ from jaxprox._src.data.risk_sets import RiskSets
 from jaxprox._src.losses.base import Loss
 from jaxprox._src.losses.partial_likelihood import PartialLikelihood
 from jaxprox._src.matrices.convert import MatrixLike, check_matrix
+from jaxprox._src.support import platform
 from jaxprox._src.support.checks import Rule
 from jaxprox._src.support.misreads import as_labels
 from jaxprox._src.support.naming import public
@@ -65,12 +66,14 @@ class Cox(Loss):
         if not isinstance(ties, str) or ties not in get_args(Ties):
             raise ValueError(f"ties must be one of {list(get_args(Ties))}, not {ties!r}")
         num_rows = check_matrix(A).shape[0]
+        by_row = time, event, start, strata  # As given: they are read on the host.
         event = as_column("event", as_labels(event), num_rows)
         for rule in _event_rules(event):
             rule.enforce()
         self.ties = ties
         self.risk_sets = RiskSets(num_rows, time, start, strata)
-        super().__init__(A, event, sample_weight=sample_weight, offset=offset)
+        with platform.beside(by_row):
+            super().__init__(A, event, sample_weight=sample_weight, offset=offset)
         if sample_weight is not None:
             weights = as_column("sample_weight", sample_weight, num_rows)
             message = "event must hold at least one event whose sample_weight is not zero"

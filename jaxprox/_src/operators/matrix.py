@@ -9,10 +9,12 @@ from jax import Array
 from jaxprox._src.matrices.complex import ComplexMatrix, as_complex
 from jaxprox._src.matrices.convert import MatrixLike, check_matrix, to_any_matrix
 from jaxprox._src.operators.base import LinearMap
+from jaxprox._src.support import platform
 from jaxprox._src.support.checks import Rule, finite, working_dtype
 from jaxprox._src.support.complex_numbers import complex_dtype, is_complex, real_dtype
 from jaxprox._src.support.naming import storable
 from jaxprox._src.support.rounding import require_operand
+from jaxprox._src.support.transfer import to_accelerator
 from jaxprox._src.support.trees import cast, is_float
 from jaxprox._src.support.types import PyTree
 
@@ -23,8 +25,9 @@ class MatrixMap(LinearMap):
 
     def __init__(self, matrix: MatrixLike) -> None:
         checked = check_matrix(matrix, "operator", or_complex=True, least_rows=0)
-        with np.errstate(over="ignore", invalid="ignore"):  # The rules report these.
-            self.matrix = to_any_matrix(checked, working_dtype(checked.dtype))
+        # The rules report what is not finite.
+        with platform.beside(matrix), np.errstate(over="ignore", invalid="ignore"):
+            self.matrix = to_accelerator(to_any_matrix(checked, working_dtype(checked.dtype)))
         require_operand("operator", checked)
 
     def __call__(self, x: PyTree) -> Array:

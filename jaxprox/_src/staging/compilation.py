@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxprox._src.staging import explicit, precision, varying
 from jaxprox._src.staging.program import programs_in
-from jaxprox._src.support import checks, forks
+from jaxprox._src.support import checks, forks, platform
 from jaxprox._src.support.node import holds_user_code
 from jaxprox._src.support.transfer import is_guarded
 from jaxprox._src.support.trees import Tree
@@ -30,7 +30,7 @@ def compiled(
     It then works inside `shard_map` and on a mesh with explicit axes, where its result is
     replicated unless it is `sharded_like` an argument. Its products have full precision, and a
     float32 solve holds no float64. One that may ignore an argument must `keep_unused`, since that
-    argument alone may name the devices of the mesh.
+    argument alone may name the devices of the mesh. A concrete call runs where its arguments lie.
     """
 
     @functools.partial(jax.jit, keep_unused=keep_unused)
@@ -41,7 +41,8 @@ def compiled(
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return run(*_admitted(precision.narrowed(args)), **keywords)
+        with platform.beside(args):
+            return run(*_admitted(precision.narrowed(args)), **keywords)
 
     return call
 

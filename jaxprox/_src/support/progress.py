@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxprox._src.support import platform
 from jaxprox._src.support.extras import require
 from jaxprox._src.support.node import Node
 
@@ -28,6 +29,11 @@ class Bar(Node):
 
     def __call__(self, count: Array, residual: Array) -> None:
         """Updates the bar from compiled code."""
+        if not platform.has_cpu_backend():
+            raise RuntimeError(
+                "progress=True needs JAX's CPU back end, through which compiled code reports: add "
+                "cpu to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu, or pass progress=False"
+            )
         jax.debug.callback(Bar.show, self, count, residual)
 
     def show(self, count: chex.Numeric, residual: chex.Numeric | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Hands results that were computed on the host to the user."""
+"""Moves arrays from the host: results to the user, and data to the device that will read it."""
 
 import contextlib
 import contextvars
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxprox._src.support import forks
+from jaxprox._src.support import forks, platform
 from jaxprox._src.support.trees import Tree
 
 _SMALL_RESULT = 2**14  # Entries.
@@ -31,20 +31,28 @@ def results_in_numpy() -> Iterator[None]:
         _wants_numpy.reset(token)
 
 
-def stays_in_numpy() -> bool:
-    return _wants_numpy.get() or forks.has_lost_xla()
+def to_accelerator(tree: Tree) -> Tree:
+    """Moves data once, so that no solve has to. A CPU reads NumPy's memory as it is."""
+    return jax.device_put(tree) if platform.is_eager() and not platform.is_cpu() else tree
 
 
-def from_host(tree: Tree) -> Tree:
+def _stays_in_numpy() -> bool:
+    """Without a CPU device a result would go to the accelerator, and draw a warm start there."""
+    if _wants_numpy.get() or forks.has_lost_xla():
+        return True
+    return not platform.has_cpu_backend() and platform.is_cpu()
+
+
+def from_host(tree: Tree, varies_in_shape: bool = False) -> Tree:
     """Turns a result in NumPy into one in JAX.
 
     `device_put` takes as long as a small solve. A program that does nothing is ten times quicker,
-    and holds no machine code, but it copies.
+    and holds no machine code, but it copies, and is compiled for each shape.
     """
-    if stays_in_numpy():
+    if _stays_in_numpy():
         return tree
     leaves, structure = jax.tree.flatten(tree)
-    if is_guarded() or sum([leaf.size for leaf in leaves]) > _SMALL_RESULT:
+    if varies_in_shape or is_guarded() or sum([leaf.size for leaf in leaves]) > _SMALL_RESULT:
         return jax.device_put(tree)
     return jax.tree.unflatten(structure, _as_arrays(*leaves))
 
