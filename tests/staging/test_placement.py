@@ -77,7 +77,7 @@ def test_the_jax_engine_follows_the_data_too(host):
 
     x, loss = solve(A[0]), jp.LeastSquares(A, b)
     assert not x.committed
-    assert devices_of((x, loss(x), jp.duality_gap(loss, L1, x))) == {host}
+    assert devices_of((x, loss(x), jp.Problem(loss, L1)(x), jp.duality_gap(loss, L1, x))) == {host}
     assert devices_of(solve(jnp.asarray(A[0]))) == {jax.devices()[0]}
 
 

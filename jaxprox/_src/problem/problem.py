@@ -20,6 +20,7 @@ from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.staging.compilation import compiled
 from jaxprox._src.staging.traced import Traced
+from jaxprox._src.support import platform
 from jaxprox._src.support.checks import Checked, Rule, as_start
 from jaxprox._src.support.forks import require_xla
 from jaxprox._src.support.naming import public
@@ -69,9 +70,10 @@ class Problem(Checked):
         if x is None:
             raise TypeError("x must hold real numbers, not None")
         require_xla()
-        x = self._as_complex_model("x", x) if self.has_complex_data else x
-        x = self._without_terms(Zero(), x).as_variable("x", x)
-        return _value(self.traced(x), x)
+        with platform.beside(self, x):
+            x = self._as_complex_model("x", x) if self.has_complex_data else x
+            x = self._without_terms(Zero(), x).as_variable("x", x)
+            return _value(self.traced(x), x)
 
     def input_rules(self) -> Iterator[Rule]:
         yield from self.loss.input_rules() if isinstance(self.loss, Loss) else ()

@@ -1,6 +1,7 @@
 """Which kind of device the code that is running, or being traced, is for."""
 
 import contextlib
+import operator
 from collections.abc import Iterator
 
 import jax
@@ -82,9 +83,11 @@ def jax_arrays_in(value: object) -> list[jax.Array]:
 
 def _accelerator_of(data: object) -> "jax.Device | None":
     for array in jax_arrays_in(data):
-        devices = () if isinstance(array, jax.core.Tracer) else array.sharding.addressable_devices
+        if isinstance(array, jax.core.Tracer):
+            continue
+        devices = array.sharding.addressable_devices
         if accelerators := [device for device in devices if _platform_of(device) != "cpu"]:
-            return min(accelerators, key=lambda device: device.id)
+            return min(accelerators, key=operator.attrgetter("id"))
     return None
 
 
