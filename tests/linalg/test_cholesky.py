@@ -1,4 +1,4 @@
-"""The direct solve on the support, against SciPy."""
+"""The direct solve of a Newton subproblem, against SciPy."""
 
 import re
 
@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxprox._src.linalg.cholesky import cholesky_solve
+from jaxprox._src.linalg.cholesky import solver_for
+from jaxprox._src.support.platform import compiling_for
 
-solve = jax.jit(cholesky_solve)
+solve = jax.jit(lambda matrix, rhs: solver_for(matrix)(rhs))
 each_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
@@ -65,7 +66,9 @@ def test_only_the_members_that_are_not_positive_definite_give_nan(dtype):
 
 def test_lapack_gets_only_small_blocks_and_accelerators_the_whole_matrix():
     def lowered(platform):
-        return solve.trace(*system(384, np.float32)).lower(lowering_platforms=(platform,)).as_text()
+        with compiling_for(platform):
+            traced = solve.trace(*system(384, np.float32))
+        return traced.lower(lowering_platforms=(platform,)).as_text()
 
     calls = re.findall(r"@lapack_s(\w+?)_ffi.*: \(tensor<(\d+)x", lowered("cpu"))
     assert calls

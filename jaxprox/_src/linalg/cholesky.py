@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._src.support import platform
 from jaxprox._src.support.numerics import epsilon, matmul
 
 _THREADED_SIZE = 128  # OpenBLAS factors a matrix with fewer rows in the calling thread.
@@ -24,15 +25,10 @@ _slice = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=Fals
 _update = functools.partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
 
 
-def cholesky_solve(matrix: Array, rhs: Array) -> Array:
-    """Solves `matrix @ u = rhs` for a vector. Returns NaN unless `matrix` is positive definite."""
-    if rhs.size < _THREADED_SIZE:
-        return _solve_whole(matrix, rhs)
-    return lax.platform_dependent(matrix, rhs, cpu=_solve_by_blocks, default=_solve_whole)
-
-
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
-    """`cholesky_solve` on an accelerator, for many vectors and one factor."""
+    """Factors `matrix`, to solve with vectors. They give NaN unless it is positive definite."""
+    if platform.is_cpu() and len(matrix) >= _THREADED_SIZE:
+        return functools.partial(_substitute, _panels(matrix))
     return functools.partial(jax.scipy.linalg.cho_solve, (_lower_factor(matrix), True))
 
 
@@ -69,10 +65,6 @@ def _lower_factor(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-def _solve_whole(matrix: Array, rhs: Array) -> Array:
-    return solver_for(matrix)(rhs)
-
-
 def _inverse_factor(block: Array) -> Array:
     """The inverse of the lower factor `L`. A triangular solve for it would wake the threads.
 
@@ -84,18 +76,16 @@ def _inverse_factor(block: Array) -> Array:
     return _lower_factor(jnp.block([[block, identity], [identity, corner]]))[size:, :size].T
 
 
-def _solve_by_blocks(matrix: Array, rhs: Array) -> Array:
-    """Turns `[matrix, rhs]` into `[L.T, inv(L) @ rhs]` by panels of rows, and substitutes back.
+def _panels(matrix: Array) -> Array:
+    """`L.T`, padded and cut into panels of rows.
 
-    A panel's diagonal block is left holding `_inverse_factor`, so every solve is a product.
+    A panel's diagonal block holds `_inverse_factor` instead, so that every solve is a product.
     """
-    count = -(-rhs.size // _LARGEST_BLOCK)
-    height = -(-rhs.size // count)
+    count = -(-len(matrix) // _LARGEST_BLOCK)
+    height = -(-len(matrix) // count)
     size = count * height
-    rows, columns = jnp.arange(size)[:, None], jnp.arange(size + 1)[None, :]
-    padding = size - rhs.size
-    system = jnp.hstack([jnp.pad(matrix, (0, padding)), jnp.pad(rhs, (0, padding))[:, None]])
-    system = jnp.where((rows == columns) & (rows >= rhs.size), 1, system)
+    rows, columns = jnp.arange(size)[:, None], jnp.arange(size)[None, :]
+    is_padding = (rows == columns) & (rows >= len(matrix))
 
     def eliminate(k: Array, system: Array) -> Array:
         start = k * height
@@ -110,13 +100,24 @@ def _solve_by_blocks(matrix: Array, rhs: Array) -> Array:
 
         return lax.fori_loop(k + 1, count, subtract, _update(system, panel, start))
 
-    system = lax.fori_loop(0, count, eliminate, system)
+    system = jnp.where(is_padding, 1, jnp.pad(matrix, (0, size - len(matrix))))
+    return lax.fori_loop(0, count, eliminate, system).reshape(count, height, size)
 
-    def substitute(k: Array, u: Array) -> Array:
-        start = (count - 1 - k) * height
-        panel = _slice(system, start, height)
-        return _update(u, -matmul(matmul(panel, u), _slice(panel, start, height, axis=1)), start)
 
-    # With -1 against the right side, and zeros for what is unsolved, `panel @ u` is a residual.
-    first = -(columns[0] == size).astype(rhs.dtype)
-    return lax.fori_loop(0, count, substitute, first)[: rhs.size]
+def _substitute(panels: Array, rhs: Array) -> Array:
+    count, height, size = panels.shape
+    starts = height * jnp.arange(count)
+
+    def forwards(left: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        panel, start = row
+        y = matmul(_slice(panel, start, height, axis=1), _slice(left, start, height))
+        return left - matmul(y, panel), y
+
+    def backwards(u: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        panel, start, y = row  # What is still unsolved is zero in `u`.
+        part = matmul(y - matmul(panel, u), _slice(panel, start, height, axis=1))
+        return _update(u, part, start), None
+
+    y = lax.scan(forwards, jnp.pad(rhs, (0, size - rhs.size)), (panels, starts))[1]
+    u = lax.scan(backwards, jnp.zeros(size, rhs.dtype), (panels, starts, y), reverse=True)[0]
+    return u[: rhs.size]

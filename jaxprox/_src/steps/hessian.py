@@ -83,7 +83,7 @@ def fits_every_lane(objective: LinearObjective, num_rows: int = 0) -> bool:
     lockstep, layout = objective.lockstep, objective.layout
     entries = lockstep.num_lanes * layout.size * (layout.size + num_rows)
     suited = tuning.current()
-    room = suited.lane_bytes if layout.size <= suited.interior_columns else tuning.HESSIAN_BYTES
+    room = suited.lane_bytes if layout.size <= suited.factored_columns else tuning.HESSIAN_BYTES
     return not lockstep.shares_matrix or entries * layout.dtype.itemsize <= room
 
 

@@ -1,4 +1,4 @@
-"""Interior points for a subproblem with few columns, where an accelerator has lanes to spare.
+"""Interior points for a subproblem with few columns, which finish what SR1 steps began.
 
 SR1 steps need more trips the more alike the columns are, and a batch waits for its worst member.
 These take about ten whatever the columns, each with one Cholesky factor for every lane.
@@ -16,8 +16,8 @@ from jaxprox._src.penalties.kinked import Kink, is_kinked, kinks_of
 from jaxprox._src.problem.kinks import by_side
 from jaxprox._src.problem.linear_objective import LinearObjective
 from jaxprox._src.steps.barrier import Interior
+from jaxprox._src.steps.gram import Gram
 from jaxprox._src.steps.subproblem import QuadraticModel, Trial
-from jaxprox._src.support import tuning
 from jaxprox._src.support.branching import repeat
 from jaxprox._src.support.numerics import divide, epsilon, matmul
 from jaxprox._src.support.reductions import largest_size, sums
@@ -27,14 +27,10 @@ _MOST_TRIPS = 30
 _DAMPING = 1e-6
 
 
-def kinks_if_suited(objective: LinearObjective) -> Kink | None:
-    """Those of the penalty, with a row for each that a coordinate has.
-
-    None if the columns are too many for this device, or a kink lies between coordinates.
-    """
+def kinks_in(objective: LinearObjective) -> Kink | None:
+    """Those of the penalty, in a row for each that a coordinate has. None if that is not all."""
     h = (objective.with_sparsifying_penalty() or objective).coef_penalty
-    is_small = objective.layout.size <= tuning.current().interior_columns
-    if not (is_small and h.separable and is_kinked(h)):
+    if not (h.separable and is_kinked(h)):
         return None
     coef = objective.coef(objective.layout.zeros())
     listed = [kink for charged in kinks_of(h, coef, coef[:0]) for kink in charged.kinks]
@@ -42,10 +38,11 @@ def kinks_if_suited(objective: LinearObjective) -> Kink | None:
     return Kink(*(jnp.stack([objective.flat(coef + n, 0) for n in field]) for field in fields))
 
 
-def minimise(
-    model: QuadraticModel, hessian: Array, kinks: Kink, is_wanted: Array, old: Trial
-) -> Trial:
-    """Returns the minimiser, or `old` if that is no higher. `hessian` is the model's metric."""
+def by_interior_points(problem: tuple[QuadraticModel, Kink, Array], old: Trial) -> Trial:
+    """Minimises a model whose metric is a `Gram`, if it is wanted, or else returns `old`."""
+    model, kinks, is_wanted = problem
+    assert isinstance(model.metric, Gram)
+    hessian = model.metric.matrix
     # In these units the Hessian's diagonal is 1, and `x` and the slopes are at most 1.
     roots, slopes = jnp.sqrt(model.units), model.gradient + old.image
     size = largest_size(old.x / roots, slopes * roots)

@@ -14,14 +14,15 @@ from jax import Array
 from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.composite import Point
 from jaxprox._src.problem.linear_objective import LinearObjective
-from jaxprox._src.steps import interior_subproblem, polish
 from jaxprox._src.steps.gram import Gram
 from jaxprox._src.steps.hessian import MatrixFree, centred_hessian, fits_every_lane
+from jaxprox._src.steps.interior_subproblem import by_interior_points, kinks_in
 from jaxprox._src.steps.line_search import armijo
 from jaxprox._src.steps.normal_equations import or_least
+from jaxprox._src.steps.polish import polish
 from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.steps.subproblem import QuadraticModel, Trial, solve_roughly
-from jaxprox._src.support.branching import run_cheaply_if, run_if
+from jaxprox._src.support.branching import run_cheaply_if, run_in_turn_if
 from jaxprox._src.support.numerics import divide, dot
 from jaxprox._src.support.trees import select
 
@@ -37,8 +38,8 @@ def newton_step(
 ) -> State[Memory]:
     """Roughly minimises a quadratic model of `g` plus `h`, and searches towards the result.
 
-    If the columns are few, the model's prox-gradient move must shrink by `gram_forcing`, and
-    a shortcut may help. A loss of margins then also takes a radial step.
+    If the columns are few, the model's prox-gradient move must shrink by `gram_forcing`.
+    A loss of margins then also takes a radial step.
     """
     hessian, centring = centred_hessian(objective, state.point)
     h, x = objective.penalty, state.point.x
@@ -56,21 +57,19 @@ def newton_step(
 
 
 def _minimise(objective: LinearObjective, model: QuadraticModel, gram_forcing: float) -> Trial:
-    """By SR1 steps, and the best way past poor conditioning that the penalty and the lanes allow."""
-    hessian, lockstep, shortcut = model.metric, objective.lockstep, None
+    """By SR1 steps, with the help against poor conditioning that the penalty and lanes allow."""
+    hessian, lockstep = model.metric, objective.lockstep
     if isinstance(hessian, MatrixFree):
         return solve_roughly(model, _MATRIX_FREE_FORCING, _MOST_INNER_STEPS, lockstep)[0]
-    matrix = hessian.matrix if isinstance(hessian, Gram) and fits_every_lane(objective) else None
-    if matrix is not None and (kinks := interior_subproblem.kinks_if_suited(objective)):
-        rough, is_hard = solve_roughly(model, gram_forcing, _STEPS_BEFORE_FACTORS, lockstep)
+    if isinstance(hessian, Gram) and fits_every_lane(objective) and (kinks := kinks_in(objective)):
+        steps = max(_STEPS_BEFORE_FACTORS, len(model.origin) // 4)
+        rough, is_hard = solve_roughly(model, gram_forcing, steps, lockstep)
         is_hard &= lockstep.is_active
-        finish = functools.partial(interior_subproblem.minimise, model, matrix, kinks, is_hard)
-        return run_if(is_hard, finish, rough)
+        return run_in_turn_if(is_hard, by_interior_points, (model, kinks, is_hard), rough)
+    on_support = None
     if is_sparsifying(objective.coef_penalty) and objective.penalty.separable:
-        shortcut = polish.by_conjugate_gradients(model, objective.smooth_piece)
-        if matrix is not None:
-            shortcut = polish.by_cholesky(model, objective.smooth_piece, matrix)
-    return solve_roughly(model, gram_forcing, _MOST_INNER_STEPS, lockstep, shortcut)[0]
+        on_support = functools.partial(polish, model, objective.smooth_piece)
+    return solve_roughly(model, gram_forcing, _MOST_INNER_STEPS, lockstep, on_support)[0]
 
 
 def _without_drift(objective: LinearObjective, x: Array, target: Array) -> Array:

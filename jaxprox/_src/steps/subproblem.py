@@ -18,11 +18,13 @@ from jaxprox._src.steps.metrics import Metric
 from jaxprox._src.steps.sr1_step import FIRST_RHO, bounded, follow_line_search
 from jaxprox._src.steps.state import Memory, State
 from jaxprox._src.support import tuning
-from jaxprox._src.support.branching import run_if
+from jaxprox._src.support.branching import run_cheaply_if
 from jaxprox._src.support.lockstep import Lockstep
 from jaxprox._src.support.numerics import divide, dot, epsilon
 from jaxprox._src.support.reductions import sums
 from jaxprox._src.support.trees import select
+
+_POLISH_PERIOD = 4
 
 
 class QuadraticModel(NamedTuple):
@@ -50,13 +52,6 @@ class Trial(NamedTuple):
     image: Array
 
 
-class Shortcut(NamedTuple):
-    """A way to improve a trial, which is worth its cost once in `period` steps."""
-
-    improve: Callable[[Trial], Trial]
-    period: int
-
-
 class _Iterate(NamedTuple):
     trial: Trial
     metric: Lowered
@@ -75,9 +70,11 @@ def solve_roughly(
     forcing: float,
     max_steps: int,
     lockstep: Lockstep,
-    shortcut: Shortcut | None = None,
+    polish: Callable[[Trial], Trial] | None = None,
 ) -> tuple[Trial, Array]:
     """Takes steps until the prox-gradient move has shrunk by the factor `forcing`.
+
+    Any `polish` improves the trial once in a few steps.
 
     Returns:
         The answer, and whether the steps ran out first.
@@ -99,9 +96,8 @@ def solve_roughly(
 
     def take_round(outer: tuple[Array, Array, _Loop]) -> tuple[Array, Array, _Loop]:
         count, loop = outer[1] + length, outer[2]
-        if shortcut is not None:
-            is_due = shortcut.period <= length or count % shortcut.period < length
-            trial = run_if(is_due, shortcut.improve, loop.iterate.trial)
+        if polish is not None:
+            trial = run_cheaply_if(count % _POLISH_PERIOD == 0, polish, loop.iterate.trial)
             loop = loop._replace(iterate=loop.iterate._replace(trial=trial))
         loop = lax.scan(advance, loop, length=length)[0]
         return lockstep.many(~loop.is_done) & (count < max_steps), count, loop

@@ -4,9 +4,11 @@ Under `vmap`, `lax.cond` runs both branches, and copies what they close over for
 of at most one trip is no cure, since XLA hoists out of it all that does not depend on its carry.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -20,10 +22,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def run_if(condition: bool | Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def run_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Applies `update` where `condition` holds. It runs if that is so for any member of a batch."""
-    if condition is True:
-        return update(carry)
     for_any, for_this = _poll.bind(condition)
     return lax.cond(for_any, lambda old: select(for_this, update(old), old), lambda old: old, carry)
 
@@ -33,6 +33,18 @@ def run_cheaply_if(condition: Array, update: Callable[[Carry], Carry], carry: Ca
     if platform.is_cpu():
         return run_if(condition, update, carry)
     return select(condition, update(carry), carry)
+
+
+def run_in_turn_if(
+    condition: Array, update: Callable[[Item, Carry], Carry], operands: Item, carry: Carry
+) -> Carry:
+    """`run_if`, for a dear update that closes over nothing. A CPU spends it only where it holds."""
+
+    def alone(condition: Array, operands: Item, carry: Carry) -> Carry:
+        return run_if(condition, functools.partial(update, operands), carry)
+
+    apply = jax.custom_batching.sequential_vmap(alone) if platform.is_cpu() else alone
+    return apply(condition, operands, carry)
 
 
 def run_at_least(level: Array, updates: Sequence[Callable[[Carry], Carry]], carry: Carry) -> Carry:

@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
         lane_bytes: A batch may always use this much for the members that are taking a step.
         unrolls: Whether the short loops of fixed length inside a step are written out.
         inner_round: The steps that an inner solve takes between two tests of whether it is done.
-        interior_columns: On up to this many, interior points finish a Newton subproblem.
+        factored_columns: On up to this many, the Hessians of lanes may take `lane_bytes` instead.
         capacities: The sizes of working sets. A matrix uses at most two.
         least_saving: A size is left out unless it saves this many multiplications a product.
         gram_columns: Up to this many dense columns, the Hessian is formed.
@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
     lane_bytes: int
     unrolls: bool
     inner_round: int
-    interior_columns: int
+    factored_columns: int
     capacities: tuple[int, ...] = (64, 384, 2048, 16384)
     least_saving: int = 2**23
     gram_columns: int = 512
@@ -46,7 +46,7 @@ _CPU = Tuning(
     lane_bytes=2**23,
     unrolls=False,
     inner_round=1,
-    interior_columns=0,
+    factored_columns=0,
 )
 # A GPU spends a step on launching kernels and waiting for the host, so spare lanes are free.
 _ACCELERATOR = Tuning(
@@ -55,7 +55,7 @@ _ACCELERATOR = Tuning(
     lane_bytes=2**28,
     unrolls=True,
     inner_round=4,
-    interior_columns=128,
+    factored_columns=128,
 )
 
 
