@@ -28,7 +28,7 @@ def assert_solves(u, matrix, rhs):
 
 
 @each_dtype
-@pytest.mark.parametrize("size", [1, 127, 131, 384])  # Whole, in padded blocks, in exact ones.
+@pytest.mark.parametrize("size", [1, 127, 131, 384])  # Whole, after one panel, after several.
 def test_it_agrees_with_scipy(size, dtype):
     matrix, rhs = system(size, dtype)
     assert_solves(solve(matrix, rhs), matrix, rhs)
@@ -74,4 +74,4 @@ def test_lapack_gets_only_small_blocks_and_accelerators_the_whole_matrix():
     assert calls
     assert all(name == "potrf" and int(size) < 128 for name, size in calls)
     for platform in ("cuda", "tpu"):
-        assert "stablehlo.while" not in lowered(platform)
+        assert "dot_general" not in lowered(platform)

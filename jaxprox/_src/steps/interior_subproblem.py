@@ -24,6 +24,7 @@ from jaxprox._src.support.reductions import largest_size, sums
 from jaxprox._src.support.trees import select
 
 _MOST_TRIPS = 30
+_LEAST_PRODUCT = 4e-11  # A coefficient within about its root of a kink may be put on it.
 _DAMPING = 1e-6
 
 
@@ -103,7 +104,7 @@ def _follow_central_path(
         corrector = move(mean * rooms - predictor.slacks * predictor.rooms)
         t = jnp.minimum(*at.reach(corrector, 0.99))
         is_sound = jnp.isfinite(t + left)
-        return select(is_sound, at.moved(corrector, t, t), at), is_sound & (gap > eps**1.5 * count)
+        return select(is_sound, at.moved(corrector, t, t), at), is_sound & (gap > _LEAST_PRODUCT * count)
 
     last = repeat(trip, start, jnp.where(is_wanted, _MOST_TRIPS, 0))
     return last.w, is_kink & jnp.all(last.slacks < last.rooms / rooms, axis=0)
