@@ -76,7 +76,7 @@ def test_a_hard_member_carries_only_its_lanes_and_each_keeps_its_history(
     name, most_lanes, lane_steps, monkeypatch
 ):
     if most_lanes > 1:
-        monkeypatch.setattr(Batch, "most_lanes", lambda _: most_lanes)
+        monkeypatch.setattr(Batch, "most_lanes", lambda *_, **__: most_lanes)
     centres = CENTRES.copy()
     centres[5, 0] = np.nan
     solve = functools.partial(shrink, method=METHODS[name][0], max_steps=5000, history=True)

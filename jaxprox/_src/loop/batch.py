@@ -11,6 +11,7 @@ from jax import Array
 from jaxprox._src.loop.run import Job
 from jaxprox._src.methods.interior_point import InteriorPoint
 from jaxprox._src.methods.newton_sr1 import NewtonSR1
+from jaxprox._src.penalties.sparsifying import is_sparsifying
 from jaxprox._src.problem.linear_objective import LinearObjective, as_linear
 from jaxprox._src.support import platform, tuning
 from jaxprox._src.support.lockstep import LANES, Lockstep
@@ -77,7 +78,20 @@ class Batch(NamedTuple):
         meshes = [kind.sharding.mesh for kind in self._types(own=True)]
         return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
 
-    def most_lanes(self) -> int:
+    def lams_of_path(self) -> Array | None:
+        """The members' `lam`, if `NewtonSR1` may start each from the answer of another.
+
+        So it may if that is all they differ in, and the penalty is convex.
+        """
+        if not self._shares_columns:
+            return None
+        h, varies = as_linear(self.jobs.objective).coef_penalty, self.varies._replace(valid=False)
+        has_own_lam = getattr(as_linear(varies.objective).coef_penalty, "lam", False)
+        if not (is_sparsifying(h) and has_own_lam and h.concavity_bound() is None):
+            return None
+        return jnp.asarray(h.lam) if sum(jax.tree.leaves(varies)) == 1 else None
+
+    def most_lanes(self, is_path: bool) -> int:
         """How many members may step side by side. All of them wait for the hardest.
 
         That costs an accelerator nothing. A CPU pays for each lane, and gains only by reading the
@@ -97,8 +111,8 @@ class Batch(NamedTuple):
             return affordable
         if not self._shares_columns:
             return _LEAST_LANES if shared > 2 * each else 1
-        # Long steps are few, and share their columns and Hessians.
-        wanted = max(self.size // _MEMBERS_A_LANE, 2 * _LEAST_LANES)
+        # Long steps are few, and share their columns and Hessians. A path gains by more turns.
+        wanted = max(self.size // _MEMBERS_A_LANE, _LEAST_LANES if is_path else 2 * _LEAST_LANES)
         return 1 if self._is_faster_in_turn() else min(affordable, wanted)
 
     def in_lockstep(self, job: Job, num_lanes: int) -> Job:

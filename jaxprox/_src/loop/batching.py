@@ -8,7 +8,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxprox._src.loop import driver
 from jaxprox._src.loop.batch import Batch
@@ -58,22 +58,36 @@ def _in_lanes(batch: Batch, history_length: int | None) -> Solution:
     solve = functools.partial(driver.iterate, history_length=history_length)
     if batch.size == 0 or batch.is_spread:
         return batch.side_by_side(solve, batch.jobs, batch.size)
-    num_turns = -(-batch.size // batch.most_lanes())
+    lams = batch.lams_of_path() if history_length is None else None
+    num_turns = -(-batch.size // batch.most_lanes(is_path=lams is not None))
     num_lanes = -(-batch.size // num_turns)
-    if num_lanes == 1:
-        return lax.map(lambda i: solve(batch.members(i)), jnp.arange(batch.size))
 
-    def in_lockstep(jobs: Job) -> Solution:
+    def in_lockstep(batch: Batch, jobs: Job) -> Solution:
         return batch.side_by_side(
             lambda job: solve(batch.in_lockstep(job, num_lanes)), jobs, num_lanes
         )
 
+    if num_lanes == 1:
+        return lax.map(lambda i: solve(batch.members(i)), jnp.arange(batch.size))
     if num_turns == 1:
-        return in_lockstep(batch.jobs)
+        return in_lockstep(batch, batch.jobs)
     # Spare lanes repeat the last member.
-    turns = jnp.minimum(jnp.arange(num_turns * num_lanes), batch.size - 1).reshape(num_turns, -1)
-    solutions = lax.map(lambda members: in_lockstep(batch.members(members)), turns)
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: batch.size], solutions)
+    places = jnp.minimum(jnp.arange(num_turns * num_lanes), batch.size - 1)
+    if lams is None:
+        turns = places.reshape(num_turns, -1)
+        solutions = lax.map(lambda members: in_lockstep(batch, batch.members(members)), turns)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: batch.size], solutions)
+
+    def follow(starts: Array, members: Array) -> tuple[Array, Solution]:
+        warm = batch._replace(varies=batch.varies._replace(x0=True))
+        found = in_lockstep(warm, batch.members(members)._replace(x0=starts))
+        return jnp.where(found.converged[:, None], found.x, starts), found
+
+    # Each lane follows its own stretch of the path, from the largest `lam` down.
+    order, starts = jnp.argsort(-lams), lax.broadcast(batch.jobs.x0, (num_lanes,))
+    solutions = lax.scan(follow, starts, order[places].reshape(num_lanes, -1).T)[1]
+    ranks = jnp.argsort(order)
+    return jax.tree.map(lambda x: x[ranks % num_turns, ranks // num_turns], solutions)
 
 
 def _all_batched(solutions: Solution) -> tuple[Solution, Solution]:

@@ -11,7 +11,7 @@ from jaxprox._src.problem.problem import Problem
 from jaxprox._src.steps.newton_step import newton_step
 from jaxprox._src.steps.state import State
 from jaxprox._src.steps.support_step import solve_on_support
-from jaxprox._src.steps.working_set import prox_move, working_set_step
+from jaxprox._src.steps.working_set import capacities_for, prox_move, working_set_step
 from jaxprox._src.support.branching import run_if
 from jaxprox._src.support.naming import public
 from jaxprox._src.support.node import replace
@@ -67,8 +67,7 @@ class NewtonSR1(TwoEngineMethod[Array]):
 
     def advance(self, objective: Objective, state: State[Array]) -> State[Array]:
         objective = as_linear(objective)
-        has_working_sets = bool(objective.data.matrix.capacities())  # Not if `A` is narrow.
-        if is_sparsifying(objective.coef_penalty) and has_working_sets:
+        if is_sparsifying(objective.coef_penalty) and capacities_for(objective):
             new = _continuation_step(objective, state)
         else:
             new = newton_step(objective, state.with_memory(jnp.minimum(state.memory, 1)))

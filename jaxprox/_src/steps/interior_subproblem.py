@@ -104,7 +104,9 @@ def _follow_central_path(
         corrector = move(mean * rooms - predictor.slacks * predictor.rooms)
         t = jnp.minimum(*at.reach(corrector, 0.99))
         is_sound = jnp.isfinite(t + left)
-        return select(is_sound, at.moved(corrector, t, t), at), is_sound & (gap > _LEAST_PRODUCT * count)
+        return select(is_sound, at.moved(corrector, t, t), at), is_sound & (
+            gap > _LEAST_PRODUCT * count
+        )
 
     last = repeat(trip, start, jnp.where(is_wanted, _MOST_TRIPS, 0))
     return last.w, is_kink & jnp.all(last.slacks < last.rooms / rooms, axis=0)

@@ -1,6 +1,7 @@
 """Newton steps on the few columns that matter, with every other coefficient held at zero."""
 
 import functools
+import math
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,14 +37,20 @@ def working_set_step(objective: LinearObjective, state: State[None]) -> State[No
     has_ties = lockstep.shares_matrix or not objective.coef_penalty.separable
     needed, wanted = _set_sizes(scores, has_ties)
     update = functools.partial(_improve_columns, objective, _squared_move(objective, state))
-    return with_best_columns(_capacities(objective), scores, needed, wanted, update, state)
+    return with_best_columns(capacities_for(objective), scores, needed, wanted, update, state)
 
 
-def _capacities(objective: LinearObjective) -> list[int]:
+def capacities_for(objective: LinearObjective) -> list[int]:
     """The sizes of set to compile. A union of several members' columns outgrows a small one."""
-    sizes = objective.data.matrix.capacities()
-    larger = [size for size in sizes if size > tuning.current().capacities[0]]
-    return (larger or sizes) if objective.lockstep.shares_matrix else sizes
+    matrix, suited = objective.data.matrix, tuning.current()
+    sizes = matrix.capacities()
+    if not objective.lockstep.shares_matrix:
+        return sizes
+    sizes = [size for size in sizes if size > suited.capacities[0]] or sizes
+    if math.prod(matrix.shape) >= suited.least_gathered:
+        return sizes
+    # Products cost little more than their launches, so a set can gain only by its factors.
+    return [size for size in sizes if size <= suited.factored_columns and not matrix.suits_gram()]
 
 
 def _step_sizes(objective: LinearObjective) -> Array:

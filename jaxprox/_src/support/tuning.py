@@ -24,6 +24,7 @@ class Tuning(NamedTuple):
         unrolls: Whether the short loops of fixed length inside a step are written out.
         inner_round: The steps that an inner solve takes between two tests of whether it is done.
         factored_columns: On up to this many, the Hessians of lanes may take `lane_bytes` instead.
+        least_gathered: Lanes that share a matrix with fewer entries mostly go without working sets.
         capacities: The sizes of working sets. A matrix uses at most two.
         least_saving: A size is left out unless it saves this many multiplications a product.
         gram_columns: Up to this many dense columns, the Hessian is formed.
@@ -35,6 +36,7 @@ class Tuning(NamedTuple):
     unrolls: bool
     inner_round: int
     factored_columns: int
+    least_gathered: int
     capacities: tuple[int, ...] = (64, 384, 2048, 16384)
     least_saving: int = 2**23
     gram_columns: int = 512
@@ -47,6 +49,7 @@ _CPU = Tuning(
     unrolls=False,
     inner_round=1,
     factored_columns=0,
+    least_gathered=0,
 )
 # A GPU spends a step on launching kernels and waiting for the host, so spare lanes are free.
 _ACCELERATOR = Tuning(
@@ -55,7 +58,8 @@ _ACCELERATOR = Tuning(
     lane_bytes=2**28,
     unrolls=True,
     inner_round=4,
-    factored_columns=128,
+    factored_columns=192,
+    least_gathered=2**23,
 )
 
 
