@@ -14,7 +14,7 @@ from jax import Array
 from jaxprox._src.methods.base import Method
 from jaxprox._src.problem.objective import Objective
 from jaxprox._src.steps.line_search import descend
-from jaxprox._src.steps.metrics import RankOne, symmetric_rank_one
+from jaxprox._src.steps.metrics import RankOne, inner_products, symmetric_rank_one
 from jaxprox._src.steps.state import State
 from jaxprox._src.support.checks import Rule, as_scalar, enforce, fraction, positive
 from jaxprox._src.support.naming import public
@@ -68,7 +68,7 @@ class MemorylessSR1(Method[tuple[Array, Array]]):
 
     def _metric(self, s: Array, y: Array) -> RankOne:
         z = _regularise(s, y, self.nu_bar)
-        ss, sz, zz = sums(s * s, s * z, z * z)
+        ss, sz, zz = inner_products(s, z)
         below, above = divide(sz, zz), divide(ss, sz)
         gamma = self.rho * jnp.where(self.rho < 1, below, above)
         return symmetric_rank_one(s, z, gamma, step_size=jnp.ones_like(gamma))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._src.data.data import Data
+from jaxprox._src.linalg.cholesky import diagonal
 from jaxprox._src.support.numerics import divide, matmul
 from jaxprox._src.support.types import HostOrDevice
 
@@ -33,8 +34,7 @@ class Gram(NamedTuple):
         gram = total * lengths[:, None] * gram * lengths[None, :]
         if means is not None:
             gram = jnp.pad(gram, (0, 1)).at[-1, -1].set(total)
-        diagonal = jnp.diag(gram)
-        return cls(gram + jnp.diag(DAMPING * diagonal), diagonal)
+        return cls(gram + jnp.diag(DAMPING * diagonal(gram)), diagonal(gram))
 
 
 def weighted_means(data: Data, row_weights: Array) -> Array | None:

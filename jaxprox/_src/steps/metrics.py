@@ -140,13 +140,17 @@ def _root_tangent(model: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     return a, -drift / _mismatch_and_slope(a, model)[1]
 
 
+def inner_products(s: Array, z: Array) -> list[Array]:
+    return sums(s * s, s * z, z * z)
+
+
 def symmetric_rank_one(s: Array, z: Array, gamma: Array, step_size: Array) -> RankOne:
     """The metric `B / step_size`, where `B = I + w w' / w's` maps `s` to `gamma z = w + s`.
 
     Where `w's` is lost in rounding, as for `s = 0`, the update is left out.
     """
-    w = gamma * z - s
-    ws, wz, ss = sums(w * s, w * z, s * s)
+    ss, sz, zz = inner_products(s, z)  # A caller's are the same, and the compiler shares them.
+    w, ws, wz = gamma * z - s, gamma * sz - ss, gamma * zz - sz
     ratio = divide(gamma * wz, ws)
     usable = (jnp.abs(ws) > 4 * epsilon(s) * ss) & (ratio > 0) & jnp.isfinite(ratio)
     u = jnp.where(usable, w * lax.rsqrt(jnp.where(usable, jnp.abs(ws) * step_size, 1)), 0)

@@ -70,14 +70,17 @@ def in_rounds(
 ) -> Carry:
     """`lax.while_loop` for short trips, of which an accelerator takes several for each test."""
     length = tuning.current().inner_round
+    if length == 1:
+        return lax.while_loop(is_open, advance, carry)
 
     def trip(old: Carry, _: None) -> tuple[Carry, None]:
         return select(is_open(old), advance(old), old), None
 
-    def take_round(old: Carry) -> Carry:
-        return advance(old) if length == 1 else lax.scan(trip, old, length=length)[0]
-
-    return lax.while_loop(is_open, take_round, carry)
+    return lax.while_loop(
+        lambda old: in_any_member(is_open(old)),
+        lambda old: lax.scan(trip, old, length=length)[0],
+        carry,
+    )
 
 
 def map_few(function: Callable[[Item], Result], items: Item) -> Result:
@@ -102,7 +105,8 @@ def _alone(value: Array) -> list[Array]:
 
 def _batch(operands: Sequence[Array], _: object) -> tuple[list[Array], list[int | None]]:
     (values,) = operands
-    return [_poll.bind(jnp.max(values, initial=values.dtype.type(0)))[0], values], [None, 0]
+    highest = values.any() if values.dtype == bool else values.max(initial=0)
+    return [_poll.bind(highest)[0], values], [None, 0]
 
 
 _poll = Primitive("jaxprox_poll")
