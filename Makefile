@@ -22,16 +22,23 @@ SANITIZERS.tsan := thread
 # Older runtimes of ThreadSanitizer cannot start under the random addresses of newer kernels.
 FIXED_ADDRESSES = $(shell setarch -R true 2>/dev/null && echo setarch -R)
 
-.PHONY: demo test test-slow test-sanitized test-threads audit lint bench engine sanitized-engines
+.PHONY: demo test test-slow test-h100 test-sanitized test-threads audit lint bench engine sanitized-engines
 
 demo: $(VENV)/all.installed
 	$(BIN)/jaxprox sweep
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not h100"
 
 test-slow: $(VENV)/test.installed
 	JAXPROX_TEST_PREBUILT=$(PREBUILT) $(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# The plugin has an environment of its own, since JAX would load it in every process.
+# The kernels are counted under the compiler's defaults, which the other tests relax.
+test-h100:
+	$(MAKE) VENV=$(VENV)-h100 BUILDS=$(BUILDS) $(VENV)-h100/h100.installed
+	JAX_PLATFORMS=cpu XLA_FLAGS= JAX_DISABLE_MOST_OPTIMIZATIONS=0 \
+		$(VENV)-h100/bin/pytest -n 2 --dist worksteal tests/h100
 
 # Recording a stack for each of Python's and XLA's allocations would add a third to the time.
 test-sanitized: $(VENV)/test.installed $(BUILDS)/asan.built

@@ -19,6 +19,7 @@ NAMES = [
     "accelerator",
     "lockstep",
     "host_waits",
+    "h100",
     "scaling",
     "contention",
     "gradients",

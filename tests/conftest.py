@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 import tempfile
 from importlib.metadata import version
@@ -43,6 +44,8 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
         pytest.skip("it needs the CPU as the default back end: set JAX_PLATFORMS=cpu")
+    if item.get_closest_marker("h100") and not importlib.util.find_spec("jax_cuda13_plugin"):
+        pytest.skip("it needs JAX's plugin for CUDA: run `make test-h100`")
 
 
 @pytest.fixture(autouse=True, scope="module")
