@@ -19,7 +19,6 @@ NAMES = [
     "accelerator",
     "lockstep",
     "host_waits",
-    "h100",
     "scaling",
     "contention",
     "gradients",

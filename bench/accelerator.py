@@ -1,4 +1,4 @@
-"""Batches on the device that JAX finds, beside jaxopt there and the native engine on the CPU.
+"""Batches on the device that JAX finds, beside jaxopt and qpax, and the native engine on the CPU.
 
 Each solver runs at the loosest tolerance at which NumPy finds every member accurate. Each program
 has a process of its own. Those compile side by side, and are then timed one at a time.
@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import jaxopt
 import numpy as np
+import qpax
 from jax import Array
 
 import jaxprox as jp
@@ -25,6 +26,7 @@ from bench.measure import TOLERANCES, begin, best_time, header, ms, once, row
 ACCURACIES = {"float32": 1e-4, "float64": 1e-6}
 GRADIENT_ACCURACY = 1e-2
 MOST_STEPS = 20_000
+MOST_QPAX_COLUMNS = 128  # It factors a matrix of twice as many for each member.
 LONGEST_CALL = 2.0  # After an inaccurate call of this many seconds, a solver has missed.
 
 
@@ -49,6 +51,9 @@ class Work:
     members: Member
     logistic: bool = False
     codes: np.ndarray | None = None
+
+    def suits(self, solver: str) -> bool:
+        return solver != "qpax" or not (self.logistic or self.A.shape[1] > MOST_QPAX_COLUMNS)
 
     def values(self, xs: np.ndarray) -> np.ndarray:
         z, (b, lams, _) = xs @ self.A.T, self.members
@@ -110,7 +115,7 @@ def ours(work: Work, A: Array, member: Member, tol: Array, natively: bool = Fals
     return jp.minimize(loss, jp.L1(member.lam), method=method, tol=tol, max_steps=MOST_STEPS).x
 
 
-def peer(work: Work, A: Array, member: Member, tol: Array, searches: bool) -> Array:
+def by_jaxopt(work: Work, A: Array, member: Member, tol: Array, searches: bool) -> Array:
     """FISTA, with a line search, or with a safe step that it is given for nothing."""
 
     def loss(x: Array, A: Array, b: Array) -> Array:
@@ -125,11 +130,25 @@ def peer(work: Work, A: Array, member: Member, tol: Array, searches: bool) -> Ar
     return solver.run(jnp.zeros(A.shape[1], A.dtype), member.lam, A, member.b).params
 
 
+def by_qpax(work: Work, A: Array, member: Member, tol: Array) -> Array:
+    """A lasso is a quadratic program in the positive and the negative part of `x`."""
+    both, size = jnp.hstack([A, -A]), 2 * A.shape[1]
+    equalities = jnp.zeros((0, size), A.dtype), jnp.zeros(0, A.dtype)
+    bounds = -jnp.eye(size, dtype=A.dtype), jnp.zeros(size, A.dtype)
+    with jax.default_matmul_precision("highest"):
+        objective = both.T @ both / len(A), member.lam - member.b @ both / len(A)
+        parts = qpax.solve_qp_primal(
+            *objective, *equalities, *bounds, solver_tol=tol, target_kappa=tol
+        )
+    return jnp.subtract(*jnp.split(parts, 2))
+
+
 Solve = Callable[[Work, Array, Member, Array], Array]
 SOLVERS: dict[str, Solve] = {
     "jaxprox": ours,
-    "jaxopt, line search": functools.partial(peer, searches=True),
-    "jaxopt, fixed step": functools.partial(peer, searches=False),
+    "jaxopt, line search": functools.partial(by_jaxopt, searches=True),
+    "jaxopt, fixed step": functools.partial(by_jaxopt, searches=False),
+    "qpax": by_qpax,
     "native": functools.partial(ours, natively=True),
 }
 
@@ -236,12 +255,16 @@ def main() -> None:
     begin("Batches on this device: time in ms, and the first call in s")
     solved = [(work, exact_solutions(work)) for work in works()]
     cases = [(work, exact, dtype) for dtype in ACCURACIES for work, exact in solved]
-    header("work", "dtype", *SOLVERS, "the faster jaxopt over jaxprox", "native over jaxprox")
-    results = list(measure([(solver, *case) for solver in SOLVERS for case in cases]))
-    for place, (work, _, dtype) in enumerate(cases):
-        own, *peers, native = times = results[place :: len(cases)]
-        cells = (f"{ms(warm)} ({first:.1f})" for warm, first in times)
-        ratios = min(peers).warm / own.warm, native.warm / own.warm
+    header("work", "dtype", *SOLVERS, "the fastest peer over jaxprox", "native over jaxprox")
+    trials = [(solver, *case) for solver in SOLVERS for case in cases if case[0].suits(solver)]
+    results = {
+        (solver, work.name, dtype): times
+        for (solver, work, _, dtype), times in zip(trials, list(measure(trials)), strict=True)
+    }
+    for work, _, dtype in cases:
+        own, *peers, native = times = [results.get((s, work.name, dtype)) for s in SOLVERS]
+        cells = ("" if t is None else f"{ms(t.warm)} ({t.first_call:.1f})" for t in times)
+        ratios = min(filter(None, peers)).warm / own.warm, native.warm / own.warm
         row(work.name, dtype, *cells, *(f"{r:.2g}" if 0 < r < np.inf else "-" for r in ratios))
 
 

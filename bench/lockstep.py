@@ -1,6 +1,6 @@
 """Batches on the device that JAX finds, against the same members solved one by one.
 
-A CPU is split into two virtual devices, so that it runs the program that an accelerator would.
+A CPU is split into two virtual devices, on which members step side by side in lanes.
 Every answer is checked in NumPy. The real data sets are used if `JAXPROX_DATA` is set.
 """
 
@@ -16,11 +16,12 @@ import numpy as np
 
 import jaxprox as jp
 from bench import workloads
-from bench.data import ACCURACY, paper_cases
+from bench.data import ACCURACY, PAPER_SETS, cases
 from bench.measure import begin, geometric_mean, header, in_turns, ms, once, row
 from bench.workloads import Matrix, relative_gaps
 
 METHOD = jp.NewtonSR1(engine="jax")
+WIDE_SETS = "colon-cancer", "riboflavin"  # The second is uncentred, and strongly correlated.
 NUM_FUNCTIONS, FUNCTION_SIZE = 256, 50
 
 
@@ -68,6 +69,12 @@ def over_lam(name: str, A: Matrix, b: np.ndarray) -> float:
     gaps = functools.partial(relative_gaps, A, b, lams, logistic=True)
     size = A.nbytes if isinstance(A, np.ndarray) else A.data.nbytes + A.indices.nbytes
     return compare(f"32 `lam`, {name}", fit, jp.Logistic(A, b), lams, gaps, A.shape, size)
+
+
+def labelled(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A real data set. The targets of a regression become labels, by their median."""
+    case = next(case for case in cases() if case.name == name)
+    return case.dense, case.b if case.logistic else np.where(case.b > np.median(case.b), 1.0, -1.0)
 
 
 def bootstrap() -> None:
@@ -133,7 +140,7 @@ def main() -> None:
     columns = "one by one", "batch", "ratio", "temporary MB", "over the allowance", "worst gap"
     header("work", *columns, "compiling, one / batch (s)")
     if "JAXPROX_DATA" in os.environ:
-        ratios = [over_lam(case.name, case.dense, case.b) for case in paper_cases()]
+        ratios = [over_lam(name, *labelled(name)) for name in (*PAPER_SETS, *WIDE_SETS)]
         row("geometric mean", "", "", f"{geometric_mean(ratios):.2f}", *[""] * 4)
     over_lam("generated wide and unscaled", *workloads.wide_unscaled())
     over_lam("generated sparse", *workloads.sparse_words())

@@ -45,6 +45,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--cases", type=int, default=CASES_A_CELL, help="statuses for each cell")
+    parser.add_argument(
+        "--platform", help="cuda finds the statuses by a GPU's programs, on the CPU"
+    )
     options = parser.parse_args()
 
     def chosen(cells, part):
@@ -53,7 +56,7 @@ def main():
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers already fill the cores.
     cells = [*all_cells(), *model_cells(), *splitting_cells(), *interior_cells()]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        run = functools.partial(audit, count=options.cases)
+        run = functools.partial(audit, count=options.cases, platform=options.platform)
         statuses = _sweep(pool, run, chosen(cells, "statuses"))
         slopes = _sweep(pool, derivatives.audit, chosen(derivatives.cells(), "derivatives"))
     # The bars are rates over all the cells.

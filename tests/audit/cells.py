@@ -4,6 +4,7 @@ import itertools
 
 import jax
 
+from jaxprox._src.support.platform import compiling_for
 from tests.audit.cases import LOSSES, MODELS, Cell
 from tests.audit.trial import ACCURACY, METHODS, run
 
@@ -65,8 +66,9 @@ def _kinds_of_solve():
             yield Cell(loss, "default", dtype, **choices[(number // 2 + number % 2) % len(choices)])
 
 
-def audit(cell, count):
+def audit(cell, count, platform=None):
     """The outcomes of a cell. Its compiled code is then freed."""
-    outcomes = run(cell, count)
+    with compiling_for(platform):
+        outcomes = run(cell, count)
     jax.clear_caches()
     return outcomes

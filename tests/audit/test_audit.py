@@ -11,7 +11,7 @@ import jaxprox as jp
 from tests import catalogue
 from tests.audit import bars, trial
 from tests.audit.cases import LOSSES, Cell, draw
-from tests.audit.cells import CASES_A_CELL, all_cells, interior_cells, model_cells
+from tests.audit.cells import CASES_A_CELL, all_cells, audit, interior_cells, model_cells
 from tests.audit.reference import Reference
 
 CELLS = list(all_cells())
@@ -61,6 +61,14 @@ def test_no_status_is_false(cell):
     assert sum(bool(outcome.limit) for outcome in outcomes) <= (cell.dtype == "float32")
     least = DECIDED[cell.method] if cell in OTHERS else DECIDED_BY_DEFAULT[cell.dtype]
     assert bars.num_decided(outcomes) >= least
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", [cell for cell in NEWTON if cell.in_jax][::3], ids=str)
+def test_no_status_of_an_accelerators_program_is_false(cell):
+    outcomes = audit(cell, 30, "cuda")
+    assert [outcome for outcome in outcomes if outcome.fault] == []
+    assert bars.num_decided(outcomes) >= DECIDED_BY_DEFAULT[cell.dtype]
 
 
 @pytest.mark.slow

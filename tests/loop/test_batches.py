@@ -1,4 +1,4 @@
-"""Batches in the JAX engine. With several devices, as here, they run as on an accelerator."""
+"""Batches in the JAX engine. With several devices, as here, members step side by side."""
 
 import functools
 
@@ -62,12 +62,10 @@ def lane_steps(monkeypatch):
 
 
 @pytest.fixture
-def accelerator(monkeypatch):
+def accelerator():
     """Batches are laid out as on a device that has lanes to spare."""
-    monkeypatch.setattr(platform, "is_cpu", lambda: False)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+    with platform.compiling_for("cuda"):
+        yield
 
 
 @pytest.mark.parametrize("most_lanes", [pytest.param(1, marks=pytest.mark.cpu), 3])
@@ -110,12 +108,12 @@ def test_an_accelerator_takes_many_small_members_at_once_and_unrolls_their_inner
     def fit(A, b):
         return jp.minimize(jp.LeastSquares(A, b), jp.L1(0.1)).x
 
-    program = jax.make_jaxpr(jax.vmap(fit, (None, 0)))(np.ones((64, 80)), np.ones((1000, 64)))
+    program = jax.make_jaxpr(jax.vmap(fit, (None, 0)))(np.ones((64, 256)), np.ones((1000, 64)))
     steps = list(equations(program.jaxpr))
     loops = [step for step in steps if step.primitive.name == "while"]
-    assert (1000, 80) in {out.aval.shape for loop in loops for out in loop.outvars}
+    assert (1000, 256) in {out.aval.shape for loop in loops for out in loop.outvars}
     scans = [step.params for step in steps if step.primitive.name == "scan"]
-    assert {(4, 4), (10, 10)} <= {(scan["length"], scan["unroll"]) for scan in scans}
+    assert {(4, 4), (10, 2)} <= {(scan["length"], scan["unroll"]) for scan in scans}
 
 
 @pytest.mark.slow
@@ -289,6 +287,22 @@ def test_a_member_that_has_ended_holds_no_line_search_open():
 
     sound = CENTRES[[0, 0]]
     assert evaluations(sound * np.array([[1], [np.nan]])) < 2 * evaluations(sound)
+
+
+@pytest.mark.cpu
+def test_lanes_follow_a_batch_of_lam_as_paths_in_any_order():
+    A, b = classification(40, 12)
+    lams = np.random.default_rng(0).permutation(np.r_[np.geomspace(0.1, 0.001, 37), np.nan, -1])
+
+    def batch(**options):
+        loss = jp.Logistic(A, b)
+        return jax.device_get(jax.vmap(lambda lam: jp.minimize(loss, jp.L1(lam), **options))(lams))
+
+    warm, cold = batch(), batch(history=True, max_steps=30)
+    assert warm.status.tolist() == np.where(lams > 0, CONVERGED, INVALID).tolist()
+    for lam, x in zip(lams[lams > 0], warm.x[lams > 0], strict=True):
+        assert_optimal(A, -b * expit(-b * (A @ x)) / 40, lam, x)
+    assert warm.num_steps.sum() < 0.9 * cold.num_steps.sum()
 
 
 def test_a_batch_holds_its_step_once():

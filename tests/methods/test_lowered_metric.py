@@ -8,6 +8,7 @@ import pytest
 import jaxprox as jp
 from jaxprox._src.problem.flat_penalty import FlatPenalty
 from jaxprox._src.steps.lowered_metric import Lowered
+from jaxprox._src.support.platform import compiling_for
 from jaxprox._src.support.reductions import reduce_together, runs_often
 from jaxprox._src.support.trees import Layout
 
@@ -48,3 +49,12 @@ def test_joint_reductions_reach_every_entry_and_sums_keep_nan(size):
         for place in (0, -1):
             spoilt = np.where(v == v[place], np.nan, v)
             assert np.isnan(reduce_together([spoilt], [])[0])
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_joint_reductions_take_masks_and_vectors_of_any_lengths(platform):
+    short, long = -np.arange(1.0, 8.0), np.arange(2000.0)
+    with compiling_for(platform):
+        found = reduce_together([short, long], [short, long > 1998, short > 0])
+    assert [result.item() for result in found] == [-28, 1999000, -1, True, False]
+    assert found[3].dtype == bool

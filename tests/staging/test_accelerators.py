@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import jaxprox as jp
 from jaxprox._src.matrices.base import Columns
 from jaxprox._src.staging.program import equations
+from jaxprox._src.support.platform import compiling_for
 from tests.catalogue import METHODS
 from tests.problems import lasso, regression
 
@@ -83,6 +84,20 @@ def test_an_adaptive_step_has_one_loop_of_unknown_length():
     program = jax.make_jaxpr(method.step)(problem, jax.eval_shape(method.init, problem))
     names = [step.primitive.name for step in equations(program.jaxpr)]
     assert (names.count("while"), names.count("cond")) == (1, 0)
+
+
+@pytest.mark.parametrize("shape", [(600, 1030), (2100, 20)])
+def test_the_padded_matrix_of_lanes_has_the_same_products(shape):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=shape)
+    stored = jp.LeastSquares(dense, np.zeros(shape[0])).prepared_data.matrix
+    with compiling_for("cuda"):
+        matrix = jax.device_put(stored.for_lanes())
+    assert matrix.padded.shape != matrix.shape == shape
+    x, r = rng.normal(size=(shape[1], 3)), rng.uniform(size=shape[0])
+    np.testing.assert_allclose(matrix.matvec(x), dense @ x, atol=1e-11)
+    np.testing.assert_allclose(matrix.rmatvec(r), r @ dense, atol=1e-11)
+    np.testing.assert_allclose(matrix.column_squares(r), r @ dense**2)
 
 
 @pytest.fixture

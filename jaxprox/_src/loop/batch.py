@@ -85,11 +85,11 @@ class Batch(NamedTuple):
         """
         if not self._shares_columns:
             return None
-        h, varies = as_linear(self.jobs.objective).coef_penalty, self.varies._replace(valid=False)
-        has_own_lam = getattr(as_linear(varies.objective).coef_penalty, "lam", False)
-        if not (is_sparsifying(h) and has_own_lam and h.concavity_bound() is None):
+        h, own = (as_linear(job.objective).coef_penalty for job in (self.jobs, self.varies))
+        if not (is_sparsifying(h) and is_sparsifying(own) and h.concavity_bound() is None):
             return None
-        return jnp.asarray(h.lam) if sum(jax.tree.leaves(varies)) == 1 else None
+        num_own = sum(jax.tree.leaves(self.varies)) - self.varies.valid
+        return jnp.asarray(h.lam) if own.lam and num_own == 1 else None
 
     def most_lanes(self, is_path: bool) -> int:
         """How many members may step side by side. All of them wait for the hardest.

@@ -79,7 +79,7 @@ def _in_lanes(batch: Batch, history_length: int | None) -> Solution:
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: batch.size], solutions)
 
     def follow(starts: Array, members: Array) -> tuple[Array, Solution]:
-        warm = batch._replace(varies=batch.varies._replace(x0=True))
+        warm = batch._replace(varies=batch.varies._replace(x0=True))  # type: ignore[arg-type]
         found = in_lockstep(warm, batch.members(members)._replace(x0=starts))
         return jnp.where(found.converged[:, None], found.x, starts), found
 

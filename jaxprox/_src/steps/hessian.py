@@ -3,7 +3,7 @@
 | columns | lanes that share them | form |
 | --- | --- | --- |
 | Many or sparse; or outputs or rows are coupled | Any | `MatrixFree` |
-| Few | One, or few enough for `HESSIAN_BYTES` | A `Gram` each |
+| Few | One, or few enough for the memory | A `Gram` each |
 | Few | More, on least squares with the same weights | One `Gram` for all |
 | Few | More, and the columns are long | `Blend` |
 | Few | More, and the columns are short | `Factored` |

@@ -1,7 +1,7 @@
 """Interior points for a subproblem with few columns, which finish what SR1 steps began.
 
 SR1 steps need more trips the more alike the columns are, and a batch waits for its worst member.
-These take about ten whatever the columns, each with one Cholesky factor for every lane.
+These take 10 to 20 whatever the columns, each with one Cholesky factor.
 
 Reference:
     Mehrotra, "On the implementation of a primal-dual interior point method", SIAM Journal on
@@ -57,7 +57,7 @@ def by_interior_points(problem: tuple[QuadraticModel, Kink, Array], old: Trial) 
         is_wanted,
     )
     x = old.x + lengths * move
-    for is_on, at in zip(is_on_kink, kinks.at, strict=True):
+    for is_on, at in zip(is_on_kink, jnp.asarray(kinks.at), strict=True):
         x = jnp.where(is_on, at, x)
     x = model.penalty.prox(x, jnp.finfo(x.dtype).tiny ** 0.5 * model.units)  # Within the bounds.
     image = matmul(hessian, x - old.x)
@@ -81,9 +81,7 @@ def _follow_central_path(
     margins = jnp.minimum((ends[1] - ends[0]) / 2, 1)
     y = jnp.clip(0, ends[0] + margins, ends[1] - margins)
     rooms = jnp.where(has_side, by_side(jnp.ones_like(y)) * (ends - y[None]), 1)
-    start = Interior(
-        jnp.zeros_like(gradient), jnp.where(has_side, by_side(z).clip(0) + 1, 0), y, rooms
-    )
+    slacks = jnp.where(has_side, by_side(z).clip(0) + 1, 0)
 
     def trip(at: Interior) -> tuple[Interior, Array]:
         weights = jnp.where(is_kink, 1 / (jnp.sum(at.slacks / at.rooms, axis=0) + eps**2), 0)
@@ -104,9 +102,9 @@ def _follow_central_path(
         corrector = move(mean * rooms - predictor.slacks * predictor.rooms)
         t = jnp.minimum(*at.reach(corrector, 0.99))
         is_sound = jnp.isfinite(t + left)
-        return select(is_sound, at.moved(corrector, t, t), at), is_sound & (
-            gap > _LEAST_PRODUCT * count
-        )
+        goes_on = is_sound & (gap > _LEAST_PRODUCT * count)
+        return select(is_sound, at.moved(corrector, t, t), at), goes_on
 
+    start = Interior(jnp.zeros_like(gradient), slacks, y, rooms)
     last = repeat(trip, start, jnp.where(is_wanted, _MOST_TRIPS, 0))
     return last.w, is_kink & jnp.all(last.slacks < last.rooms / rooms, axis=0)
