@@ -72,6 +72,7 @@ def test_lapack_gets_only_small_blocks_and_accelerators_the_whole_matrix():
 
     calls = re.findall(r"@lapack_s(\w+?)_ffi.*: \(tensor<(\d+)x", lowered("cpu"))
     assert calls
-    assert all(name == "potrf" and int(size) < 128 for name, size in calls)
+    assert all(name in ("potrf", "trsm") and int(size) < 128 for name, size in calls)
+    assert not re.search(r"trsm_ffi.*-> tensor<(?!\d+x1x)", lowered("cpu"))  # One vector each.
     for platform in ("cuda", "tpu"):
         assert "dot_general" not in lowered(platform)

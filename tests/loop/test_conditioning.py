@@ -26,7 +26,7 @@ def test_an_accelerators_batch_of_lassos_seldom_waits_for_the_host(size):
             given = [np.float32(a) for a in (A, *workloads.planted(A, size, share)[:2])]
             found, waits = solve(*given)
             assert 10 < waits <= 500
-            assert found.converged.sum() >= 0.997 * size
+            assert np.count_nonzero(np.asarray(found.converged)) >= 0.997 * size
             assert workloads.lasso_errors(*given, found.x)[found.converged].max() <= 1e-4
 
 

@@ -172,12 +172,14 @@ class _Padded(Dense):
     does not come out even, it pads a copy of the matrix anew for every product.
     """
 
-    _flatten = Matrix._flatten
-
     def __init__(self, matrix: Dense) -> None:
         super().__init__(matrix.array, matrix.by_columns)
         padding = [(0, _round_length(size) - size) for size in matrix.array.shape]
         self.padded = Dense(jnp.pad(matrix.array, padding), matrix.by_columns)
+
+    def _flatten(self) -> tuple[list[object], Structure]:
+        arrays, (names, fixed) = super()._flatten()
+        return [*arrays, self.padded], ((*names, "padded"), fixed)
 
     def matvec(self, x: Array) -> Array:
         return self.padded.matvec(_lengthened(x, self.padded.shape[1]))[: self.shape[0]]

@@ -20,7 +20,7 @@ from jaxprox._src.steps.gram import Gram
 from jaxprox._src.steps.subproblem import QuadraticModel, Trial
 from jaxprox._src.support.branching import repeat
 from jaxprox._src.support.numerics import divide, epsilon, matmul
-from jaxprox._src.support.reductions import largest_size, sums
+from jaxprox._src.support.reductions import largest_size, reduce_together, sums
 from jaxprox._src.support.trees import select
 
 _MOST_TRIPS = 30
@@ -77,11 +77,12 @@ def _follow_central_path(
     eps = epsilon(z)
     is_kink = ends[1] - ends[0] > eps**2
     has_side = is_kink[None] & (jnp.abs(ends) < 1 / eps)
-    # Each multiplier starts this far inside its range, and its products are measured by that.
+    # The start is on the central path, with each multiplier well inside its range.
     margins = jnp.minimum((ends[1] - ends[0]) / 2, 1)
     y = jnp.clip(0, ends[0] + margins, ends[1] - margins)
     rooms = jnp.where(has_side, by_side(jnp.ones_like(y)) * (ends - y[None]), 1)
-    slacks = jnp.where(has_side, by_side(z).clip(0) + 1, 0)
+    count, widest = reduce_together([has_side.astype(z.dtype)], [jnp.where(has_side, rooms, 0)])
+    slacks = jnp.where(has_side, by_side(z).clip(0) + jnp.minimum(widest, 1) / rooms, 0)
 
     def trip(at: Interior) -> tuple[Interior, Array]:
         weights = jnp.where(is_kink, 1 / (jnp.sum(at.slacks / at.rooms, axis=0) + eps**2), 0)
@@ -95,14 +96,15 @@ def _follow_central_path(
             return at.following(dw, weights * dw[None] + pull, aims, has_side)
 
         predictor = move(jnp.zeros_like(rooms))
-        ahead = at.moved(predictor, *[jnp.minimum(*at.reach(predictor))] * 2)
-        products = (p.slacks * p.rooms / rooms for p in (at, ahead))
-        gap, left, count = sums(*products, has_side.astype(z.dtype))
-        mean = jnp.minimum(divide(left, gap), 1) ** 3 * divide(gap, count)
-        corrector = move(mean * rooms - predictor.slacks * predictor.rooms)
+        reach = jnp.minimum(*at.reach(predictor))
+        ahead, products = at.moved(predictor, reach, reach), at.slacks * at.rooms
+        gap, left, relative = sums(products, ahead.slacks * ahead.rooms, products / rooms)
+        target = jnp.minimum(divide(left, gap), 1) ** 3 * divide(gap, count)
+        # Unless it is damped, the second-order term of a short step can make the trips cycle.
+        corrector = move(target - reach * predictor.slacks * predictor.rooms)
         t = jnp.minimum(*at.reach(corrector, 0.99))
         is_sound = jnp.isfinite(t + left)
-        goes_on = is_sound & (gap > _LEAST_PRODUCT * count)
+        goes_on = is_sound & (relative > _LEAST_PRODUCT * count)
         return select(is_sound, at.moved(corrector, t, t), at), goes_on
 
     start = Interior(jnp.zeros_like(gradient), slacks, y, rooms)
