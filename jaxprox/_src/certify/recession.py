@@ -60,7 +60,8 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
     absent = objective.absent_outputs()
     is_known = jnp.array(False) if absent is None else absent.any()
     is_due = anywhere(direction != 0) & ~is_known
-    if sparsified := objective.with_sparsifying_penalty():
+    sparsified = objective.with_sparsifying_penalty()
+    if sparsified and objective.penalty.concavity_bound() is None:
         is_due &= sparsified.unpenalised().any()  # If `lam` is a constant, XLA drops the search.
     return run_if(is_due, search, is_known)
 

@@ -118,9 +118,8 @@ def cross_validate(
         values = checks.on_host(values)
         with np.errstate(invalid="ignore"):
             result = _summary(np, values, scores)
-        if not is_open and (
-            advice := advice_on_ends(problem, plan, values, scores.mean, lams is None)
-        ):
+        advice = not is_open and advice_on_ends(problem, plan, values, scores.mean, lams is None)
+        if advice:
             warnings.warn(advice, UserWarning, stacklevel=2)
         return from_host(result, varies_in_shape=True)
 

@@ -79,11 +79,11 @@ def minimize(
         checks.finite("dual0", dual).enforce()
         host = plan.on_host(problem, start)
         with progress_bar(progress and plan.unrolled_steps is None, "step") as bar:
-            solution = (
-                host.solve(bar) if host else solve(problem.traced(start), plan, start, bar, dual)
-            )
-        if not host:
-            explain_failure(problem, solution)
+            if host:
+                solution = host.solve(bar)
+            else:
+                solution = solve(problem.traced(start), plan, start, bar, dual)
+                explain_failure(problem, solution)
         plan.warn_if_unconverged(solution)
         if host:
             return from_host(solution)

@@ -172,10 +172,8 @@ def _last_state(objective: Objective, run: Run[_Notes]) -> tuple[State[None], Ar
         return state._replace(point=point, gradient=objective.gradient_at(point), proposal=proposal)
 
     # A shortened step interpolates the prediction, which can leave the error of a huge one.
-    is_interpolated = anywhere(x != proposal)
-    return run_cheaply_if(
-        falls_back | is_interpolated, evaluate, run.state.with_memory(None)
-    ), residual
+    is_stale = falls_back | anywhere(x != proposal)
+    return run_cheaply_if(is_stale, evaluate, run.state.with_memory(None)), residual
 
 
 def _compare_predictions(old: Point, new: Point) -> tuple[Array, Array]:

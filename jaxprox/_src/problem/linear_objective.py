@@ -177,10 +177,8 @@ class LinearObjective(Objective):
         """`pull_back`. Unless `uses_columns`, only the intercept's part is wanted."""
         if not self.data.has_intercept:
             return self.pull_back(dual)
-        coef = jnp.zeros(self.model_shape.coef_shape, dual.dtype)
-        return run_cheaply_if(
-            uses_columns, lambda _: self.pull_back(dual), self.flat(coef, dual.sum(0))
-        )
+        part = self.flat(jnp.zeros(self.model_shape.coef_shape, dual.dtype), dual.sum(0))
+        return run_cheaply_if(uses_columns, lambda _: self.pull_back(dual), part)
 
     def weighted_squares(self, weights: Array) -> Array:
         """The diagonal of `A' diag(weights) A`, for weights in the shape of the prediction."""
