@@ -81,9 +81,10 @@ class Batch(NamedTuple):
     def lams_of_path(self) -> Array | None:
         """The members' `lam`, if `NewtonSR1` may start each from the answer of another.
 
-        So it may if that is all they differ in, and the penalty is convex.
+        So it may if that is all they differ in, and the penalty is convex. On a sparse matrix it
+        would not pay, since every turn would then hold a member that needs many columns.
         """
-        if not self._shares_columns:
+        if not (self._shares_columns and as_linear(self.jobs.objective).data.matrix.is_dense):
             return None
         h, own = (as_linear(job.objective).coef_penalty for job in (self.jobs, self.varies))
         if not (is_sparsifying(h) and is_sparsifying(own) and h.concavity_bound() is None):
