@@ -38,8 +38,8 @@ def test_the_counts_are_those_of_a_known_program():
         ("nine `rho`, 1,000 x 5,000", 150, 7),
         ("the same with a traced `lam`", 230, 11),
         ("64 `lam`, 1,000 x 5,000", 300, 15),
-        ("1,000 sparse codes, 64 x 256", 200, 12),
-        ("1,000 lassos, 100 x 50", 220, 14),
+        ("1,000 sparse codes, 64 x 256", 200, 11),
+        ("1,000 lassos, 100 x 50", 205, 13),
     ],
 )
 def test_the_main_batches_stay_lean(name, kernels, waits):

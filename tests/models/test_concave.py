@@ -84,3 +84,11 @@ def test_separable_labels_have_no_minimum():
     """The penalty is level far out, so it does not hold the coefficients as the lasso does."""
     with pytest.warns(jp.ConvergenceWarning, match="no minimum"):
         jp.minimize(jp.Logistic(A, A[:, 0] > 0), jp.MCP(0.05))
+
+
+@pytest.mark.slow
+def test_a_bounded_penalty_leaves_separable_labels_without_a_minimum():
+    loss = jp.Logistic(np.array([[1.0], [2.0], [-1.5]]), np.array([1, 1, -1]))
+    with pytest.warns(jp.ConvergenceWarning):
+        fit = jp.minimize(loss, jp.MCP(0.01), method=jp.PrimalDual(), max_steps=300)
+    assert fit.status == jp.Status.NO_MINIMUM
