@@ -33,7 +33,10 @@ class _Projection(NamedTuple):
 
 
 def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Array:
-    """Whether a direction of recession was found. If `is_settled`, only faded rows can hide one."""
+    """Whether a direction of recession was found. If `is_settled`, only faded rows can hide one.
+
+    The penalty must be convex.
+    """
     if objective.formula.rises_in_every_direction:
         return jnp.array(False)
     free_part = _free_directions(objective, point.x)
@@ -60,8 +63,7 @@ def recedes(objective: LinearObjective, point: Point, is_settled: Array) -> Arra
     absent = objective.absent_outputs()
     is_known = jnp.array(False) if absent is None else absent.any()
     is_due = anywhere(direction != 0) & ~is_known
-    sparsified = objective.with_sparsifying_penalty()
-    if sparsified and objective.penalty.concavity_bound() is None:
+    if sparsified := objective.with_sparsifying_penalty():
         is_due &= sparsified.unpenalised().any()  # If `lam` is a constant, XLA drops the search.
     return run_if(is_due, search, is_known)
 

@@ -76,6 +76,7 @@ def recedes(objective: LinearObjective, point: Point, finding: Finding) -> tuple
 
     Their columns can cancel to rounding, so the second only withholds `CONVERGED`.
     """
+    objective = objective.majorised_at(point.x)
     is_confirmed, no = finding.is_confirmed, jnp.array(False)
     if not objective.terms or objective.formula.rises_in_every_direction:
         return recession.recedes(objective, point, is_confirmed), no
