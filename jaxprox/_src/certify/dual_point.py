@@ -122,9 +122,8 @@ class Correction(NamedTuple):
         is_movable = old.is_movable & objective.whole_loss.is_dual_feasible(old.dual + 2 * change)
         dual = old.dual + on_rows(is_movable, change)
         x = old.x + newton.move
-        if (
-            objective.penalty.separable
-        ):  # The new slope is a subgradient at a kink, but not past it.
+        # The new slope is a subgradient at a kink, but not past it.
+        if objective.penalty.separable:
             x = jnp.clip(x, *objective.smooth_piece(old.x))
         return old._replace(
             dual=dual,

@@ -175,7 +175,9 @@ def _as_probe(
     on_loose = jnp.where(loose & (old.diagonal > 0), lax.rsqrt(old.diagonal), 0)
     error = objective.contrasts(jnp.where(loose, old.floor * pseudo_random(old.x, seed), 0))
     scaling, descent, floor = select(
-        is_probe, (on_loose, error, _PROBE_ACCURACY * old.floor), (scaling, *step[2:])
+        is_probe,
+        (on_loose, error, _PROBE_ACCURACY * old.floor),
+        (scaling, step.descent, step.floor),
     )
     equations = NormalEquations(
         objective,

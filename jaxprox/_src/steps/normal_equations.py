@@ -91,9 +91,12 @@ class NormalEquations(NamedTuple):
             d = scaling * p
             change = objective.predict_if(uses_columns, d)
             dual_change, of_penalty = curvature.apply(change), penalty_hessian(d)
-            *bends, p_square, square = sums(change * dual_change, d * of_penalty, p * p, r * r)
-            is_flat = ~(jnp.add(*bends) > (_FLAT_ULPS * epsilon(p)) ** 2 * p_square)
-            length = jnp.where(is_flat, 0, square / jnp.add(*bends))
+            by_rows, by_penalty, p_square, square = sums(
+                change * dual_change, d * of_penalty, p * p, r * r
+            )
+            p_curvature = by_rows + by_penalty
+            is_flat = ~(p_curvature > (_FLAT_ULPS * epsilon(p)) ** 2 * p_square)
+            length = jnp.where(is_flat, 0, square / p_curvature)
             image = objective.pull_back_if(uses_columns, dual_change) + of_penalty
             r -= length * project(scaling * image)
             gain += length * square * size / 2 * size

@@ -95,7 +95,8 @@ def solve_roughly(
         return _Loop(new, answer, is_done), None
 
     def take_round(outer: tuple[Array, Array, _Loop]) -> tuple[Array, Array, _Loop]:
-        count, loop = outer[1] + length, outer[2]
+        _, count, loop = outer
+        count += length
         if polish is not None:
             trial = run_cheaply_if(count % _POLISH_PERIOD == 0, polish, loop.iterate.trial)
             loop = loop._replace(iterate=loop.iterate._replace(trial=trial))
